@@ -1,0 +1,25 @@
+PYTHON := .venv/bin/python
+export OMP_NUM_THREADS := 1
+
+.PHONY: demo env test lint studies bench
+
+demo: env  ## A Monte Carlo convergence table and its picture
+	$(PYTHON) demos/burgers_convergence.py
+
+env:  ## Set-up alone: leaves .venv/bin/python
+	@bash scripts/setup.sh
+
+test: env  ## The test suite
+	$(PYTHON) -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+lint: env  ## Style and types
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+studies: env  ## The long tests
+	$(PYTHON) -m pytest -m study -s
+
+bench: env  ## Speed and memory, beside plain Firedrake and other packages
+	@bash scripts/install-peers.sh
+	$(PYTHON) benchmarks/run.py $(ONLY)
