@@ -1,0 +1,1 @@
+"""Wiener processes as the user states them, and the Brownian motions that drive them."""

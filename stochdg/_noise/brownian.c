@@ -1,0 +1,108 @@
+/* Brownian motion as a pure function of (stream, time).
+ *
+ * B(1) is one normal number. B(2^e) follows from it by independent increments upwards and by
+ * bridges downwards, and each interval [2^e, 2^(e+1)] is bisected DEPTH times by bridges. Every
+ * normal number is a hash of its stream and of its place in that tree, so no order of evaluation
+ * can change a value. The inner loops run over streams and vectorise. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+enum { DEPTH = 32, TIME_BITS = 44, BATCH = 32 };
+
+/* The SplitMix64 finaliser. */
+static inline uint64_t mix(uint64_t z) {
+    z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9;
+    z = (z ^ (z >> 27)) * 0x94d049bb133111eb;
+    return z ^ (z >> 31);
+}
+
+static inline double as_double(uint64_t bits) { double x; memcpy(&x, &bits, 8); return x; }
+static inline uint64_t as_bits(double x) { uint64_t bits; memcpy(&bits, &x, 8); return bits; }
+
+/* Series in place of libm's log and sin: they vectorise, and give the same bits on every machine. */
+static inline double logarithm(double x) {
+    uint64_t exponent = (as_bits(x) + (as_bits(1.0) - as_bits(M_SQRT1_2))) >> 52;
+    double m = as_double(as_bits(x) - ((exponent - 1023) << 52));
+    double s = (m - 1) / (m + 1), z = s * s;
+    double atanh = s * (1 + z * (1. / 3 + z * (1. / 5 + z * (1. / 7 + z * (1. / 9 + z * (1. / 11 + z * (1. / 13)))))));
+    return (as_double(as_bits(0x1p52) | exponent) - (0x1p52 + 1023)) * M_LN2 + 2 * atanh;
+}
+
+static inline double sine(double x) { /* for |x| <= pi / 2 */
+    double z = -x * x;
+    return x * (1 + z * (1. / 6 + z * (1. / 120 + z * (1. / 5040 + z * (1. / 362880
+             + z * (1. / 39916800 + z * (1. / 6227020800 + z * (1. / 1307674368000))))))));
+}
+
+/* Box-Muller: 40 bits give the radius and 24 the angle. */
+static inline double normal(uint64_t stream, uint64_t node) {
+    uint64_t bits = mix(stream ^ node);
+    double radius = as_double(as_bits(1.0) | (bits >> 24 << 12) | 1 << 11) - 1;
+    double angle = as_double(as_bits(1.0) | (bits << 40 >> 12) | 1 << 27) - 1.5;
+    return sqrt(-2 * logarithm(radius)) * sine(M_PI * angle);
+}
+
+/* Node 0 of an octave is the value at its left end; nodes 1, 2, ... number its bisections as a heap. */
+static inline uint64_t node_key(int octave, uint64_t node) {
+    return mix(mix(((uint64_t)(octave + 2048) << 40) + node) + 0x9e3779b97f4a7c15);
+}
+
+/* out = weight (a + b) + deviation N(0, 1) */
+static inline void draw(int n, double *out, double weight, const double *a, const double *b,
+                        double deviation, const uint64_t *streams, uint64_t node) {
+#pragma omp simd
+    for (int s = 0; s < n; s++) out[s] = weight * (a[s] + b[s]) + deviation * normal(streams[s], node);
+}
+
+static const double ZERO[BATCH];
+
+static void power_of_two(int n, double *out, int octave, const uint64_t *streams) {
+    draw(n, out, 0, ZERO, ZERO, 1, streams, node_key(0, 0));
+    for (int e = 1; e <= octave; e++) draw(n, out, 1, out, ZERO, sqrt(ldexp(1, e - 1)), streams, node_key(e, 0));
+    for (int e = -1; e >= octave; e--) draw(n, out, 0.5, out, ZERO, sqrt(ldexp(1, e - 1)), streams, node_key(e, 0));
+}
+
+static void sample_batch(int n, const uint64_t *streams, long count, const double *times, double *out, long stride) {
+    double ends[2][BATCH], middle[DEPTH][BATCH], deviation[DEPTH];
+    uint64_t held[DEPTH] = {0}; /* the node that each row of `middle` holds */
+    int octave = INT32_MIN;
+    for (long i = 0; i < count; i++, out += stride) {
+        if (times[i] <= 0) { memset(out, 0, n * sizeof(double)); continue; }
+        /* Rounding the time makes 0.1 + 0.2 and 0.3 the same instant. */
+        uint64_t bits = (as_bits(times[i]) + (1 << (51 - TIME_BITS))) >> (52 - TIME_BITS);
+        int e = (int)(bits >> TIME_BITS) - 1023;
+        if (e != octave) {
+            octave = e;
+            power_of_two(n, ends[0], e, streams);
+            power_of_two(n, ends[1], e + 1, streams);
+            memset(held, 0, sizeof held);
+            for (int level = 0; level < DEPTH; level++) deviation[level] = sqrt(ldexp(1, e - level - 2));
+        }
+        const double *left = ends[0], *right = ends[1];
+        uint64_t node = 1, remainder = bits << (64 - TIME_BITS);
+        for (int level = 0; level < DEPTH && remainder; level++, remainder <<= 1) {
+            if (held[level] != node) draw(n, middle[level], 0.5, left, right, deviation[level], streams, node_key(e, node));
+            held[level] = node;
+            if (remainder >> 63) left = middle[level]; else right = middle[level];
+            node = 2 * node + (remainder >> 63);
+        }
+        double fraction = remainder * 0x1p-64;
+        for (int s = 0; s < n; s++) out[s] = left[s] + fraction * (right[s] - left[s]);
+    }
+}
+
+/* out[time][stream] */
+void sample(long stream_count, const uint64_t *streams, long time_count, const double *times, double *out) {
+    for (long first = 0; first < stream_count; first += BATCH) {
+        int n = stream_count - first < BATCH ? stream_count - first : BATCH;
+        sample_batch(n, streams + first, time_count, times, out + first, stream_count);
+    }
+}
+
+/* streams[mode][path], from the key of one noise term. */
+void make_streams(const uint64_t *key, long modes, long path_count, const uint64_t *paths, uint64_t *streams) {
+    for (long m = 0; m < modes; m++)
+        for (long p = 0; p < path_count; p++)
+            streams[m * path_count + p] = mix(mix(key[0] + mix(m + 1)) ^ mix(key[1] + mix(paths[p] + 1)));
+}

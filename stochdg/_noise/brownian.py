@@ -1,0 +1,110 @@
+"""The Brownian motions B_m of a block of paths: generated from a seed, or supplied by the user."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._base import arguments, native
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    # Fused multiply-adds would make the last bit of a path depend on the processor.
+    return native.load(Path(__file__).with_suffix(".c").read_text(), ("-ffp-contract=off",))
+
+
+def make_streams(label: str, modes: int, paths: np.ndarray) -> np.ndarray:
+    """One independent stream for each (mode, path) of the random object called `label`."""
+    key = np.frombuffer(hashlib.sha256(label.encode()).digest(), dtype="<u8").astype(np.uint64)
+    streams = np.empty((modes, len(paths)), dtype=np.uint64)
+    native.bind(_library(), "make_streams", key, modes, len(paths), paths.astype(np.uint64), streams)()
+    return streams
+
+
+def sample(streams: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """B(times) for each stream, with shape (times, *streams.shape)."""
+    values = np.empty((len(times), *streams.shape))
+    times = np.ascontiguousarray(times, dtype=float)
+    native.bind(_library(), "sample", streams.size, streams, len(times), times, values)()
+    return values
+
+
+def _term_streams(seed: int, term: int, modes: int, paths: np.ndarray) -> np.ndarray:
+    return make_streams(f"seed {seed}, term {term}", modes, paths)
+
+
+@arguments.suggests_keywords
+def brownian_motion(times: Any, *, seed: int, path: int = 0, modes: int = 1, term: int = 0) -> np.ndarray:
+    """The Brownian motions behind one path of a seeded run, as an array (times, modes).
+
+    `term` is the position of the noise term in the equation. Differences along the first axis
+    are the run's increments.
+    """
+    instants = np.atleast_1d(arguments.real_array("times", times))
+    if instants.ndim != 1 or (instants < 0).any():
+        raise ValueError("times must be a list of non-negative numbers")
+    streams = _term_streams(
+        arguments.whole("seed", seed, 0),
+        arguments.whole("term", term, 0),
+        arguments.whole("modes", modes),
+        np.array([arguments.whole("path", path, 0)]),
+    )
+    return sample(streams, instants)[:, :, 0]
+
+
+class BrownianBlock(Protocol):
+    """The Brownian motions of some paths. Arrays have the shape (steps, modes, paths)."""
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        """B at the time levels first, ..., last."""
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        """The integral of B over each step from level `first` to level `last`."""
+
+
+class SeededBlock:
+    """Brownian motions that are a function of (seed, path, term, mode, time) alone."""
+
+    # The trapezoidal rule on substeps keeps the error of the integral well below that of any scheme.
+    SUBSTEPS = 8
+
+    def __init__(self, seed: int, modes: Sequence[int], paths: np.ndarray, times: np.ndarray) -> None:
+        self._times = times
+        self._streams = np.empty((0, len(paths)), dtype=np.uint64)
+        for term, count in enumerate(modes):
+            self._streams = np.concatenate([self._streams, _term_streams(seed, term, count, paths)])
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return sample(self._streams, self._times[first : last + 1])
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        times, steps = self._times[first : last + 1], last - first
+        fine = np.interp(np.arange(steps * self.SUBSTEPS + 1) / self.SUBSTEPS, np.arange(steps + 1), times)
+        pieces = _trapezoids(sample(self._streams, fine), fine)
+        return pieces.reshape(steps, self.SUBSTEPS, *self._streams.shape).sum(axis=1)
+
+
+class GivenBlock:
+    """Brownian motions summed from the user's increments, an array (paths, steps, modes)."""
+
+    def __init__(self, increments: np.ndarray, paths: np.ndarray, times: np.ndarray) -> None:
+        self._times = times
+        self._values = np.zeros((len(times), increments.shape[2], len(paths)))
+        np.cumsum(increments[paths].transpose(1, 2, 0), axis=0, out=self._values[1:])
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return self._values[first : last + 1]
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        return _trapezoids(self.values(first, last), self._times[first : last + 1])
+
+
+def _trapezoids(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return (values[1:] + values[:-1]) * (np.diff(times) / 2)[:, None, None]

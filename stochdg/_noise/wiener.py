@@ -1,0 +1,79 @@
+"""Wiener processes W(x, t) = sum_m sqrt(gamma_m) e_m(x) B_m(t). None of them knows a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._base import arguments
+from .spectra import MaternSpectrum, Spectrum
+
+
+class Wiener:
+    """The base of all Wiener processes."""
+
+
+@dataclass(frozen=True)
+class Brownian(Wiener):
+    """One standard Brownian motion, the same at every point."""
+
+
+@dataclass(frozen=True, init=False)
+class QWiener(Wiener):
+    """A Q-Wiener process with the eigenvalues gamma_m; `modes(x)` returns the list of e_m as UFL."""
+
+    eigenvalues: tuple[float, ...]
+    modes: Callable[[Any], Sequence[Any]]
+
+    @arguments.suggests_keywords
+    def __init__(self, eigenvalues: Any, modes: Callable[[Any], Sequence[Any]]) -> None:
+        values = arguments.real_array("eigenvalues", eigenvalues)
+        if values.ndim != 1 or values.size == 0:
+            raise ValueError(f"eigenvalues must be a list with one number for each mode, not shape {values.shape}")
+        if (values < 0).any():
+            raise ValueError(f"eigenvalues must be non-negative, but one is {values.min()}")
+        if not callable(modes):
+            raise TypeError("modes must be a function of x that returns a list, such as lambda x: [sin(x[0])]")
+        vars(self).update(eigenvalues=tuple(values.tolist()), modes=modes)
+
+
+@dataclass(frozen=True, init=False)
+class FourierWiener(Wiener):
+    """A stationary Q-Wiener process in the Fourier modes of the mesh's bounding box.
+
+    The modes are products of 1, cos and sin with up to `frequencies` periods in each direction,
+    (2 frequencies + 1)^dim in all. A mode with wave vector k has the eigenvalue spectrum(|k|, dim).
+    """
+
+    spectrum: Spectrum
+    frequencies: int
+
+    @arguments.suggests_keywords
+    def __init__(self, spectrum: Spectrum, frequencies: int) -> None:
+        if not callable(spectrum):
+            raise TypeError("spectrum must be a function of (wavenumber, dim), such as sd.MaternSpectrum(0.5)")
+        vars(self).update(spectrum=spectrum, frequencies=arguments.whole("frequencies", frequencies, 0))
+
+
+@dataclass(frozen=True, init=False)
+class MaternWiener(Wiener):
+    """A Wiener process with the covariance of `MaternSpectrum`, on any mesh and up to its boundary.
+
+    The covariance is right to within `tolerance` times the variance.
+    """
+
+    spectrum: MaternSpectrum
+    tolerance: float
+
+    @arguments.suggests_keywords
+    def __init__(self, length: float, smoothness: float = 1.5, variance: float = 1.0, tolerance: float = 0.01) -> None:
+        vars(self).update(
+            spectrum=MaternSpectrum(length, smoothness, variance),
+            tolerance=arguments.real("tolerance", tolerance, 1e-12, 0.5),
+        )
+
+
+@dataclass(frozen=True)
+class WhiteNoise(Wiener):
+    """Space-time white noise, projected on the solution's space: one mode for each degree of freedom."""
