@@ -1,0 +1,1 @@
+"""The discretisation in space: meshes, the LDG forms in UFL, and projections."""

@@ -1,0 +1,1 @@
+"""Descriptions of meshes, which can be refined and built on any communicator."""

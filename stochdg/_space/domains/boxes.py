@@ -1,0 +1,164 @@
+"""Cartesian meshes of a box: uniform or graded, periodic or not."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._base import arguments
+from .arrays import NARROW_MESH, MeshArrays, unit_cube
+from .domain import Domain
+
+_SIDES = ("left", "right", "bottom", "top", "back", "front")
+
+
+@dataclass(frozen=True, init=False)
+class Box(Domain):
+    """A box of intervals, quadrilaterals or hexahedra; with `simplex=True`, triangles or tetrahedra.
+
+    `cells`, `bounds`, `periodic` and `grading` hold for all directions, or are given for each.
+    `grading` maps [0, 1] onto itself and places the nodes. `dim` defaults to the number of
+    directions given, or 1. The sides have the tags 1 to 6: "left" and "right" in x, "bottom" and
+    "top" in y, "back" and "front" in z.
+    """
+
+    cells: tuple[int, ...]
+    bounds: tuple[tuple[float, float], ...]
+    periodic: tuple[bool, ...]
+    grading: tuple[Callable[[float], float] | None, ...]
+    simplex: bool
+
+    @arguments.suggests_keywords
+    def __init__(
+        self,
+        cells: Any,
+        dim: int | None = None,
+        bounds: Any = (0, 2 * math.pi),
+        *,
+        periodic: Any = False,
+        grading: Any = None,
+        simplex: bool = False,
+    ) -> None:
+        if not arguments.is_sequence(bounds) or len(bounds) == 0:
+            raise TypeError(f"bounds must be (lower, upper), or one such pair for each direction, not {bounds!r}")
+        listed = {"cells": cells, "periodic": periodic, "grading": grading}
+        listed = {name: value for name, value in listed.items() if arguments.is_sequence(value)}
+        if arguments.is_sequence(bounds[0]):
+            listed["bounds"] = bounds
+        dim = max(map(len, listed.values()), default=1) if dim is None else arguments.whole("dim", dim)
+        if not 1 <= dim <= 3:
+            raise ValueError(f"dim must be 1, 2 or 3, not {dim}")
+        for name, value in listed.items():
+            if len(value) != dim:
+                raise ValueError(f"{name} has {len(value)} entries, but the box has dim={dim}")
+        vars(self).update(
+            cells=tuple(arguments.whole("cells", count) for count in listed.get("cells", [cells] * dim)),
+            bounds=tuple(_interval(pair) for pair in listed.get("bounds", [bounds] * dim)),
+            periodic=periodic_directions(periodic, dim),
+            grading=tuple(listed.get("grading", [grading] * dim)),
+            simplex=bool(simplex) and dim > 1,
+        )
+        for axis in range(dim):
+            if self.periodic[axis] and self.cells[axis] < 3:
+                raise ValueError(f"cells={cells} is too narrow: {NARROW_MESH}")
+            if self.grading[axis] is not None:
+                self._nodes(axis)
+
+    @property
+    def dim(self) -> int:
+        return len(self.cells)
+
+    @property
+    def tags(self) -> Mapping[str, int]:
+        return {_SIDES[side]: side + 1 for side in range(2 * self.dim) if not self.periodic[side // 2]}
+
+    def refined(self, times: int = 1) -> Box:
+        factor = 2 ** arguments.whole("times", times, 0)
+        finer = object.__new__(type(self))
+        vars(finer).update(vars(self), cells=tuple(factor * count for count in self.cells))
+        return finer
+
+    def _key(self) -> Hashable:
+        return tuple(self._nodes(axis).tobytes() for axis in range(self.dim)), self.periodic, self.simplex
+
+    def _size(self) -> tuple[int, int, bool]:
+        return math.prod(self.cells) * (math.factorial(self.dim) if self.simplex else 1), self.dim, self.simplex
+
+    def _nodes(self, axis: int) -> np.ndarray:
+        unit = np.arange(self.cells[axis] + 1) / self.cells[axis]
+        if (grading := self.grading[axis]) is not None:
+            if not callable(grading):
+                raise TypeError(f"grading must be a function from [0, 1] onto itself, not {grading!r}")
+            unit = arguments.real_array("grading's values", [grading(place) for place in unit.tolist()])
+            if abs(unit[0]) > 1e-12 or abs(unit[-1] - 1) > 1e-12 or (np.diff(unit) <= 0).any():
+                raise ValueError("grading must increase strictly, from grading(0) = 0 to grading(1) = 1")
+            unit[[0, -1]] = 0, 1
+        lower, upper = self.bounds[axis]
+        return lower * (1 - unit) + upper * unit
+
+    def _arrays(self) -> MeshArrays:
+        axes = np.meshgrid(*(self._nodes(axis) for axis in range(self.dim)), indexing="ij")
+        numbers = np.arange(axes[0].size).reshape(axes[0].shape)
+        identity = numbers.copy()
+        for axis in np.flatnonzero(self.periodic):
+            np.moveaxis(identity, axis, 0)[-1] = np.moveaxis(identity, axis, 0)[0]
+        sides = {
+            tag: _lattice_cells(np.take(numbers, tag % 2 - 1, axis=(tag - 1) // 2), self.simplex)
+            for tag in self.tags.values()
+        }
+        points = np.stack([axis.ravel() for axis in axes], axis=1)
+        return MeshArrays(points, _lattice_cells(numbers, self.simplex), identity.ravel(), sides)
+
+
+class PeriodicBox(Box):
+    """A `Box` that is periodic in every direction."""
+
+    @arguments.suggests_keywords
+    def __init__(
+        self,
+        cells: Any,
+        dim: int | None = None,
+        bounds: Any = (0, 2 * math.pi),
+        *,
+        grading: Any = None,
+        simplex: bool = False,
+    ) -> None:
+        super().__init__(cells, dim, bounds, periodic=True, grading=grading, simplex=simplex)
+
+
+def periodic_directions(periodic: Any, dim: int) -> tuple[bool, ...]:
+    """From True, False, one of these for each direction, or axis names such as "xz"."""
+    if isinstance(periodic, str) and periodic and set(periodic) <= set("xyz"[:dim]):
+        return tuple(axis in periodic for axis in "xyz"[:dim])
+    flags = tuple(periodic) if arguments.is_sequence(periodic) else (periodic,) * dim
+    if len(flags) != dim or not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise ValueError(
+            f'periodic must be True, False, one of these for each of the {dim} directions, or axis names such as "x"; '
+            f"not {periodic!r}"
+        )
+    return tuple(map(bool, flags))
+
+
+def _interval(pair: Any) -> tuple[float, float]:
+    ends = arguments.real_array("bounds", pair)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise ValueError(f"bounds must be (lower, upper) with lower < upper, not {pair!r}")
+    return float(ends[0]), float(ends[1])
+
+
+def _lattice_cells(numbers: np.ndarray, simplex: bool) -> np.ndarray:
+    """The cells between the points of a lattice; as simplices, by Kuhn's triangulation."""
+    dim = np.ndim(numbers)
+    if dim == 0:
+        return np.reshape(numbers, (1, 1))
+    corners = [numbers[tuple(slice(1, None) if bit else slice(-1) for bit in bits)] for bits in unit_cube(dim)]
+    cubes = np.stack([corner.ravel() for corner in corners], axis=1)
+    if not simplex:
+        return cubes
+    walks = [np.cumsum([0, *steps]) for steps in itertools.permutations(2 ** np.arange(dim))]
+    return cubes[:, walks].reshape(-1, dim + 1)

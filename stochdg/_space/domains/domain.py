@@ -1,0 +1,85 @@
+"""What all descriptions of a mesh share, and the cache of meshes built from them."""
+
+from __future__ import annotations
+
+import abc
+import gc
+import itertools
+import weakref
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .arrays import MeshArrays
+from .building import build_mesh
+
+_CACHED_MESHES = 16
+_CACHED_CELLS = 500_000
+_COMM_KEY = MPI.Comm.Create_keyval()
+_comm_numbers = itertools.count()
+_caches: dict[int, OrderedDict[Hashable, tuple[Any, np.ndarray, int]]] = {}
+_tag_names: weakref.WeakKeyDictionary[Any, Mapping[str, int]] = weakref.WeakKeyDictionary()
+
+
+def comm_number(comm: MPI.Comm) -> int:
+    """Identifies a communicator for good; its handle does not, since MPI reuses handles."""
+    if comm.Get_attr(_COMM_KEY) is None:
+        comm.Set_attr(_COMM_KEY, next(_comm_numbers))
+    return int(comm.Get_attr(_COMM_KEY))  # type: ignore[arg-type]
+
+
+def tag_names(mesh: Any) -> Mapping[str, int]:
+    return _tag_names.get(mesh.topology, {})
+
+
+class Domain(abc.ABC):
+    """A description of a mesh."""
+
+    @property
+    @abc.abstractmethod
+    def tags(self) -> Mapping[str, int]:
+        """The number of each named boundary part, as `ds(number)` takes it."""
+
+    @abc.abstractmethod
+    def refined(self, times: int = 1) -> Domain:
+        """The same domain with every cell halved in each direction, `times` times."""
+
+    @abc.abstractmethod
+    def _arrays(self) -> MeshArrays: ...
+
+    @abc.abstractmethod
+    def _key(self) -> Hashable:
+        """Equal for descriptions of the same mesh."""
+
+    @abc.abstractmethod
+    def _size(self) -> tuple[int, int, bool]:
+        """The number of cells, the dimension and whether the cells are simplices, without building anything."""
+
+    def mesh(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+        """The Firedrake mesh, split over `comm`: the one that runs on this domain and `comm` use. Collective."""
+        if comm.size == 1:
+            comm = MPI.COMM_SELF
+        cache = _caches.setdefault(comm_number(comm), OrderedDict())
+        entry = cache.pop(self._key(), None)
+        # A mesh whose coordinates the user has moved is not this domain's any more.
+        if entry is None or comm.allreduce(not np.array_equal(entry[0].coordinates.dat.data_ro, entry[1])):
+            _make_room(cache, comm)
+            mesh = build_mesh(self._arrays(), comm)
+            _tag_names[mesh.topology] = self.tags
+            entry = (mesh, mesh.coordinates.dat.data_ro.copy(), self._size()[0])
+        cache[self._key()] = entry
+        return entry[0]
+
+
+def _make_room(cache: OrderedDict[Hashable, tuple[Any, np.ndarray, int]], comm: MPI.Comm) -> None:
+    held = len(cache)
+    while len(cache) >= _CACHED_MESHES or sum(cells for _, _, cells in cache.values()) > _CACHED_CELLS:
+        cache.popitem(last=False)
+    if len(cache) < held:
+        # Each mesh holds MPI communicators, which only these two collections give back.
+        gc.collect()
+        PETSc.garbage_cleanup(comm)

@@ -1,0 +1,1 @@
+"""UFL as graphs of scalar operations at quadrature points, and their evaluation with NumPy."""

@@ -1,0 +1,80 @@
+"""The current values of the Firedrake Functions and Constants that expressions read."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..._base.errors import UnsupportedFormError
+from .. import internals
+from ..grid import Grid
+
+
+def integrands(form_or_expression: Any) -> list[Any]:
+    if isinstance(form_or_expression, ufl.Form):
+        return [integral.integrand() for integral in form_or_expression.integrals()]
+    return [form_or_expression]
+
+
+def terminals(*expressions: Any) -> list[Any]:
+    parts = (part for expression in expressions for part in integrands(expression))
+    return list(dict.fromkeys(terminal for part in parts for terminal in traverse_unique_terminals(part)))
+
+
+def symbols_in(*expressions: Any) -> list[Any]:
+    """The Functions and Constants, in an order that all ranks share."""
+    found = (terminal for terminal in terminals(*expressions) if isinstance(terminal, fd.Function | fd.Constant))
+    return sorted(found, key=lambda symbol: (isinstance(symbol, fd.Function), symbol.count()))
+
+
+def depends_on(expression: Any, symbols: Iterable[Any]) -> bool:
+    return not set(symbols_in(expression)).isdisjoint(symbols)
+
+
+def is_constant(symbol: Any) -> bool:
+    return isinstance(symbol, fd.Constant) or symbol.ufl_element().family() == "Real"
+
+
+def current_values(symbol: Any) -> np.ndarray:
+    """A copy. Collective for Functions."""
+    return np.array(symbol.dat.data_ro if is_constant(symbol) else symbol.dat.data_ro_with_halos, dtype=float)
+
+
+class Inputs:
+    """Reading a Function is collective, so all are read here at once, and evaluation is local."""
+
+    def __init__(self, grid: Grid, expressions: Iterable[Any], skipped: Collection[Any] = ()) -> None:
+        self._grid = grid
+        self._symbols = [symbol for symbol in symbols_in(*expressions) if symbol not in skipped]
+        self._stand_ins = {
+            symbol: self._stand_in(symbol)
+            for symbol in self._symbols
+            if not is_constant(symbol) and internals.basis_of(symbol.function_space()) is None
+        }
+        self.values: dict[Any, np.ndarray] = {}
+        self.refresh()
+
+    def _stand_in(self, function: Any) -> Any:
+        """A discontinuous Lagrange function that equals one of another element, such as Raviart-Thomas."""
+        element = function.ufl_element()
+        is_polynomial = self._grid.is_affine and element.family() not in ("Mixed", "Quadrature", "HDiv Trace")
+        if not is_polynomial or element.variant() not in (None, "spectral", "equispaced", "integral", "point"):
+            raise UnsupportedFormError(f"it cannot read a Function in {element} on this mesh")
+        return fd.Function(self._grid.space(int(np.max(element.embedded_superdegree)), function.ufl_shape))
+
+    def nodal(self, function: Any) -> Any:
+        return self._stand_ins.get(function, function)
+
+    def refresh(self) -> None:
+        for symbol in self._symbols:
+            if is_constant(symbol):
+                self.values[symbol] = current_values(symbol).ravel()
+            elif symbol in self._stand_ins:
+                self.values[self.nodal(symbol)] = internals.node_values(self.nodal(symbol).interpolate(symbol))
+            else:
+                self.values[symbol] = internals.node_values(symbol)

@@ -1,0 +1,120 @@
+"""Evaluate graphs and UFL expressions with NumPy. Nothing is compiled, so set-up stays quick."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy import special
+
+from ..._base.errors import UnsupportedFormError
+from ..cells import Points
+from ..grid import Grid
+from .graph import Node, ordered
+from .inputs import Inputs
+from .lowering import Lowering, expanded
+from .patches import Patch
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "min": np.minimum, "max": np.maximum, "pow": np.power, "erf": special.erf,
+    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
+    "and": np.logical_and, "or": np.logical_or, "not": np.logical_not,
+}  # fmt: skip
+
+# Firedrake interpolates at this degree what has no graph, such as a Bessel function.
+_STAND_IN_DEGREE = {1: 10, 2: 6, 3: 4}
+
+
+def evaluate(roots: Sequence[Node], patch: Patch, values: Mapping[Any, np.ndarray]) -> list[np.ndarray]:
+    """Arrays that broadcast to (entities, points)."""
+    nodes = list(ordered(roots))
+    uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
+    results: dict[Node, np.ndarray] = {}
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            if node.args:
+                function = _FUNCTIONS.get(node.op) or getattr(np, node.op)
+                results[node] = function(*(results[arg] for arg in node.args))
+            else:
+                results[node] = np.atleast_2d(_leaf(node, patch, values))
+            for arg in node.args:
+                uses[arg] -= 1
+                if not uses[arg]:
+                    del results[arg]
+    return [results[root].astype(float, copy=False) for root in roots]
+
+
+def _leaf(node: Node, patch: Patch, values: Mapping[Any, np.ndarray]) -> Any:
+    if node.op == "number":
+        return node.data
+    if node.op == "constant":
+        return values[node.data[0]][node.data[1]]
+    if node.op == "field":
+        symbol, component, derivative, side = node.data
+        return patch.field(symbol.function_space(), values[symbol][:, component], derivative, side)
+    return _geometry(patch, *node.data)
+
+
+def _geometry(patch: Patch, name: str, component: Any, side: int) -> np.ndarray:
+    grid = patch.grid
+    match name:
+        case "weight":
+            return patch.points.weights[None, :]
+        case "density":
+            return patch.density
+        case "position":
+            return patch.field(grid.coordinate_space, grid.coordinates[:, component], None, side)
+        case "normal":
+            return patch.normal[..., component]
+        case "inverse":
+            return patch.inverse_jacobian(side)[:, :, component[0], component[1]]
+        case "CellVolume":
+            return patch.cell_volume(side)
+        case "FacetArea":
+            return patch.facet_area()
+        case "CellDiameter":
+            return grid.diameters[patch.cells[:, side], None]
+    corners = grid.corners[patch.cells[:, side]]
+    if name == "Circumradius":
+        if corners.shape[1] != grid.dim + 1:
+            raise ValueError("Circumradius exists on simplices only; use CellDiameter")
+        edges = corners[:, 1:] - corners[:, :1]
+        return np.linalg.norm(np.linalg.solve(edges, (edges**2).sum(axis=2, keepdims=True) / 2), axis=1)
+    lengths = np.linalg.norm(np.diff(corners[:, grid.cell.edges], axis=2), axis=3)
+    return lengths.min(axis=1) if name == "MinCellEdgeLength" else lengths.max(axis=1)
+
+
+class Sampler:
+    """An expression at the same reference points in each local cell, or in the chosen ones."""
+
+    def __init__(self, grid: Grid, expression: Any, points: Points, cells: np.ndarray | None = None) -> None:
+        self._patch = Patch.on_cells(grid, points, cells)
+        self._expression = ufl.as_ufl(expression)
+        self._stand_in = None
+        try:
+            self._lower(expanded(self._expression))
+        except UnsupportedFormError:
+            self._stand_in = fd.Function(grid.space(_STAND_IN_DEGREE[grid.dim], self._expression.ufl_shape))
+            self._lower(self._stand_in)
+
+    def _lower(self, expression: Any) -> None:
+        self._inputs = Inputs(self._patch.grid, [expression])
+        self._roots = Lowering(self._patch, self._inputs, {}, exact_zeros=False).components(expression)
+
+    def chunks(self) -> Iterator[tuple[Patch, np.ndarray]]:
+        """Arrays (cells, points, *shape), from the present values of Functions and Constants. Collective."""
+        if self._stand_in is not None:
+            self._stand_in.interpolate(self._expression)
+        self._inputs.refresh()
+        for patch in self._patch.chunks(len(self._patch.points) * len(self._roots)):
+            shape = (patch.size, len(patch.points))
+            parts = [np.broadcast_to(part, shape) for part in evaluate(self._roots, patch, self._inputs.values)]
+            yield patch, np.stack(parts, axis=-1).reshape(*shape, *self._expression.ufl_shape)
+
+    def values(self) -> np.ndarray:
+        return np.concatenate([values for _, values in self.chunks()])

@@ -1,0 +1,140 @@
+"""Sets of cells or facets with points on them, and their geometry.
+
+Geometry arrays have the shape (entities, points). An axis along which nothing changes has length
+one, so a uniform mesh stores single numbers and a kernel reads no tables for it.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import internals
+from ..cells import Points
+from ..grid import Grid
+from ..quadrature import cell_rule, facet_rule
+
+_CHUNK_VALUES = 2**19
+
+
+class Patch:
+    """`cells` and `frames` have a column for each side: two on interior facets, '+' first."""
+
+    def __init__(self, grid: Grid, cells: np.ndarray, frames: np.ndarray, points: Points, on_facets: bool) -> None:
+        self.grid, self.cells, self.frames, self.points, self.on_facets = grid, cells, frames, points, on_facets
+        self.size, self.sides = cells.shape
+        self._jacobians: dict[int, np.ndarray] = {}
+        self._inverses: dict[int, np.ndarray] = {}
+
+    @classmethod
+    def on_cells(cls, grid: Grid, points: Points, cells: np.ndarray | None = None) -> Patch:
+        """By default, on all local cells."""
+        cells = np.arange(len(grid.frames)) if cells is None else cells
+        return cls(grid, cells[:, None], grid.frames[cells, None], points, on_facets=False)
+
+    @classmethod
+    def of_integral(cls, grid: Grid, kind: str, marker: int | str, degree: int, *, disjoint: bool) -> Patch:
+        """All that touches an owned cell; if `disjoint`, only what this rank must count in a global sum."""
+        subset = None if isinstance(marker, str) else internals.marked(grid.mesh, kind, marker)
+        if kind == "cell":
+            cells = np.arange(grid.owned) if subset is None else subset[subset < grid.owned]
+            return cls.on_cells(grid, cell_rule(grid.cell, degree), cells)
+        cells, numbers, owned = internals.facets(grid.mesh, kind)
+        wanted = np.arange(len(cells)) < owned if disjoint else ((cells >= 0) & (cells < grid.owned)).any(axis=1)
+        chosen = np.flatnonzero(wanted) if subset is None else subset[wanted[subset]]
+        cells, numbers = cells[chosen], numbers[chosen]
+        if (cells < 0).any():
+            raise ValueError("the mesh is split with no overlap; build it with Firedrake's default overlap")
+        return cls(grid, cells, _facet_frames(grid, cells, numbers), facet_rule(grid.cell, degree), on_facets=True)
+
+    def chunks(self, values_per_entity: int | None = None) -> Iterator[Patch]:
+        """Pieces that are small enough for NumPy's temporaries."""
+        length = max(1, _CHUNK_VALUES // (values_per_entity or len(self.points)))
+        if self.size <= length:
+            yield self
+            return
+        for first in range(0, self.size, length):
+            part = slice(first, first + length)
+            yield Patch(self.grid, self.cells[part], self.frames[part], self.points, self.on_facets)
+
+    def nodes(self, space: Any, side: int = 0) -> np.ndarray:
+        return self.grid.nodes(space, self.cells[:, side], self.frames[:, side])
+
+    def field(self, space: Any, values: np.ndarray, derivative: tuple[int, ...] | None, side: int = 0) -> np.ndarray:
+        """A reference derivative of the function with these nodal values."""
+        basis = self.grid.basis(space)
+        return (
+            values[self.nodes(space, side)]
+            @ basis.table(self.points.coordinates[: None if basis.degree else 1], derivative).T
+        )
+
+    def positions(self, side: int = 0) -> np.ndarray:
+        """An array (entities, points, dim)."""
+        space = self.grid.coordinate_space
+        return self.grid.basis(space).table(self.points.coordinates) @ self.grid.coordinates[self.nodes(space, side)]
+
+    def jacobian(self, side: int = 0) -> np.ndarray:
+        if side not in self._jacobians:
+            grid = self.grid
+            basis = grid.basis(grid.coordinate_space)
+            where = self.points.coordinates[: 1 if grid.is_affine else None]
+            slopes = np.stack([basis.table(where, tuple(row)) for row in np.eye(grid.dim, dtype=int)], axis=-1)
+            nodes = grid.coordinates[self.nodes(grid.coordinate_space, side)]
+            jacobian = np.einsum("eni,qnj->eqij", nodes - nodes[:, :1], slopes, optimize=True)
+            jacobian[abs(jacobian) <= grid.rounding] = 0
+            if self.size and np.ptp(jacobian, axis=0).max() <= grid.rounding:
+                jacobian = jacobian[:1] + (jacobian - jacobian[:1]).mean(axis=0)
+            self._jacobians[side] = jacobian
+        return self._jacobians[side]
+
+    def inverse_jacobian(self, side: int = 0) -> np.ndarray:
+        if side not in self._inverses:
+            self._inverses[side] = np.linalg.inv(self.jacobian(side))
+        return self._inverses[side]
+
+    @functools.cached_property
+    def _conormal(self) -> np.ndarray:
+        return -self.inverse_jacobian()[..., self.grid.cell.facet_axis, :]
+
+    @functools.cached_property
+    def normal(self) -> np.ndarray:
+        """The outward normal of side 0."""
+        return self._conormal / np.linalg.norm(self._conormal, axis=-1, keepdims=True)
+
+    @functools.cached_property
+    def density(self) -> np.ndarray:
+        """Physical measure per unit of reference measure."""
+        volume = abs(np.linalg.det(self.jacobian()))
+        return volume * np.linalg.norm(self._conormal, axis=-1) if self.on_facets else volume
+
+    def weights(self) -> np.ndarray:
+        return np.broadcast_to(self.density * self.points.weights, (self.size, len(self.points)))
+
+    def cell_volume(self, side: int = 0) -> np.ndarray:
+        rule = cell_rule(self.grid.cell, self._exact_degree)
+        return Patch.on_cells(self.grid, rule, self.cells[:, side]).weights().sum(axis=1, keepdims=True)
+
+    def facet_area(self) -> np.ndarray:
+        rule = facet_rule(self.grid.cell, self._exact_degree)
+        return Patch(self.grid, self.cells, self.frames, rule, on_facets=True).weights().sum(axis=1, keepdims=True)
+
+    @property
+    def _exact_degree(self) -> int:
+        return 0 if self.grid.is_affine else self.grid.dim * self.grid.basis(self.grid.coordinate_space).degree
+
+
+def _facet_frames(grid: Grid, cells: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Frames that put the facet first on each side, with its vertices in the same order on both."""
+    frames = np.zeros(cells.shape, dtype=np.uint8)
+    frames[:, 0] = grid.smallest_frames(cells[:, 0], numbers[:, 0])
+    if cells.shape[1] == 2:
+        leading = grid.cell.frames[:, : grid.cell.facets.shape[1]]
+        wanted = grid.vertices[cells[:, :1], leading[frames[:, 0]]]
+        for frame, corners in enumerate(leading):
+            candidates = np.flatnonzero(numbers[:, 1] == grid.first_facets[frame])
+            matches = (grid.vertices[cells[candidates, 1:], corners] == wanted[candidates]).all(axis=1)
+            frames[candidates[matches], 1] = frame
+    return frames

@@ -1,0 +1,228 @@
+"""A Firedrake mesh as arrays, in an order that does not depend on its numbering or partition.
+
+The *canonical* order sorts cells lexicographically by their centres, and each cell's nodes
+lexicographically in the frame that lists the cell's corners in the smallest order. Statistics,
+random fields and stored files all use it, so they mean the same on any layout of ranks.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from .._base.parallel import shared_errors
+from . import internals
+from .cells import Basis, reference_cell
+from .domains.arrays import require_wide_enough
+
+_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def grid_of(mesh: Any) -> Grid:
+    """The mesh's `Grid`, which is kept until the mesh moves. Collective."""
+    grid = vars(mesh).get("_stochdg_grid")
+    if grid is None or mesh.comm.allreduce(
+        not np.array_equal(grid.coordinates, internals.node_values(mesh.coordinates))
+    ):
+        grid = vars(mesh)["_stochdg_grid"] = Grid(mesh)
+    return grid
+
+
+class Grid:
+    def __init__(self, mesh: Any) -> None:
+        ufl_cell = mesh.ufl_cell()
+        if ufl_cell.cellname not in _CELLS or ufl_cell.topological_dimension != mesh.geometric_dimension:
+            raise ValueError(
+                f"the mesh has {ufl_cell.cellname} cells in {mesh.geometric_dimension} dimensions. stochdg takes "
+                f"meshes of one kind of cell ({', '.join(_CELLS)}) that fill their space: no extruded meshes or surfaces."
+            )
+        self.mesh = mesh
+        self._spaces: dict[tuple[int, tuple[int, ...]], Any] = {}
+        self.comm: MPI.Comm = mesh.comm
+        self.cell = reference_cell(ufl_cell.cellname)
+        self.dim = self.cell.dim
+        self.owned = internals.owned_cell_count(mesh)
+        self.total: int = self.comm.allreduce(self.owned)
+        self.coordinates = internals.node_values(mesh.coordinates).copy()
+        self.coordinate_space = mesh.coordinates.function_space()
+        self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
+        self.vertices = internals.cell_nodes(self.vertex_space)
+
+        shape = self.basis(self.coordinate_space)
+        nodes = self.coordinates[internals.cell_nodes(self.coordinate_space)[:, shape.permutations[0]]]
+        self.corners = shape.table(self.cell.vertices).round(12) @ nodes
+        self.lower = self.reduce(self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+        self.upper = self.reduce(self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+        # Differences of coordinates are uncertain by this much.
+        self.rounding = 16 * np.finfo(float).eps * max(abs(self.lower).max(), abs(self.upper).max())
+        thinnest = self.comm.allreduce(np.ptp(self.corners, axis=1).min(initial=np.inf), op=MPI.MIN)
+        self._tolerance = max(1e-7 * thinnest, 4 * self.rounding)
+        with shared_errors(self.comm):
+            if self.coordinate_space.ufl_element().family() in ("DQ", "Discontinuous Lagrange"):
+                require_wide_enough(self.vertices, self.corners)
+            self._require_proper_cells()
+
+        self._corner_order = self._rank_corners()
+        self.frames = self.smallest_frames(np.arange(len(self.corners)))
+        self.is_affine, self.is_cartesian = self._classify(nodes, shape)
+        self.position, self.lattice = self._canonical_positions()
+
+    def reduce(self, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+        if self.comm.size == 1:
+            return values
+        result = np.array(values, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, result, op=op)
+        return result
+
+    def space(self, degree: int, shape: tuple[int, ...] = ()) -> Any:
+        """The discontinuous space of a degree, with nodes at Gauss points."""
+        if (degree, shape) not in self._spaces:
+            element = internals.gauss_element(self.cell.name, degree)
+            if shape:
+                element = (
+                    fd.VectorElement(element, dim=shape[0])
+                    if len(shape) == 1
+                    else fd.TensorElement(element, shape=shape)
+                )
+            self._spaces[degree, shape] = fd.FunctionSpace(self.mesh, element)
+        return self._spaces[degree, shape]
+
+    @staticmethod
+    def basis(space: Any) -> Basis:
+        basis = internals.basis_of(space)
+        if basis is None:
+            raise ValueError(f"a Lagrange element is needed here, not {space.ufl_element()}")
+        return basis
+
+    def nodes(self, space: Any, cells: np.ndarray | None = None, frames: np.ndarray | None = None) -> np.ndarray:
+        """The local node numbers of cells seen from frames; by default, all cells in their canonical frames."""
+        cells = np.arange(len(self.corners)) if cells is None else cells
+        frames = self.frames[cells] if frames is None else frames
+        return internals.cell_nodes(space)[cells[:, None], self.basis(space).permutations[frames]]
+
+    def gather(self, by_cell: np.ndarray) -> np.ndarray:
+        """From a row for each local cell to a row for every cell, in canonical order, on all ranks."""
+        whole = np.zeros((self.total, *by_cell.shape[1:]), dtype=by_cell.dtype)
+        whole[self.position[: self.owned]] = by_cell[: self.owned]
+        return self.reduce(whole)
+
+    def to_canonical(self, space: Any, values: np.ndarray) -> np.ndarray:
+        """From (local nodes, ...) to (all nodes, ...) of a discontinuous space. Collective."""
+        return self.gather(values[self.nodes(space)]).reshape(-1, *values.shape[1:])
+
+    def canonical_numbers(self, space: Any) -> np.ndarray:
+        """The canonical number of each local node of a discontinuous space."""
+        nodes = self.nodes(space)
+        numbers = np.empty(nodes.size, dtype=int)
+        numbers[nodes] = self.position[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])
+        return numbers
+
+    def function(self, space: Any, canonical: np.ndarray, name: str | None = None) -> Any:
+        function = fd.Function(space, name=name)
+        internals.assign(function, canonical[self.canonical_numbers(space)])
+        return function
+
+    def cellwise(self, by_cell: np.ndarray) -> Any:
+        """The piecewise constant Function with a value for each local cell."""
+        function = fd.Function(self.space(0))
+        internals.assign(function, by_cell[internals.cell_nodes(function.function_space())[:, 0].argsort()])
+        return function
+
+    def with_ghosts(self, by_owned_cell: np.ndarray) -> np.ndarray:
+        """Extend an integer for each owned cell to all local cells. Collective."""
+        if self.comm.size == 1:
+            return by_owned_cell
+        carrier = fd.Function(self.space(0))
+        nodes = internals.cell_nodes(carrier.function_space())[:, 0]
+        carrier.dat.data[nodes[: self.owned]] = by_owned_cell
+        return internals.node_values(carrier)[nodes, 0].astype(int)
+
+    def smallest_frames(self, cells: np.ndarray, facets: np.ndarray | None = None) -> np.ndarray:
+        """The frames that list the corners in the smallest order; if given, with `facets` first."""
+        order = self._corner_order[cells]
+        count = order.shape[1]
+        place_values = count ** np.arange(count)[::-1]
+        best, best_key = np.zeros(len(cells), dtype=np.uint8), np.full(len(cells), count**count)
+        for frame, corners in enumerate(self.cell.frames):
+            key = order[:, corners] @ place_values
+            better = (key < best_key) & (True if facets is None else facets == self.first_facets[frame])
+            best[better], best_key[better] = frame, key[better]
+        return best
+
+    @functools.cached_property
+    def first_facets(self) -> np.ndarray:
+        """The facet that each frame puts first."""
+        numbers = {frozenset(facet): number for number, facet in enumerate(self.cell.facets.tolist())}
+        return np.array([numbers[frozenset(frame[: self.cell.facets.shape[1]])] for frame in self.cell.frames.tolist()])
+
+    def framed(self, by_corner: np.ndarray) -> np.ndarray:
+        """Reorder an array (local cells, corners, ...) into the canonical frames."""
+        return by_corner[np.arange(len(by_corner))[:, None], self.cell.frames[self.frames]]
+
+    @functools.cached_property
+    def diameters(self) -> np.ndarray:
+        return functools.reduce(
+            np.maximum,
+            (
+                np.linalg.norm(self.corners - self.corners[:, [i]], axis=2).max(axis=1)
+                for i in range(len(self.cell.vertices))
+            ),
+        )
+
+    @functools.cached_property
+    def is_closed(self) -> bool:
+        """Whether the mesh has no boundary. Collective."""
+        return not self.comm.allreduce(internals.facets(self.mesh, "exterior_facet")[2])
+
+    def _require_proper_cells(self) -> None:
+        linear = self.basis(self.vertex_space)
+        slopes = np.stack([linear.table(self.cell.vertices, tuple(row)) for row in np.eye(self.dim, dtype=int)], axis=1)
+        corners = self.corners[:, linear.permutations[0]]
+        determinants = np.stack([np.linalg.det(slope @ corners) for slope in slopes], axis=1)
+        oriented = determinants * np.sign(determinants.sum(axis=1, keepdims=True))
+        size = self.rounding * np.ptp(self.corners, axis=1).max(axis=1, initial=0) ** (self.dim - 1)
+        bad = ~((oriented.min(axis=1) > -1e-9 * oriented.max(axis=1)) & (oriented.max(axis=1) > size))
+        if bad.any():
+            raise ValueError(f"the mesh has a flat or non-convex cell, with corners {self.corners[bad][0].tolist()}")
+
+    def _rank_corners(self) -> np.ndarray:
+        """Each corner's place in the lexicographic order of its cell's corners."""
+        count = self.corners.shape[1]
+        keys = np.zeros(self.corners.shape[:2], dtype=np.int16)
+        for axis in range(self.dim):
+            along = self.corners[:, :, axis]
+            keys = keys * count + (along[:, None, :] < along[:, :, None] - self._tolerance).sum(axis=2, dtype=np.int16)
+        return keys.argsort(axis=1).argsort(axis=1).astype(np.uint8)
+
+    def _classify(self, nodes: np.ndarray, shape: Basis) -> tuple[bool, bool]:
+        axis_ends = 2 ** np.arange(self.dim)[::-1] if self.cell.is_tensor else np.arange(1, self.dim + 1)
+        edges = self.corners[:, axis_ends] - self.corners[:, :1]
+        bend = abs(self.corners[:, :1] + shape.nodes @ edges - nodes).max(initial=0)
+        is_affine = self.comm.allreduce(bend <= 4 * self.rounding, op=MPI.LAND)
+        framed = self.framed(self.corners)
+        skew = abs((framed[:, axis_ends] - framed[:, :1]) * (1 - np.eye(self.dim))).max(initial=0)
+        is_aligned = self.comm.allreduce(max(skew, bend) <= self._tolerance, op=MPI.LAND)
+        return bool(is_affine), bool(is_aligned and self.cell.is_tensor)
+
+    def _canonical_positions(self) -> tuple[np.ndarray, tuple[int, ...] | None]:
+        """Each local cell's canonical number, and the shape of the lattice if the cells form one."""
+        pieces = self.comm.allgather(self.framed(self.corners)[: self.owned].mean(axis=1))
+        columns = [_levels(along, self._tolerance) for along in np.concatenate(pieces).T]
+        positions = np.lexsort(columns[::-1]).argsort()
+        first = sum(map(len, pieces[: self.comm.rank]))
+        shape = tuple(int(column.max()) + 1 for column in columns)
+        lattice = shape if self.is_cartesian and math.prod(shape) == self.total else None
+        return self.with_ghosts(positions[first : first + self.owned]), lattice
+
+
+def _levels(values: np.ndarray, tolerance: float) -> np.ndarray:
+    """Number the distinct values, taking those within the tolerance as equal."""
+    order = values.argsort()
+    levels = np.zeros(len(values), dtype=int)
+    levels[order[1:]] = np.cumsum(np.diff(values[order]) > tolerance)
+    return levels

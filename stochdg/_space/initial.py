@@ -1,0 +1,67 @@
+"""The initial value: the Gauss-Radau projection on Cartesian meshes, and the L2 projection elsewhere."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .cells import Basis, Points
+from .evaluation.numeric import Sampler
+from .evaluation.patches import Patch
+from .integration import Integration
+from .quadrature import cell_rule, gauss_line
+
+
+class InitialValue:
+    def __init__(self, expression: Any, integration: Integration) -> None:
+        grid = self._grid = integration.grid
+        space = grid.space(integration.degree)
+        self._basis, self._nodes = grid.basis(space), grid.nodes(space)
+        # This is done once, so it can afford many points.
+        degree = max(
+            integration.needed(expression, integration.degree), integration.degree_for(2 * integration.degree + 9)
+        )
+        if grid.is_cartesian:
+            # The larger end is approached from inside, which matters for data that jump there.
+            thinnest = grid.comm.allreduce(np.ptp(grid.corners, axis=1).min(initial=np.inf), op=MPI.MIN)
+            line, self._line_projection = gauss_radau(self._basis, degree, 1 - grid.rounding / thinnest)
+            points = Points.product([line] * grid.dim)
+        else:
+            points = cell_rule(grid.cell, degree)
+        self._sampler = Sampler(grid, expression, points)
+
+    def values(self) -> np.ndarray:
+        """At the local nodes, for the present values of the expression's symbols. Collective."""
+        values = np.empty(self._nodes.size)
+        for patch, samples in self._sampler.chunks():
+            with np.errstate(invalid="ignore", over="ignore"):
+                project = self._gauss_radau if self._grid.is_cartesian else self._least_squares
+                values[self._nodes[patch.cells[:, 0]]] = project(patch, samples)
+        return values
+
+    def _gauss_radau(self, patch: Patch, samples: np.ndarray) -> np.ndarray:
+        values = samples.reshape(patch.size, *[self._line_projection.shape[1]] * self._grid.dim)
+        for _ in range(self._grid.dim):
+            values = np.tensordot(values, self._line_projection, axes=(1, 1))
+        return values.reshape(patch.size, self._basis.size)
+
+    def _least_squares(self, patch: Patch, samples: np.ndarray) -> np.ndarray:
+        table = self._basis.table(patch.points.coordinates)
+        density = np.ones((1, 1)) if self._grid.is_affine else patch.density
+        weighted = table.T * (density * patch.points.weights)[:, None, :]
+        return (np.linalg.inv(weighted @ table) @ (weighted @ samples[:, :, None]))[:, :, 0]
+
+
+def gauss_radau(basis: Basis, quadrature_degree: int, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points of the unit interval, and the matrix from samples there to nodal values.
+
+    The projection keeps the moments up to degree r - 1 and the value at the larger end.
+    """
+    gauss, weights = gauss_line(quadrature_degree)
+    points = np.append(gauss, end)
+    conditions = np.zeros((basis.degree + 1, len(points)))
+    conditions[:, :-1] = np.polynomial.legendre.legvander(2 * gauss - 1, basis.degree).T * weights
+    conditions[-1] = np.eye(len(points))[-1]
+    return points, np.linalg.solve(conditions @ basis.line_table(points), conditions)

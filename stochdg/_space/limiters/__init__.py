@@ -1,0 +1,1 @@
+"""Limiters. They work on arrays of nodal values, so both engines use the same ones."""

@@ -1,0 +1,42 @@
+"""What the limiters share."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+
+import numpy as np
+
+from ..evaluation.patches import Patch
+from ..grid import Grid
+from ..quadrature import cell_rule
+
+
+class CellAverages:
+    """Nodal values by cell, as arrays (cells, nodes, paths) in Firedrake's own frames."""
+
+    def __init__(self, grid: Grid, degree: int) -> None:
+        self.grid, space = grid, grid.space(degree)
+        self.basis = grid.basis(space)
+        cells = np.arange(len(grid.frames))
+        frames = np.zeros(len(cells), dtype=np.uint8)
+        self.nodes = grid.nodes(space, cells, frames)
+        self.patch = Patch(
+            grid, cells[:, None], frames[:, None], cell_rule(grid.cell, degree + 2 * grid.dim), on_facets=False
+        )
+        weights = self.patch.weights()
+        self.volumes = weights.sum(axis=1)
+        self.shares = weights / self.volumes[:, None]
+        self.table = self.basis.table(self.patch.points.coordinates)
+        self._mean_weights = (self.shares @ self.table)[:, None, :]
+
+    def means(self, by_cell: np.ndarray) -> np.ndarray:
+        return (self._mean_weights @ by_cell)[:, 0]
+
+
+class Limiter(abc.ABC):
+    """The base of all limiters."""
+
+    @abc.abstractmethod
+    def _bind(self, averages: CellAverages) -> Callable[[np.ndarray], None]:
+        """The call limits the owned cells of an array (cells, nodes, paths) in place."""
