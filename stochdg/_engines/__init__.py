@@ -1,0 +1,1 @@
+"""Two ways to evaluate forms and solve implicit systems for a block of paths. Neither knows any physics."""

@@ -1,0 +1,84 @@
+"""The few operations on which schemes are written."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._space.cells import Points
+from .._space.evaluation.graph import Varies
+from .._space.evaluation.inputs import symbols_in
+from .._space.grid import Grid
+from .._space.systems import ImplicitSystem, Projection
+
+# A path beyond this size has blown up. Its fourth power is still a finite double.
+BLOW_UP = 1e60
+
+# Why the implicit solve failed, for each place in the block where it did.
+Failed = Mapping[int, str]
+
+
+class Engine(abc.ABC):
+    """Holds `width` paths. Values go in and out as arrays (local nodes x components, width).
+
+    The methods that take forms do all set-up, and return a call that does the work on the
+    symbols' present values. Everything is collective over the mesh's communicator.
+    """
+
+    name: str
+    width: int
+
+    def __init__(self, grid: Grid, varying: Mapping[Any, Varies], solver_parameters: Mapping[str, Any]) -> None:
+        self.grid, self.varying, self.solver_parameters = grid, varying, solver_parameters
+        self._watchers: list[tuple[set[Any], Callable[[], None]]] = []
+
+    @abc.abstractmethod
+    def write(self, symbol: Any, values: np.ndarray) -> None: ...
+
+    @abc.abstractmethod
+    def read(self, symbol: Any) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def set_scalar(self, symbol: Any, value: float) -> None:
+        """Set a Constant that all paths share, such as the time."""
+
+    @abc.abstractmethod
+    def share(self, symbol: Any) -> None:
+        """Bring a field's ghost nodes up to date."""
+
+    @abc.abstractmethod
+    def assembler(self, form: Any) -> Callable[[], Any]:
+        """The call returns the form's vector, as a load for `implicit_solver`."""
+
+    @abc.abstractmethod
+    def projector(self, projection: Projection) -> Callable[[], None]: ...
+
+    @abc.abstractmethod
+    def implicit_solver(self, system: ImplicitSystem) -> Callable[[Any], Failed]:
+        """The call takes a load and sets the unknown. It may change the auxiliary fields."""
+
+    @abc.abstractmethod
+    def functional(self, form: Any) -> Callable[[], np.ndarray]: ...
+
+    @abc.abstractmethod
+    def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
+        """The largest value of a non-negative expression at these points of all cells."""
+
+    @abc.abstractmethod
+    def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
+        """The call returns which paths have blown up, or None if none has."""
+
+    def watch(self, expressions: Collection[Any], update: Callable[[], None]) -> None:
+        """Call `update` whenever the user changes a Function or Constant in the expressions."""
+        self._watchers.append(({s for s in symbols_in(*expressions) if s not in self.varying}, update))
+
+    def watched(self) -> list[Any]:
+        return symbols_in(*(symbol for symbols, _ in self._watchers for symbol in symbols))
+
+    def refresh(self, changed: Collection[Any]) -> None:
+        for symbols, update in self._watchers:
+            if not symbols.isdisjoint(changed):
+                update()

@@ -1,0 +1,84 @@
+"""The memory layout of a block of paths, and the C libraries that work on it."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..._base import arguments, native
+
+# A block's vectors should stay in a core's own cache, yet a call must outlast Python's overhead.
+_VALUES_PER_VECTOR = 32_768
+_MOST_GROUPS = 64
+_VECTOR_MATH = {("AVX-512", 8): "e", ("AVX-512", 4): "d", ("AVX2", 4): "d"}
+_VECTOR_MATH |= {(name, 2): "b" for name in ("AVX-512", "AVX2", "SSE2")} | {("NEON", 2): "n"}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Vectors are arrays (groups, rows, lanes): one SIMD register holds a row of a group's paths."""
+
+    groups: int
+    lanes: int
+
+    @classmethod
+    def sized_for(cls, paths: int, rows: int) -> Block:
+        """The block in which to run this many paths of vectors this long, in equal shares."""
+        lanes = native.simd()[1]
+        if chosen := os.environ.get("STOCHDG_LANES"):
+            lanes = min(lanes, int(arguments.choice("STOCHDG_LANES", chosen, ("1", "2", "4", "8"))))
+        while lanes >= 2 * paths:
+            lanes //= 2
+        needed = -(-paths // lanes)
+        rounds = -(-needed // int(np.clip(_VALUES_PER_VECTOR // (max(rows, 1) * lanes), 1, _MOST_GROUPS)))
+        return cls(-(-needed // rounds), lanes)
+
+    @property
+    def width(self) -> int:
+        return self.groups * self.lanes
+
+    def zeros(self, rows: int) -> np.ndarray:
+        return native.aligned_zeros(self.groups, rows, self.lanes)
+
+    def as_columns(self, vector: np.ndarray) -> np.ndarray:
+        """A copy with the shape (rows, paths)."""
+        return np.array(vector.transpose(1, 0, 2), order="C").reshape(vector.shape[1], self.width)
+
+    def from_columns(self, columns: np.ndarray) -> np.ndarray:
+        return columns.reshape(len(columns), self.groups, self.lanes).transpose(1, 0, 2)
+
+    def library(self, name: str) -> ctypes.CDLL:
+        """One of the C files beside this module."""
+        return native.load(self.header + _source(name))
+
+    @property
+    def header(self) -> str:
+        return f"#define LANES {self.lanes}\n{_source('lanes.h')}"
+
+    def math_function(self, name: str, arity: int) -> tuple[str, tuple[str, ...]]:
+        """C that defines lanes_<name>, and the flags that link it: glibc's vector version, if there is one."""
+        isa = _VECTOR_MATH.get((native.simd()[0], self.lanes))
+        symbol = f"_ZGV{isa}N{self.lanes}{'v' * arity}_{name}"
+        if not hasattr(_vector_math(), symbol):
+            return f"EACH_LANE_{arity}({name})", ()
+        convention = "__attribute__((aarch64_vector_pcs)) " if isa == "n" else ""
+        parameters = ", ".join(["lanes"] * arity)
+        return f'{convention}__attribute__((const)) lanes lanes_{name}({parameters}) __asm__("{symbol}");', ("-lmvec",)
+
+
+@functools.cache
+def _source(name: str) -> str:
+    return Path(__file__).with_name(name).read_text()
+
+
+@functools.cache
+def _vector_math() -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL("libmvec.so.1")
+    except OSError:
+        return None

@@ -1,0 +1,221 @@
+"""Write the C kernel of one integral.
+
+Whatever is the same for all paths and times, geometry and the user's Functions among it, is
+left out of the kernel and passed in as tables. So the code depends on a form's structure alone,
+and a new mesh size, step or constant compiles nothing.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._space.cells import Basis
+from ..._space.evaluation.graph import Node, Trace, Varies, ordered
+from .integrals import Integral
+
+_INFIX = {"add": "+", "multiply": "*", "divide": "/"}
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_IN_HEADER = ("abs", "min", "max")
+# Loops over points are unrolled up to this many operations, which keeps their values in registers.
+_UNROLLED_OPERATIONS = 600
+
+
+def fixed_nodes(integral: Integral) -> list[Node]:
+    """The largest subexpressions that never change."""
+    return [node for node in ordered(integral.terms.values(), stop=_is_fixed) if _is_fixed(node)]
+
+
+def _is_fixed(node: Node) -> bool:
+    return node.varies == Varies.NEVER
+
+
+class KernelWriter:
+    """`shapes` gives the shape of each fixed node's values. `result` is "store", "add", "sum" or "max".
+
+    The kernel's arguments are laid out as these attributes say:
+
+    symbols: the vectors that it reads, after the one that it writes.
+    index_slots: the (basis, side) whose node numbers make up an entity's row of the index.
+    shared, own: the fixed nodes in the array that all entities share, and in an entity's own row.
+    """
+
+    def __init__(self, integral: Integral, shapes: Mapping[Node, tuple[int, ...]], result: str) -> None:
+        self._integral, self._shapes, self._result = integral, shapes, result
+        self._points = integral.patch.points
+        self.symbols: list[Any] = []
+        self.index_slots: dict[tuple[Basis, int], Any] = {}
+        self.shared = [node for node, shape in shapes.items() if shape[0] == 1]
+        self.own = [node for node, shape in shapes.items() if shape[0] != 1]
+        self.math_functions: dict[str, int] = {}
+        self._offsets = {
+            node: offset
+            for nodes in (self.shared, self.own)
+            for node, offset in zip(nodes, itertools.accumulate((shapes[n][1] for n in nodes), initial=0), strict=False)
+        }
+        self._numbers = itertools.count()
+        self._names: dict[Node, str] = {}
+        self._nodal_values: dict[tuple[Any, int, int], str] = {}
+        self._contractions: dict[tuple[str, int, bytes], str] = {}
+        self._sections: dict[str, list[str]] = defaultdict(list)
+        self._write_terms()
+
+    def source(self, name: str) -> str:
+        section = {key: "\n".join(lines) for key, lines in self._sections.items()}
+        text = defaultdict(str, section)
+        points = len(self._points)
+        unroll = points if points * len(self._sections["point"]) <= _UNROLLED_OPERATIONS else 1
+        is_reduction = self._result in ("sum", "max")
+        return f"""
+void {name}(long groups, long entities, lanes *const *vectors, const long *strides,
+        const double *restrict shared, const double *restrict tables, const int *restrict indices) {{
+{text["call"]}
+for (long g = 0; g < groups; g++) {{
+lanes *restrict out = vectors[0] + g * strides[0];
+{"lanes total = *out;" if is_reduction else ""}
+{text["group"]}
+for (long e = 0; e < entities; e++) {{
+const double *own = tables + e * {sum(self._shapes[node][1] for node in self.own)};
+const int *index = indices + e * {sum(basis.size for basis, _ in self.index_slots)};
+{text["gather"]}
+#pragma GCC unroll {unroll}
+for (int q = 0; q < {points}; q++) {{
+{text["point"]}
+}}
+{text["scatter"]}
+}}
+{"*out = total;" if is_reduction else ""}
+}}
+}}
+"""
+
+    def _declare(self, section: str, template: str) -> str:
+        name = f"a{next(self._numbers)}"
+        self._sections[section].append(template.replace("@", name))
+        return name
+
+    def _write_terms(self) -> None:
+        terms = self._integral.terms
+        for node in ordered(terms.values(), stop=_is_fixed):
+            self._names[node] = (
+                self._fixed(node) if _is_fixed(node) else self._operation(node) if node.args else self._leaf(node)
+            )
+        if None in terms:
+            combined = "total + {}" if self._result == "sum" else "running_max(total, {})"
+            self._sections["point"].append(f"total = {combined.format(self._vector(terms[None]))};")
+            return
+        by_destination = defaultdict(list)
+        for test, term in terms.items():
+            assert test is not None
+            weighted = self._declare("gather", f"lanes @[{len(self._points)}];")
+            self._sections["point"].append(f"{weighted}[q] = {self._vector(term)};")
+            by_destination[test.data.component, test.data.side].append((test.data, weighted))
+        for parts in by_destination.values():
+            self._scatter(parts)
+
+    def _fixed(self, node: Node) -> str:
+        entities, points = self._shapes[node]
+        place = f"{'shared' if entities == 1 else 'own'}[{self._offsets[node]}{' + q' if points > 1 else ''}]"
+        return (
+            place if points > 1 else self._declare("call" if entities == 1 else "gather", f"const double @ = {place};")
+        )
+
+    def _pointer(self, symbol: Any) -> str:
+        if symbol not in self.symbols:
+            self.symbols.append(symbol)
+            slot = len(self.symbols)
+            self._sections["group"].append(f"const lanes *restrict in{slot} = vectors[{slot}] + g * strides[{slot}];")
+        return f"in{self.symbols.index(symbol) + 1}"
+
+    def _leaf(self, node: Node) -> str:
+        if node.op == "constant":
+            symbol, component = node.data
+            if node.varies == Varies.WITH_TIME:
+                return self._declare("group", f"const double @ = *(const double *){self._pointer(symbol)};")
+            return self._declare("group", f"const lanes @ = {self._pointer(symbol)}[{component}];")
+        trace: Trace = node.data
+        basis, row = self._row(trace)
+        key = trace.symbol, trace.component, trace.side
+        if key not in self._nodal_values:
+            load = f"lanes @[{basis.size}]; for (int i = 0; i < {basis.size}; i++) @[i] = {self._pointer(trace.symbol)}[{row}];"
+            self._nodal_values[key] = self._declare("gather", load)
+        return f"{self._contract('gather', self._nodal_values[key], basis.factors(self._points, trace.derivative))}[q]"
+
+    def _row(self, trace: Trace) -> tuple[Basis, str]:
+        """The basis, and C for the vector's row that holds its node i."""
+        space = trace.symbol.function_space()
+        slot = self._integral.patch.grid.basis(space), trace.side
+        self.index_slots.setdefault(slot, space)
+        offset = sum(basis.size for basis, _ in itertools.takewhile(lambda other: other != slot, self.index_slots))
+        return slot[0], f"(long)index[{offset} + i] * {space.block_size} + {trace.component}"
+
+    def _contract(self, section: str, array: str, factors: list[np.ndarray]) -> str:
+        """Apply a Kronecker product one factor at a time, those that shrink the array first."""
+        shape = [factor.shape[1] for factor in factors]
+        for axis in sorted(range(len(factors)), key=lambda axis: len(factors[axis]) - shape[axis]):
+            factor = factors[axis]
+            rows, columns = factor.shape
+            shape[axis] = rows
+            if rows == columns and np.allclose(factor, np.eye(rows), rtol=0, atol=1e-14):
+                continue
+            key = array, axis, factor.tobytes()
+            if key not in self._contractions:
+                table = self._declare(
+                    "call", f"static const double @[] = {{{', '.join(map(float.hex, factor.ravel()))}}};"
+                )
+                sizes = f"{math.prod(shape[:axis])}, {rows}, {columns}, {math.prod(shape[axis + 1 :])}"
+                call = f"lanes @[{math.prod(shape)}]; contract({sizes}, {table}, {array}, @);"
+                self._contractions[key] = self._declare(section, call)
+            array = self._contractions[key]
+        return array
+
+    def _scatter(self, parts: list[tuple[Trace, str]]) -> None:
+        basis, row = self._row(parts[0][0])
+        arrays = [
+            self._contract("scatter", weighted, [factor.T for factor in basis.factors(self._points, trace.derivative)])
+            for trace, weighted in parts
+        ]
+        assign = "=" if self._result == "store" else "+="
+        total = " + ".join(f"{array}[i]" for array in arrays)
+        self._sections["scatter"].append(f"for (int i = 0; i < {basis.size}; i++) out[{row}] {assign} {total};")
+
+    def _vector(self, node: Node) -> str:
+        return self._names[node] if node.varies == Varies.WITH_PATH else f"splat({self._names[node]})"
+
+    def _mask(self, node: Node) -> str:
+        return self._names[node] if node.varies == Varies.WITH_PATH else f"(splat({self._names[node]}) != splat(0))"
+
+    def _operation(self, node: Node) -> str:
+        op, names = node.op, [self._names[arg] for arg in node.args]
+        if node.varies != Varies.WITH_PATH:
+            return self._declare("point", f"const double @ = {_scalar_code(op, names)};")
+        kind = "lanes"
+        if op in _INFIX:
+            code = f" {_INFIX[op]} ".join(names)
+        elif op in _COMPARISONS:
+            kind, code = "mask", f" {op} ".join(map(self._vector, node.args))
+        elif op in ("and", "or"):
+            kind, code = "mask", (" & " if op == "and" else " | ").join(map(self._mask, node.args))
+        elif op == "not":
+            kind, code = "mask", f"{names[0]} == 0"
+        elif op == "where":
+            code = f"pick({self._mask(node.args[0])}, {self._vector(node.args[1])}, {self._vector(node.args[2])})"
+        else:
+            if op not in _IN_HEADER:
+                self.math_functions[op] = len(node.args)
+            code = f"lanes_{op}({', '.join(map(self._vector, node.args))})"
+        return self._declare("point", f"const {kind} @ = {code};")
+
+
+def _scalar_code(op: str, names: list[str]) -> str:
+    if operator := (_INFIX | {"and": "&&", "or": "||"} | dict(zip(_COMPARISONS, _COMPARISONS, strict=True))).get(op):
+        return f" {operator} ".join(names)
+    if op == "where":
+        return "{} ? {} : {}".format(*names)
+    function = "!" if op == "not" else f"f{op}" if op in _IN_HEADER else op
+    return f"{function}({', '.join(names)})"

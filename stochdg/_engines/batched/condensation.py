@@ -1,0 +1,84 @@
+"""An implicit system with its auxiliary fields eliminated."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import firedrake as fd
+import ufl
+from scipy import sparse
+
+from ..._space.algebra import sum_of_forms
+from ..._space.evaluation.lowering import expanded
+from ..._space.systems import ImplicitSystem, Projection
+from .context import Context, Operator
+from .matrices import pruned
+
+
+class Condensed:
+    """The operator as a function of the unknown alone."""
+
+    def __init__(self, context: Context, system: ImplicitSystem) -> None:
+        self._context, self.system = context, system
+        self.rows = context.rows(system.unknown)
+        self.unknown = context.vector(system.unknown)
+
+    @functools.cached_property
+    def _operators(self) -> list[Operator]:
+        context, system = self._context, self.system
+        last = Operator(context, system.operator, self.rows, context.block.zeros(self.rows.local))
+        return [*map(context.projector, system.auxiliaries), last]
+
+    def prepare(self) -> None:
+        """Compile now, so that a form that cannot be compiled is known before the run."""
+        _ = self._operators
+
+    def __call__(self) -> Any:
+        """The operator's vector at the unknown's present value."""
+        for operator in self._operators:
+            operator()
+        return self._operators[-1].out
+
+    @functools.cached_property
+    def _assemblers(self) -> list[Any]:
+        system = self.system
+        tested = [*system.fields[1:], system.unknown]
+        return [
+            self._context.matrices(form, system.fields, self._context.rows(field))
+            for form, field in zip(system.forms, tested, strict=True)
+        ]
+
+    def matrix(self) -> sparse.csr_array:
+        """The linear part of an affine operator, as (owned rows, global columns)."""
+        context, system = self._context, self.system
+        in_terms_of_unknown = {system.unknown: self.rows.identity()}
+
+        def substituted(assemble: Any, owned: int) -> sparse.csr_array:
+            terms = (matrix @ in_terms_of_unknown[field] for field, matrix in assemble().items())
+            return functools.reduce(lambda a, b: a + b, terms, sparse.csr_array((owned, self.rows.total)))
+
+        for auxiliary, assemble in zip(system.auxiliaries, self._assemblers, strict=False):
+            rows = context.rows(auxiliary.target)
+            owned = context.inverse_mass(auxiliary.target, auxiliary.mass) @ substituted(assemble, rows.owned)
+            in_terms_of_unknown[auxiliary.target] = rows.with_ghost_rows(pruned(owned))
+        return pruned(substituted(self._assemblers[-1], self.rows.owned))
+
+    def linearised(self) -> Condensed:
+        """The derivative at the present fields, whose own unknown is the direction."""
+        system = self.system
+        directions = {field: self._context.own_field(fd.Function(field.function_space())) for field in system.fields}
+
+        def derivative(form: Any) -> Any:
+            held = [field for field in system.fields if field in form.coefficients()]
+            return sum_of_forms(expanded(ufl.derivative(form, field, directions[field])) for field in held)
+
+        auxiliaries = tuple(
+            Projection(directions[old.target], ufl.replace(old.mass, directions), derivative(old.form))
+            for old in system.auxiliaries
+        )
+        mass = ufl.replace(system.mass, directions)
+        tangent = ImplicitSystem(
+            directions[system.unknown], mass, derivative(system.operator), auxiliaries, system.step
+        )
+        return Condensed(self._context, tangent)

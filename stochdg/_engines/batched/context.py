@@ -1,0 +1,140 @@
+"""The vectors of a block of paths, and forms turned into operations on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._base import native
+from ..._space.evaluation.graph import Varies
+from ..._space.evaluation.inputs import is_constant
+from ..._space.grid import Grid
+from ..._space.systems import Projection
+from .block import Block
+from .integrals import FormLowering, split_linear
+from .kernels import Kernels
+from .matrices import assemble_matrices, block_inverse, multiplication, pruned
+from .rows import Rows
+
+Watch = Callable[[Collection[Any], Callable[[], None]], None]
+
+
+class Context:
+    def __init__(self, grid: Grid, block: Block, varying: Mapping[Any, Varies], watch: Watch) -> None:
+        self.grid, self.block, self.watch = grid, block, watch
+        self._varying = varying
+        self._own_fields: dict[Any, Varies] = {}
+        self.library = block.library("sparse.c")
+        self.lower = FormLowering(grid)
+        self._vectors: dict[Any, np.ndarray] = {}
+        self._rows: dict[Any, Rows] = {}
+        self._inverse_masses: dict[Any, sparse.csr_array] = {}
+
+    @property
+    def varying(self) -> dict[Any, Varies]:
+        return {**self._varying, **self._own_fields}
+
+    def own_field(self, function: Any) -> Any:
+        """Give each path its own copy of a Function that only the engine uses."""
+        self._own_fields[function] = Varies.WITH_PATH
+        return function
+
+    def rows(self, symbol: Any) -> Rows:
+        element = symbol.ufl_element()
+        if element not in self._rows:
+            self._rows[element] = Rows(self.grid, symbol.function_space())
+        return self._rows[element]
+
+    def vector(self, symbol: Any) -> np.ndarray:
+        if symbol not in self._vectors:
+            if self.varying[symbol] == Varies.WITH_TIME:
+                self._vectors[symbol] = native.aligned_zeros(1)
+            else:
+                count = int(np.prod(symbol.ufl_shape)) if is_constant(symbol) else self.rows(symbol).local
+                self._vectors[symbol] = self.block.zeros(count)
+        return self._vectors[symbol]
+
+    def kernels(self, form: Any, out: np.ndarray, reduction: str | None = None) -> Kernels:
+        integrals, inputs = self.lower(form, self.varying)
+        kernels = Kernels(integrals, inputs, self.block, self.vector, out, reduction)
+        self.watch([form], inputs.refresh)
+        self.watch([form], kernels.refresh)
+        return kernels
+
+    def matrices(self, form: Any, fields: Collection[Any], rows: Rows) -> Callable[[], dict[Any, sparse.csr_array]]:
+        """For a form that is linear in `fields`. All its other symbols are read from Firedrake at each call."""
+        integrals, inputs = self.lower(form, dict.fromkeys(fields, Varies.WITH_PATH))
+        split = split_linear(integrals, fields)
+        assert split is not None
+
+        def assemble() -> dict[Any, sparse.csr_array]:
+            inputs.refresh()
+            return assemble_matrices(split[0], inputs.values, rows)
+
+        return assemble
+
+    def mass(self, field: Any, form: Any) -> sparse.csr_array:
+        rows = self.rows(field)
+        return self.matrices(form, [field], rows)().get(field, sparse.csr_array((rows.owned, rows.local)))
+
+    def inverse_mass(self, field: Any, form: Any) -> sparse.csr_array:
+        element = field.ufl_element()
+        if element not in self._inverse_masses:
+            self._inverse_masses[element] = block_inverse(self.mass(field, form), self.rows(field))
+        return self._inverse_masses[element]
+
+    def projector(self, projection: Projection) -> Operator:
+        target = projection.target
+        return Operator(
+            self, projection.form, self.rows(target), self.vector(target), self.inverse_mass(target, projection.mass)
+        )
+
+
+class Operator:
+    """out = [inverse mass] form. What is linear in the fields, with fixed factors, becomes sparse matrices."""
+
+    def __init__(
+        self, context: Context, form: Any, rows: Rows, out: np.ndarray, inverse_mass: sparse.csr_array | None = None
+    ) -> None:
+        self._context, self._rows, self.out, self._inverse_mass = context, rows, out, inverse_mass
+        varying = context.varying
+        integrals, self._inputs = context.lower(form, varying)
+        fields = [symbol for symbol in varying if not is_constant(symbol)]
+        # The result must not overwrite a vector that later rows still read.
+        is_in_place = any(context.vector(symbol) is out for symbol in form.coefficients() if symbol in varying)
+        self._linear, rest = (None if is_in_place else split_linear(integrals, fields)) or ([], integrals)
+        self._kernels = None
+        if any(integral.terms and integral.patch.size for integral in rest):
+            scratch = out if inverse_mass is None else context.block.zeros(rows.local)
+            self._kernels = Kernels(rest, self._inputs, context.block, context.vector, scratch)
+        self._calls: list[Callable[[], Any]] | None = None
+        context.watch([form], self._refresh)
+
+    def _refresh(self) -> None:
+        self._inputs.refresh()
+        if self._kernels is not None:
+            self._kernels.refresh()
+        self._calls = None
+
+    def _bind(self) -> list[Callable[[], Any]]:
+        library, inverse = self._context.library, self._inverse_mass
+        calls: list[Callable[[], Any]] = []
+        if self._kernels is not None:
+            calls.append(self._kernels)
+            if inverse is not None:
+                calls.append(multiplication(library, inverse, self._kernels.out, self.out))
+        for field, matrix in assemble_matrices(self._linear, self._inputs.values, self._rows).items():
+            product = matrix if inverse is None else pruned(inverse @ matrix)
+            calls.append(multiplication(library, product, self._context.vector(field), self.out, beta=bool(calls)))
+        return calls or [lambda: self.out.fill(0.0)]
+
+    def __call__(self) -> None:
+        if self._calls is None:
+            self._calls = self._bind()
+        for call in self._calls:
+            call()
+        if self._inverse_mass is not None:
+            self._rows.share(self.out)

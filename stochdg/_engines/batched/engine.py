@@ -1,0 +1,102 @@
+"""The batched engine's operations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..._base import native
+from ..._base.errors import UnsupportedFormError
+from ..._space.cells import Points
+from ..._space.evaluation.graph import Varies
+from ..._space.evaluation.inputs import Inputs
+from ..._space.evaluation.lowering import Lowering, expanded
+from ..._space.evaluation.patches import Patch
+from ..._space.grid import Grid
+from ..._space.systems import ImplicitSystem, Projection
+from ..base import BLOW_UP, Engine, Failed
+from .block import Block
+from .condensation import Condensed
+from .context import Context
+from .integrals import Integral, split_linear
+from .kernels import Kernels
+from .solvers.choice import SolverChoice
+from .solvers.linear import LinearSolver
+from .solvers.newton import NewtonSolver
+
+
+class BatchedEngine(Engine):
+    name = "batched"
+
+    def __init__(
+        self, grid: Grid, varying: Mapping[Any, Varies], solver_parameters: Mapping[str, Any], block: Block
+    ) -> None:
+        super().__init__(grid, varying, solver_parameters)
+        for key, value in solver_parameters.items():
+            if "fieldsplit" in f"{key} {value}" or "firedrake." in str(value):
+                raise UnsupportedFormError(f"the solver parameter {key}={value} is for Firedrake's mixed system")
+        self._block, self.width = block, block.width
+        self._context = Context(grid, block, varying, self.watch)
+
+    def write(self, symbol: Any, values: np.ndarray) -> None:
+        self._context.vector(symbol)[...] = self._block.from_columns(values)
+
+    def read(self, symbol: Any) -> np.ndarray:
+        return self._block.as_columns(self._context.vector(symbol))
+
+    def set_scalar(self, symbol: Any, value: float) -> None:
+        self._context.vector(symbol)[0] = value
+
+    def share(self, symbol: Any) -> None:
+        self._context.rows(symbol).share(self._context.vector(symbol))
+
+    def assembler(self, form: Any) -> Callable[[], Any]:
+        return self._context.kernels(form, self._block.zeros(self._context.rows(form.arguments()[0]).local))
+
+    def projector(self, projection: Projection) -> Callable[[], None]:
+        return self._context.projector(projection)
+
+    def implicit_solver(self, system: ImplicitSystem) -> Callable[[Any], Failed]:
+        context, comm = self._context, self.grid.comm
+        condensed = Condensed(context, system)
+        mass = context.mass(system.unknown, system.mass)
+        newton = {key: value for key, value in self.solver_parameters.items() if key.startswith("snes_")}
+        linear = {key: value for key, value in self.solver_parameters.items() if key not in {*newton, "mat_type"}}
+        inverse_mass = context.inverse_mass(system.unknown, system.mass)
+        choice = SolverChoice(mass @ condensed.rows.identity(), inverse_mass, condensed.rows, self._block, linear)
+        splits = [split_linear(context.lower(form, context.varying)[0], system.fields) for form in system.forms]
+        if comm.allreduce(None in splits, op=MPI.LOR):
+            return NewtonSolver(context, condensed, mass, choice, newton)
+        has_data = comm.allreduce(any(split and split[1] for split in splits), op=MPI.LOR)
+        return LinearSolver(context, condensed, choice, has_data=has_data)
+
+    def functional(self, form: Any) -> Callable[[], np.ndarray]:
+        kernels = self._context.kernels(form, self._block.zeros(1), "sum")
+        return lambda: self.grid.reduce(kernels().flatten())
+
+    def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
+        patch = Patch.on_cells(self.grid, points, np.arange(self.grid.owned))
+        inputs = Inputs(self.grid, [expression], skipped=self.varying)
+        lowering = Lowering(patch, inputs, self.varying, exact_zeros=True)
+        integral = Integral(patch, lowering.graph, {None: lowering.components(expanded(expression))[0]})
+        kernels = Kernels([integral], inputs, self._block, self._context.vector, self._block.zeros(1), "max")
+        self.watch([expression], inputs.refresh)
+        self.watch([expression], kernels.refresh)
+        return lambda: self.grid.reduce(kernels().flatten(), MPI.MAX)
+
+    def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
+        rows, vector, squares = self._context.rows(symbol), self._context.vector(symbol), self._block.zeros(1)
+        count = native.bind(
+            self._context.library, "count_unbounded", len(vector), rows.owned, vector, rows.local, BLOW_UP**2, squares
+        )
+
+        def detect() -> np.ndarray | None:
+            if not count() and not rows.is_split:
+                return None
+            unbounded = ~(self.grid.reduce(squares.ravel()) < BLOW_UP**2)
+            return unbounded if unbounded.any() else None
+
+        return detect

@@ -1,0 +1,105 @@
+"""A form as graphs: for each set of cells or facets, the factor of each trace of the test function."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from ..._base.errors import UnsupportedFormError
+from ..._space.evaluation.graph import Graph, Node, NotLinearError, Varies
+from ..._space.evaluation.inputs import Inputs
+from ..._space.evaluation.lowering import Lowering, expanded
+from ..._space.evaluation.patches import Patch
+from ..._space.grid import Grid
+
+_KINDS = ("cell", "interior_facet", "exterior_facet")
+
+
+@dataclasses.dataclass(frozen=True)
+class Integral:
+    """`terms` holds the quadrature weights. A functional has the one key None."""
+
+    patch: Patch
+    graph: Graph
+    terms: dict[Node | None, Node]
+
+
+class FormLowering:
+    """Lowers the forms of one mesh, which share their patches."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._patches: dict[tuple[Any, ...], Patch] = {}
+
+    def __call__(self, form: Any, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
+        """Collective. Cells come first."""
+        inputs = Inputs(self.grid, [form], skipped=varying)
+        grouped = defaultdict(list)
+        for integral in expanded(form).integrals():
+            if integral.integral_type() not in _KINDS:
+                raise UnsupportedFormError(f"it has no kernel for {integral.integral_type()} integrals")
+            if (
+                integral.metadata().get("quadrature_rule", "default") != "default"
+                or integral.subdomain_data() is not None
+            ):
+                raise UnsupportedFormError("it takes no quadrature scheme or subdomain data of an integral's own")
+            key = integral.integral_type(), integral.subdomain_id(), integral.metadata()["quadrature_degree"]
+            grouped[key].append(integral.integrand())
+        is_functional = not form.arguments()
+        integrals = []
+        for key in sorted(grouped, key=lambda key: (_KINDS.index(key[0]), key[1] != "everywhere", str(key))):
+            disjoint = is_functional and self.grid.comm.size > 1
+            if (key, disjoint) not in self._patches:
+                self._patches[key, disjoint] = Patch.of_integral(self.grid, *key, disjoint=disjoint)
+            lowering = Lowering(self._patches[key, disjoint], inputs, varying, exact_zeros=True)
+            terms = _terms(lowering, grouped[key], is_functional)
+            integrals.append(Integral(self._patches[key, disjoint], lowering.graph, terms))
+        return integrals, inputs
+
+
+def _terms(lowering: Lowering, integrands: list[Any], is_functional: bool) -> dict[Node | None, Node]:
+    graph = lowering.graph
+    integrand = graph.sum(lowering.components(part)[0] for part in integrands)
+    try:
+        terms = graph.coefficients(integrand, lambda node: node.op == "test")
+    except NotLinearError:
+        terms = {None: integrand}
+    if None in terms and not is_functional:
+        raise ValueError("each term of a form must be linear in the test function")
+    density, weight = (graph.leaf("geometry", (name, 0, 0)) for name in ("density", "weight"))
+    return {test: graph.multiply(graph.multiply(density, weight), term) for test, term in terms.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearPart:
+    """The factor of each pair of traces (test function, field)."""
+
+    patch: Patch
+    factors: dict[tuple[Node, Node], Node]
+
+
+def split_linear(integrals: list[Integral], fields: Collection[Any]) -> tuple[list[LinearPart], list[Integral]] | None:
+    """Fixed matrices on the fields, and what does not depend on the fields; None if the form is not like that."""
+    linear, rest = [], []
+
+    def is_field(node: Node) -> bool:
+        return node.op == "field" and node.data.symbol in fields
+
+    for integral in integrals:
+        factors, remainder = {}, {}
+        for test, term in integral.terms.items():
+            try:
+                parts = dict(integral.graph.coefficients(term, is_field))
+            except NotLinearError:
+                return None
+            if None in parts:
+                remainder[test] = parts.pop(None)
+            factors.update({(test, field): factor for field, factor in parts.items()})
+        if any(factor.varies for factor in factors.values()):
+            return None
+        linear.append(LinearPart(integral.patch, factors))
+        if remainder:
+            rest.append(dataclasses.replace(integral, terms=remainder))
+    return linear, rest

@@ -1,0 +1,45 @@
+/* `lanes` holds one value of each of LANES paths. No operation mixes two lanes, so a path's
+ * result does not depend on its neighbours, even if they are NaN. */
+#include <math.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+
+#if LANES == 1
+typedef double lanes;
+typedef long mask;
+#define LANE(x, l) (x)
+INLINE lanes pick(mask condition, lanes a, lanes b) { return condition ? a : b; }
+INLINE lanes lanes_abs(lanes a) { return fabs(a); }
+#else
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef long mask __attribute__((vector_size(8 * LANES)));
+#define LANE(x, l) (x)[l]
+INLINE lanes pick(mask condition, lanes a, lanes b) { return (lanes)((condition & (mask)a) | (~condition & (mask)b)); }
+INLINE lanes lanes_abs(lanes a) { return (lanes)((mask)a & 0x7fffffffffffffff); }
+#endif
+
+INLINE lanes splat(double x) { return x - (lanes){0}; }
+/* Unlike lanes_max, this keeps a NaN from either side. */
+INLINE lanes running_max(lanes a, lanes b) { return pick((b > a) | (b != b), b, a); }
+INLINE lanes lanes_max(lanes a, lanes b) { return pick(a > b, a, b); }
+INLINE lanes lanes_min(lanes a, lanes b) { return pick(a < b, a, b); }
+
+#define EACH_LANE_1(f) INLINE lanes lanes_##f(lanes a) { \
+    for (int l = 0; l < LANES; l++) LANE(a, l) = f(LANE(a, l)); \
+    return a; }
+#define EACH_LANE_2(f) INLINE lanes lanes_##f(lanes a, lanes b) { \
+    for (int l = 0; l < LANES; l++) LANE(a, l) = f(LANE(a, l), LANE(b, l)); \
+    return a; }
+
+/* out[i][j][k] = sum_l table[j][l] in[i][l][k]: one factor of a sum factorisation. */
+INLINE void contract(int before, int rows, int columns, int after, const double *restrict table,
+                     const lanes *restrict in, lanes *restrict out) {
+    for (int i = 0; i < before; i++)
+        for (int j = 0; j < rows; j++)
+            for (int k = 0; k < after; k++) {
+                lanes sum = table[j * columns] * in[i * columns * after + k];
+                for (int l = 1; l < columns; l++) sum += table[j * columns + l] * in[(i * columns + l) * after + k];
+                out[(i * rows + j) * after + k] = sum;
+            }
+}

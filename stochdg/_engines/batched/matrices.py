@@ -1,0 +1,111 @@
+"""Sparse matrices of forms that are linear in their fields, without the zeros of a tensor basis."""
+
+from __future__ import annotations
+
+import ctypes
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._base import native
+from ..._space.evaluation.numeric import evaluate
+from ..._space.evaluation.patches import Patch
+from .integrals import LinearPart
+from .rows import Rows
+
+# Relative to its row, an entry this small is what rounding left of an exact zero.
+_NEGLIGIBLE = 4e-15
+
+
+def assemble_matrices(
+    parts: list[LinearPart], values: Mapping[Any, np.ndarray], rows: Rows
+) -> dict[Any, sparse.csr_array]:
+    """For each field, a matrix from its local rows to the test function's owned rows."""
+    pieces = defaultdict(list)
+    for part in parts:
+        if not part.factors or not part.patch.size:
+            continue
+        block_size = rows.of_cells.shape[1] // rows.components
+        for patch in part.patch.chunks(max(len(part.patch.points), block_size**2 // 8)):
+            for (field, test_place, field_place), block in _element_matrices(part, patch, values).items():
+                space = field.function_space()
+                scale = abs(block).max(axis=(1, 2), keepdims=True)
+                i, j = np.nonzero((abs(block) > _NEGLIGIBLE * scale).any(axis=0) | np.isnan(block).any(axis=0))
+                row = patch.nodes(rows.space, test_place[1])[:, i] * rows.components + test_place[0]
+                column = patch.nodes(space, field_place[1])[:, j] * space.block_size + field_place[0]
+                entries = np.broadcast_to(block[:, i, j], row.shape)
+                kept = (entries != 0) & (row < rows.owned)
+                pieces[field].append((entries[kept], row[kept].astype(np.int32), column[kept].astype(np.int32)))
+    matrices = {}
+    for field in list(pieces):
+        entries, row, column = (np.concatenate(arrays) for arrays in zip(*pieces.pop(field), strict=True))
+        shape = (
+            rows.owned,
+            len(rows.of_cells) * rows.grid.basis(field.function_space()).size * field.function_space().block_size,
+        )
+        matrices[field] = pruned(sparse.csr_array((entries, (row, column)), shape=shape))
+    return matrices
+
+
+def _element_matrices(part: LinearPart, patch: Patch, values: Mapping[Any, np.ndarray]) -> dict[Any, np.ndarray]:
+    """Arrays (entities or 1, test nodes, field nodes), by field and by both (component, side)."""
+    blocks: dict[Any, Any] = defaultdict(float)
+    for pair, factor in zip(part.factors, evaluate(list(part.factors.values()), patch, values), strict=True):
+        test, field = (node.data for node in pair)
+        left, right = (
+            patch.grid.basis(trace.symbol.function_space()).table(patch.points.coordinates, trace.derivative)
+            for trace in (test, field)
+        )
+        products = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+        block = np.broadcast_to(factor, (len(factor), len(left))) @ products
+        key = field.symbol, (test.component, test.side), (field.component, field.side)
+        blocks[key] = blocks[key] + block.reshape(len(factor), left.shape[1], right.shape[1])
+    return blocks
+
+
+def pruned(matrix: sparse.csr_array, negligible: float = _NEGLIGIBLE) -> sparse.csr_array:
+    lengths = np.diff(matrix.indptr)
+    if matrix.nnz:
+        sizes = abs(matrix.data)
+        largest = np.maximum.reduceat(sizes, matrix.indptr[:-1][lengths > 0])
+        matrix.data[sizes <= np.repeat(negligible * largest, lengths[lengths > 0])] = 0
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def block_inverse(mass: sparse.csr_array, rows: Rows) -> sparse.csr_array:
+    """The inverse of a matrix that couples no two cells, on the owned rows."""
+    mass = mass[:, : rows.owned]
+    if mass.nnz == rows.owned:
+        return sparse.diags_array(1 / mass.diagonal(), format="csr")
+    order = rows.of_cells[: rows.grid.owned].ravel()
+    size = rows.of_cells.shape[1]
+    blocks = mass[order][:, order].tobsr((size, size))
+    blocks.data = np.linalg.inv(blocks.data)
+    back = order.argsort()
+    return pruned(blocks.tocsr()[back][:, back])
+
+
+def csr_arguments(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
+    if matrix.nnz >= 2**31:
+        raise MemoryError("a matrix has more than 2^31 entries on one rank; split the mesh over more ranks")
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data
+
+
+def multiplication(
+    library: ctypes.CDLL,
+    matrix: sparse.csr_array,
+    x: np.ndarray,
+    y: np.ndarray,
+    beta: float = 0.0,
+    z: np.ndarray | None = None,
+) -> Callable[[], Any]:
+    """The call for y = matrix x + beta z; z defaults to y."""
+    arrays = csr_arguments(matrix)
+    added = y if z is None else z
+    return native.bind(
+        library, "multiply", len(x), matrix.shape[0], *arrays, x, x.shape[1], float(beta), added, y, y.shape[1]
+    )

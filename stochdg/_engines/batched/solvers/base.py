@@ -1,0 +1,15 @@
+"""What the solvers of one matrix have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class MatrixSolver(Protocol):
+    name: str
+
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        """The call that solves for the owned rows of x. If it returns a dict, those paths failed."""

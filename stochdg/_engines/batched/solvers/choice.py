@@ -1,0 +1,105 @@
+"""Choose the solver for a matrix M - k K from its structure and size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from ...petsc import direct_solver
+from ..block import Block
+from ..rows import Rows
+from . import circulant, polynomial
+from .base import MatrixSolver
+from .factorised import Factorised
+from .krylov import PetscSolver
+
+# The most rows that are factorised, by dimension. Beyond them the factors outgrow time and memory.
+_MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
+# Up to this condition number, plain conjugate gradients finish before multigrid is set up.
+_WELL_CONDITIONED = 1000
+
+
+class SolverChoice:
+    """`mass` has the shape (owned rows, global columns). `options` are the user's, for PETSc's KSP."""
+
+    def __init__(
+        self,
+        mass: sparse.csr_array,
+        inverse_mass: sparse.csr_array,
+        rows: Rows,
+        block: Block,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._mass, self._inverse_mass = mass, inverse_mass
+        self._rows, self._block, self._options = rows, block, options
+        self._can_factorise = rows.total <= _MOST_FACTORISED[rows.grid.dim]
+
+    def exact(self, stiffness: sparse.csr_array) -> MatrixSolver:
+        """A solver for mass + stiffness, to rounding. The choice does not depend on the number of paths."""
+        rows, block = self._rows, self._block
+        if self._options or rows.is_split:
+            return self._petsc(stiffness, {"ksp_rtol": 1e-13})
+        if rows.grid.dim == 1:
+            return Factorised(self._mass + stiffness, rows, block)
+        stencil = self._stencil(stiffness, approximate=False)
+        entries = stiffness.nnz / rows.total + 2
+        if stencil is not None:
+            cost = circulant.transform_cost(rows)
+        else:
+            cost = entries * math.log2(rows.total) if self._can_factorise else math.inf
+        radius = self._radius(stiffness)
+        if polynomial.iterations_needed(radius) * entries < cost:
+            solver = polynomial.Polynomial(self._inverse_mass @ stiffness, radius, self._inverse_mass, block)
+            if self._solves(solver, stiffness):
+                return solver
+        if stencil is not None:
+            return circulant.Circulant(stencil, rows, block)
+        if self._can_factorise:
+            return Factorised(self._mass + stiffness, rows, block)
+        return self._petsc(stiffness, {"ksp_rtol": 1e-13})
+
+    def preconditioner(self, stiffness: sparse.csr_array, *, may_average: bool) -> MatrixSolver:
+        """If `may_average`, the coefficients may be replaced by their mean over the cells."""
+        if self._options or self._rows.is_split:
+            return self._petsc(stiffness, {"ksp_rtol": 1e-2})
+        if may_average and (stencil := self._stencil(stiffness, approximate=True)) is not None:
+            return circulant.Circulant(stencil, self._rows, self._block)
+        if self._can_factorise:
+            return Factorised(self._mass + stiffness, self._rows, self._block)
+        return self._petsc(stiffness, {"ksp_rtol": 1e-2})
+
+    def _stencil(self, stiffness: sparse.csr_array, *, approximate: bool) -> np.ndarray | None:
+        if not circulant.fits_lattice(self._rows):
+            return None
+        stencil, is_uniform = circulant.mean_stencil(self._mass + stiffness, self._rows)
+        return stencil if is_uniform or approximate else None
+
+    def _radius(self, stiffness: sparse.csr_array) -> float:
+        """Gershgorin's bound on the eigenvalues of M^-1 stiffness."""
+        local = (abs(self._inverse_mass) @ abs(stiffness).sum(axis=1)).max(initial=0)
+        return float(self._rows.comm.allreduce(local, op=MPI.MAX))
+
+    def _solves(self, solver: MatrixSolver, stiffness: sparse.csr_array) -> bool:
+        """The polynomial assumes a real, non-negative spectrum, which only a trial can confirm."""
+        wanted = np.random.default_rng(0).standard_normal(self._rows.total) + 1
+        b, x = (self._block.zeros(self._rows.local) for _ in range(2))
+        b[...] = (self._mass @ wanted + stiffness @ wanted)[:, None]
+        solver.bind(b, x)()
+        return bool(abs(x[0, :, 0] - wanted).max() < 1e-13)
+
+    def _petsc(self, stiffness: sparse.csr_array, tolerance: dict[str, float]) -> MatrixSolver:
+        iterative = {"ksp_type": "gmres", "ksp_max_it": 2000, "ksp_atol": 1e-200, **tolerance}
+        if self._options.keys() & {"ksp_type", "pc_type"}:
+            name, options = "petsc", iterative | ({} if "pc_type" in self._options else direct_solver())
+        elif self._can_factorise:
+            name, options = "parallel factorised", direct_solver()
+        elif self._radius(stiffness) < _WELL_CONDITIONED:
+            name, options = "krylov", iterative | {"pc_type": "bjacobi"}
+        else:
+            name, options = "multigrid", iterative | {"pc_type": "gamg", "mg_levels_pc_type": "sor"}
+        return PetscSolver(self._mass + stiffness, self._rows, self._block, {**options, **self._options}, name)

@@ -1,0 +1,51 @@
+"""PETSc's solvers, for matrices that are large or split over ranks, or if the user asks for one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from ...base import BLOW_UP
+from ...petsc import reason_name
+from ..block import Block
+from ..rows import Rows
+
+
+class PetscSolver:
+    def __init__(
+        self, matrix: sparse.csr_array, rows: Rows, block: Block, options: Mapping[str, Any], name: str
+    ) -> None:
+        self.name, self._rows, self._block = name, rows, block
+        matrix.sort_indices()
+        csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+        operator = PETSc.Mat().createAIJ(((rows.owned, rows.total),) * 2, csr=csr, comm=rows.comm)
+        self._b, self._x = operator.createVecs()
+        self._ksp = PETSc.KSP().create(rows.comm)
+        self._ksp.setOperators(operator)
+        self._options = petsctools.OptionsManager(dict(options), options_prefix=None, default_prefix="stochdg")
+        self._options.set_from_options(self._ksp)
+
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        owned = self._rows.owned
+
+        def solve() -> dict[int, str]:
+            failed = {}
+            sizes = self._rows.grid.reduce(abs(b[:, :owned]).sum(axis=1))
+            with self._options.inserted_options():
+                for (group, lane), size in np.ndenumerate(sizes):
+                    if not 0 < size < BLOW_UP**2:
+                        x[group, :, lane] = 0 if size == 0 else np.nan
+                        continue
+                    self._b.array[:] = b[group, :owned, lane]
+                    self._ksp.solve(self._b, self._x)
+                    x[group, :owned, lane] = self._x.array_r
+                    if self._ksp.getConvergedReason() < 0:
+                        failed[group * self._block.lanes + lane] = f"the linear solve failed ({reason_name(self._ksp)})"
+            return failed
+
+        return solve

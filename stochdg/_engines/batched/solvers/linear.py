@@ -1,0 +1,65 @@
+"""Implicit systems whose matrix is the same for all paths and times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...base import Failed
+from ..condensation import Condensed
+from ..context import Context
+from .base import MatrixSolver
+from .choice import SolverChoice
+
+# Solvers for different steps are kept while their rows, times the block's paths and 64, stay below this.
+_KEPT_VALUES = 2**25
+
+
+class LinearSolver:
+    """`has_data` says that the operator is not zero at zero, as with boundary values."""
+
+    def __init__(self, context: Context, condensed: Condensed, choice: SolverChoice, *, has_data: bool) -> None:
+        self._condensed, self._choice, self._has_data = condensed, choice, has_data
+        self._step = context.vector(condensed.system.step)
+        self._capacity = max(1, _KEPT_VALUES // (condensed.rows.total * (context.block.width + 64)))
+        self._matrix: sparse.csr_array | None = None
+        self._solvers: dict[float, tuple[MatrixSolver, dict[int, Callable[[], Any]]]] = {}
+        self.method = ""
+        if has_data:
+            condensed.prepare()
+            self._load = context.block.zeros(condensed.rows.local)
+        context.watch(condensed.system.forms, self._check_matrix)
+
+    def _check_matrix(self) -> None:
+        """New boundary values leave the matrix alone, and then the solvers stay."""
+        old, self._matrix = self._matrix, self._condensed.matrix()
+        if self._condensed.rows.comm.allreduce(old is None or (old != self._matrix).nnz):
+            self._solvers.clear()
+
+    def __call__(self, load: np.ndarray) -> Failed:
+        condensed = self._condensed
+        step = condensed.system.weight * self._step.item()
+        if self._has_data:
+            condensed.unknown.fill(0.0)
+            with np.errstate(all="ignore"):
+                load = np.add(load, np.multiply(step, condensed(), out=self._load), out=self._load)
+        solver, calls = self._solvers.get(step) or self._add_solver(step)
+        if id(load) not in calls:
+            calls[id(load)] = solver.bind(load, condensed.unknown)
+        failed = calls[id(load)]()
+        condensed.rows.share(condensed.unknown)
+        return failed if isinstance(failed, dict) else {}
+
+    def _add_solver(self, step: float) -> tuple[MatrixSolver, dict[int, Callable[[], Any]]]:
+        if self._matrix is None:
+            self._matrix = self._condensed.matrix()
+        if len(self._solvers) >= self._capacity:
+            # Each block of paths goes through the steps in the same order, so the oldest are worth the most.
+            self._solvers.popitem()
+        solver = self._choice.exact(-step * self._matrix)
+        self.method = solver.name
+        self._solvers[step] = solver, {}
+        return self._solvers[step]

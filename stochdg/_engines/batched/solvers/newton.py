@@ -1,0 +1,145 @@
+"""PETSc's SNES on the condensed system of a whole block, with every decision taken path by path."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from ...base import BLOW_UP, Failed
+from ...petsc import NEWTON_DEFAULTS, reason_name
+from ..condensation import Condensed
+from ..context import Context
+from ..matrices import multiplication
+from .choice import SolverChoice
+from .gmres import PathwiseAlgebra
+from .tangent import TangentSolver
+
+_FORCING = 1e-4
+_MOST_HALVINGS = 12
+
+
+class NewtonSolver:
+    """Paths that have converged or failed show SNES a zero residual and take no more steps."""
+
+    def __init__(
+        self,
+        context: Context,
+        condensed: Condensed,
+        mass: sparse.csr_array,
+        choice: SolverChoice,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._condensed, self._rows = condensed, condensed.rows
+        condensed.prepare()
+        self._algebra = algebra = PathwiseAlgebra(self._rows, context.block)
+        self._tangent = TangentSolver(context, condensed, mass, choice, algebra)
+        self._step_size = context.vector(condensed.system.step)
+        self._u = condensed.unknown
+        self._residual, self._update, self._start = algebra.zeros(), algebra.zeros(), algebra.zeros()
+        self._add_mass = multiplication(context.library, mass, self._u, self._residual, beta=1.0)
+        self._create_snes(options)
+
+    @property
+    def method(self) -> str:
+        return f"newton, {self._tangent.method}"
+
+    def _create_snes(self, options: Mapping[str, Any]) -> None:
+        comm, width = self._rows.comm, self._algebra.block.width
+        sizes = self._rows.owned * width, self._rows.total * width
+        self._solution = PETSc.Vec().createMPI(sizes, comm=comm)
+        # PETSc holds the callbacks where Python's collector cannot see them, so they must not keep this alive.
+        this = weakref.proxy(self)
+        snes = self._snes = PETSc.SNES().create(comm)
+        snes.setFunction(lambda _, x, f: this._evaluate(x, f), self._solution.duplicate())
+        jacobian = PETSc.Mat().createPython((sizes, sizes), SimpleNamespace(), comm=comm)
+        snes.setJacobian(lambda *_: None, jacobian)
+        snes.ksp.setType("python")
+        snes.ksp.setPythonContext(SimpleNamespace(solve=lambda ksp, _, x: this._find_update(ksp, x)))
+        snes.ksp.pc.setType("none")
+        fixed = {"snes_type": "newtonls", "snes_linesearch_type": "none"}
+        self._options = petsctools.OptionsManager(
+            {**NEWTON_DEFAULTS, **options, **fixed}, None, default_prefix="stochdg"
+        )
+        self._options.set_from_options(snes)
+        snes.setConvergenceTest(lambda _, iteration, norms: this._judge(iteration))
+        self._rtol, self._atol, self._stol, self._most_iterations = snes.getTolerances()
+
+    def _owned(self, vector: np.ndarray) -> np.ndarray:
+        return vector[:, : self._rows.owned]
+
+    def __call__(self, load: np.ndarray) -> Failed:
+        self._load, self._step = load, self._condensed.system.weight * self._step_size.item()
+        self._failed: dict[int, str] = {}
+        with np.errstate(all="ignore"):
+            self._compute_residual()
+            scale = self._algebra.norm(load)
+            is_usable = (scale < BLOW_UP) & np.isfinite(self._algebra.norm(self._u))
+            self._tolerance = np.maximum(self._atol, self._rtol * np.maximum(scale, self._norm))
+            self._going = is_usable.copy()
+            self._fail(~np.isfinite(self._norm), "the implicit terms are NaN or infinite")
+            self._solution.array[:] = np.nan_to_num(self._owned(self._u), nan=0, posinf=0, neginf=0).ravel()
+            with self._options.inserted_options():
+                self._snes.solve(None, self._solution)
+        iterations = self._snes.getIterationNumber()
+        self._fail(self._going, f"Newton's method failed after {iterations} iterations ({reason_name(self._snes)})")
+        is_usable.flat[list(self._failed)] = False
+        np.copyto(self._u, np.nan, where=~is_usable[:, None, :])
+        return self._failed
+
+    def _fail(self, paths: np.ndarray, reason: str) -> None:
+        self._failed |= dict.fromkeys(np.flatnonzero(paths & self._going).tolist(), reason)
+        self._going = self._going & ~paths
+
+    def _compute_residual(self) -> None:
+        """M u - step K(u) - load, which also brings the auxiliary fields up to date."""
+        np.multiply(-self._step, self._condensed(), out=self._residual)
+        self._residual -= self._load
+        self._add_mass()
+        self._norm = self._algebra.norm(self._residual)
+
+    def _evaluate(self, _: Any, residual: Any) -> None:
+        """The line search has already evaluated the residual at the new iterate."""
+        residual.array[:] = np.where(self._going[:, None, :], self._owned(self._residual), 0).ravel()
+
+    def _judge(self, iteration: int) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        self._going = self._going & (self._norm > self._tolerance)
+        if not self._going.any():
+            return int(reasons.CONVERGED_FNORM_RELATIVE)
+        return int(reasons.DIVERGED_MAX_IT if iteration >= self._most_iterations else reasons.ITERATING)
+
+    def _find_update(self, ksp: Any, update: Any) -> None:
+        self._update.fill(0.0)
+        tolerance = np.maximum(_FORCING * self._norm, 0.1 * self._tolerance)
+        self._tangent.solve(self._residual, self._update, self._step, tolerance, self._going)
+        self._search_line()
+        update.array[:] = np.nan_to_num(self._owned(self._start - self._u), nan=0, posinf=0, neginf=0).ravel()
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
+
+    def _search_line(self) -> None:
+        """Halve each path's step until its residual falls."""
+        algebra, before = self._algebra, self._norm
+        size = algebra.norm(self._update)
+        # The residual of a stiff system cannot fall below its own rounding error.
+        is_negligible = self._going & (size > 0) & (size <= self._stol * algebra.norm(self._u))
+        np.copyto(self._update, 0, where=~(self._going & np.isfinite(size))[:, None, :])
+        self._start[...] = self._u
+        length = self._going.astype(float)
+        for _ in range(_MOST_HALVINGS):
+            self._u[...] = self._start
+            algebra.add_multiple(self._u, -length, self._update)
+            self._rows.share(self._u)
+            self._compute_residual()
+            is_worse = self._going & ~is_negligible & ~(self._norm <= (1 - 1e-4 * length) * before)
+            if not is_worse.any():
+                break
+            length[is_worse] /= 2
+        self._fail(is_worse, "Newton's method found no step that lowers the residual")
+        self._going = self._going & ~is_negligible

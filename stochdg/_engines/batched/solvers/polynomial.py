@@ -1,0 +1,52 @@
+"""A few Chebyshev iterations, for a step so short that the matrix is close to the mass matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..block import Block
+from ..matrices import multiplication
+
+
+def iterations_needed(radius: float) -> float:
+    """To invert 1 + e to rounding, for e from 0 to `radius`."""
+    if radius >= 1:
+        return math.inf
+    root = math.sqrt(1 + max(radius, 1e-8))
+    return max(2, math.ceil(1 + math.log(1e-15 / (2 * max(radius, 1e-8))) / math.log((root - 1) / (root + 1))))
+
+
+class Polynomial:
+    """x = p(E) M^-1 b for the matrix M (1 + E). Since p(0) = 1, whatever E conserves is conserved exactly."""
+
+    name = "chebyshev"
+
+    def __init__(self, excess: sparse.csr_array, radius: float, inverse_mass: sparse.csr_array, block: Block) -> None:
+        self._excess, self._inverse_mass, self._block = excess, inverse_mass, block
+        count = int(iterations_needed(radius))
+        nodes = radius * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        # 1 - (1 + e) p(e) vanishes at 0 and at the nodes.
+        residual = np.polynomial.Polynomial.fromroots([0, *nodes])
+        self._coefficients = ((1 - residual / residual(-1)) // np.polynomial.Polynomial([1, 1])).coef
+
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        library = self._block.library("sparse.c")
+        start, spare = self._block.zeros(x.shape[1]), self._block.zeros(x.shape[1])
+        *lower, highest = self._coefficients
+        calls, source = [multiplication(library, self._inverse_mass, b, start)], start
+        for power in reversed(range(len(lower))):
+            target = spare if power % 2 else x
+            matrix = self._excess * highest if source is start else self._excess
+            calls.append(multiplication(library, matrix, source, target, lower[power] if power else 1.0, start))
+            source = target
+
+        def solve() -> None:
+            for call in calls:
+                call()
+
+        return solve

@@ -1,0 +1,97 @@
+/* Sparse matrices, shared by all paths, on a block of vectors. `stride` is a vector's rows. */
+
+typedef struct { const int *starts, *columns; const double *values; } csr;
+
+/* Several groups at once share the loads of the matrix, and hide each other's latency. */
+#define OVER_GROUPS(call) \
+    long g = 0; \
+    for (; g + 4 <= groups; g += 4) call(4); \
+    for (; g + 2 <= groups; g += 2) call(2); \
+    for (; g < groups; g++) call(1);
+
+INLINE void add_row(int together, csr a, long row, const lanes *x, long stride, lanes *sum) {
+    int j = a.starts[row], end = a.starts[row + 1];
+    if (together < 4 && end - j >= 8) {
+        lanes part[4][2] = {0};
+        for (; j + 4 <= end; j += 4)
+            for (int p = 0; p < 4; p++)
+                for (int g = 0; g < together; g++) part[p][g] += a.values[j + p] * x[g * stride + a.columns[j + p]];
+        for (int g = 0; g < together; g++) sum[g] += (part[0][g] + part[1][g]) + (part[2][g] + part[3][g]);
+    }
+    for (; j < end; j++)
+        for (int g = 0; g < together; g++) sum[g] += a.values[j] * x[g * stride + a.columns[j]];
+}
+
+INLINE void multiply_groups(int together, long rows, csr a, const lanes *x, long x_stride,
+                            double beta, const lanes *z, lanes *y, long y_stride) {
+    for (long i = 0; i < rows; i++) {
+        lanes sum[4];
+        for (int g = 0; g < together; g++) sum[g] = beta ? beta * z[g * y_stride + i] : splat(0);
+        add_row(together, a, i, x, x_stride, sum);
+        for (int g = 0; g < together; g++) y[g * y_stride + i] = sum[g];
+    }
+}
+
+/* y = A x + beta z */
+void multiply(long groups, long rows, const int *starts, const int *columns, const double *values,
+              const lanes *x, long x_stride, double beta, const lanes *z, lanes *y, long y_stride) {
+    csr a = {starts, columns, values};
+#define CALL(n) multiply_groups(n, rows, a, x + g * x_stride, x_stride, beta, z + g * y_stride, y + g * y_stride, y_stride)
+    OVER_GROUPS(CALL)
+#undef CALL
+}
+
+INLINE void substitute_groups(int together, long rows, csr lower, csr upper, const double *inverse_diagonal,
+                              const int *source, const int *target, const lanes *b, lanes *x, long stride) {
+    lanes sum[4];
+    for (long i = 0; i < rows; i++) {
+        for (int g = 0; g < together; g++) sum[g] = b[g * stride + source[i]];
+        add_row(together, lower, i, x, stride, sum);
+        for (int g = 0; g < together; g++) x[g * stride + target[i]] = sum[g];
+    }
+    for (long i = 0; i < rows; i++) {
+        long row = target[rows - 1 - i];
+        for (int g = 0; g < together; g++) sum[g] = inverse_diagonal[i] * x[g * stride + row];
+        add_row(together, upper, i, x, stride, sum);
+        for (int g = 0; g < together; g++) x[g * stride + row] = sum[g];
+    }
+}
+
+/* Forward and backward substitution. The factors come negated, without their diagonals and with
+ * their columns already permuted; the upper one has its rows reversed and scaled. */
+void substitute(long groups, long rows,
+                const int *lower_starts, const int *lower_columns, const double *lower_values,
+                const int *upper_starts, const int *upper_columns, const double *upper_values,
+                const double *inverse_diagonal, const int *source, const int *target, const lanes *b, lanes *x) {
+    csr lower = {lower_starts, lower_columns, lower_values}, upper = {upper_starts, upper_columns, upper_values};
+#define CALL(n) substitute_groups(n, rows, lower, upper, inverse_diagonal, source, target, b + g * rows, x + g * rows, rows)
+    OVER_GROUPS(CALL)
+#undef CALL
+}
+
+/* The inner product of each path's x and y. */
+void dot(long groups, long rows, const lanes *x, const lanes *y, long stride, lanes *result) {
+    for (long g = 0; g < groups; g++, x += stride, y += stride) {
+        lanes part[4] = {0};
+        long i = 0;
+        for (; i + 4 <= rows; i += 4)
+            for (int p = 0; p < 4; p++) part[p] += x[i + p] * y[i + p];
+        for (; i < rows; i++) part[0] += x[i] * y[i];
+        result[g] = (part[0] + part[1]) + (part[2] + part[3]);
+    }
+}
+
+/* y += alpha x, with each path's own alpha. */
+void add_multiple(long groups, long rows, const lanes *alpha, const lanes *x, lanes *y) {
+    for (long g = 0; g < groups; g++)
+        for (long i = g * rows; i < (g + 1) * rows; i++) y[i] += alpha[g] * x[i];
+}
+
+/* How many paths have a sum of squares that is NaN or beyond the limit; the sums stay in `squares`. */
+int count_unbounded(long groups, long rows, const lanes *x, long stride, double limit, lanes *squares) {
+    int count = 0;
+    dot(groups, rows, x, x, stride, squares);
+    for (long g = 0; g < groups; g++)
+        for (int l = 0; l < LANES; l++) count += !(LANE(squares[g], l) < limit);
+    return count;
+}

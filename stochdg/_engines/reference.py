@@ -1,0 +1,159 @@
+"""The reference engine: Firedrake assembles, and PETSc's SNES solves the mixed system, one path at a time."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .._space import internals
+from .._space.algebra import sum_of_forms
+from .._space.cells import Points
+from .._space.evaluation.inputs import current_values, depends_on
+from .._space.evaluation.lowering import expanded
+from .._space.evaluation.numeric import Sampler
+from .._space.quadrature import firedrake_rule
+from .._space.systems import ImplicitSystem, Projection
+from .base import BLOW_UP, Engine, Failed
+from .petsc import NEWTON_DEFAULTS, direct_solver, reason_name
+
+
+class ReferenceEngine(Engine):
+    name = "reference"
+    width = 1
+
+    def write(self, symbol: Any, values: np.ndarray) -> None:
+        internals.assign(symbol, values)
+
+    def read(self, symbol: Any) -> np.ndarray:
+        return current_values(symbol).reshape(-1, 1)
+
+    def set_scalar(self, symbol: Any, value: float) -> None:
+        symbol.assign(value)
+
+    def share(self, symbol: Any) -> None:
+        # Taking the owned values for writing makes Firedrake fetch the ghosts at their next use.
+        symbol.dat.data[:0] = 0
+
+    def with_rules(self, form: Any) -> Any:
+        """The form with this package's quadrature rules, where they differ from Firedrake's."""
+        integrals = []
+        for integral in form.integrals():
+            metadata = integral.metadata()
+            is_plain = integral.integral_type() == "cell" and "quadrature_rule" not in metadata
+            rule = firedrake_rule(self.grid.cell, metadata["quadrature_degree"]) if is_plain else None
+            integrals.append(integral.reconstruct(metadata={**metadata, "quadrature_rule": rule}) if rule else integral)
+        return ufl.Form(integrals)
+
+    def assembler(self, form: Any) -> Callable[[], Any]:
+        load = fd.Cofunction(form.arguments()[0].function_space().dual())
+        return functools.partial(fd.assemble, self.with_rules(form), tensor=load)
+
+    def projector(self, projection: Projection) -> Callable[[], None]:
+        target = projection.target
+        if projection.form.empty():
+            return target.dat.zero
+        assemble = self.assembler(projection.form)
+        mass = fd.assemble(
+            self.with_rules(ufl.replace(projection.mass, {target: fd.TrialFunction(target.function_space())}))
+        )
+        # The mass matrix is block diagonal, so an incomplete factorisation is exact.
+        inverse = PETSc.PC().create(self.grid.comm)
+        inverse.setOperators(mass.petscmat)
+        inverse.setType("bjacobi")
+
+        def project() -> None:
+            with assemble().dat.vec_ro as load, target.dat.vec_wo as values:
+                inverse.apply(load, values)
+
+        return project
+
+    def implicit_solver(self, system: ImplicitSystem) -> Callable[[Any], Failed]:
+        return _MixedSolver(self, system)
+
+    def functional(self, form: Any) -> Callable[[], np.ndarray]:
+        form = self.with_rules(form)
+        return lambda: np.array([0.0 if form.empty() else fd.assemble(form)], dtype=float)
+
+    def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
+        sampler = Sampler(self.grid, expression, points, np.arange(self.grid.owned))
+        return lambda: self.grid.reduce(np.array([sampler.values().max(initial=0)]), MPI.MAX)
+
+    def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
+        def detect() -> np.ndarray | None:
+            is_bounded = (abs(symbol.dat.data_ro) < BLOW_UP).all()
+            return None if self.grid.comm.allreduce(is_bounded, op=MPI.LAND) else np.ones(1, dtype=bool)
+
+        return detect
+
+
+class _MixedSolver:
+    """The unknown and the auxiliary fields in one system."""
+
+    def __init__(self, engine: ReferenceEngine, system: ImplicitSystem) -> None:
+        self._engine, self._system = engine, system
+        space = fd.MixedFunctionSpace([field.function_space() for field in system.fields])
+        self._solution, self._load = fd.Function(space), fd.Cofunction(space.dual())
+        equations = [system.mass - system.weight * system.step * system.operator]
+        equations += [auxiliary.mass - auxiliary.form for auxiliary in system.auxiliaries]
+        unknowns = dict(zip(system.fields, fd.split(self._solution), strict=True))
+        residual = engine.with_rules(
+            sum_of_forms(
+                ufl.replace(expanded(equation), unknowns | {equation.arguments()[0]: test})
+                for equation, test in zip(equations, fd.TestFunctions(space), strict=True)
+            )
+        )
+        jacobian = expanded(fd.derivative(residual, self._solution))
+        self._is_linear = not depends_on(jacobian, [self._solution])
+        options = direct_solver() | {"mat_type": "aij"} | NEWTON_DEFAULTS
+        if engine.solver_parameters.keys() & {"ksp_type", "pc_type"}:
+            options = {"mat_type": "aij", "ksp_rtol": 1e-12} | NEWTON_DEFAULTS
+            options |= {} if "pc_type" in engine.solver_parameters else direct_solver()
+        options |= engine.solver_parameters
+        if self._is_linear:
+            data = ufl.replace(residual, {self._solution: fd.Function(space)})
+            is_constant = not depends_on(jacobian, engine.varying.keys() - {system.step})
+            problem = fd.LinearVariationalProblem(
+                jacobian, self._load - data, self._solution, constant_jacobian=is_constant
+            )
+            self._solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
+            engine.watch([jacobian], self._solver.invalidate_jacobian)
+            self._first_guesses = []
+        else:
+            problem = fd.NonlinearVariationalProblem(residual - self._load, self._solution, J=jacobian)
+            self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=options)
+            self._first_guesses = [engine.projector(auxiliary) for auxiliary in system.auxiliaries]
+        self._step = 0.0
+
+    def __call__(self, load: Any) -> Failed:
+        system, parts = self._system, self._solution.subfunctions
+        if self._engine.blow_up_detector(load)() is not None:
+            system.unknown.dat.data[...] = np.nan
+            return {}
+        self._load.subfunctions[0].dat.data[...] = load.dat.data_ro
+        if self._is_linear:
+            self._solution.dat.zero()
+            if self._step != (step := float(system.step.values()[0])):
+                self._step = step
+                self._solver.invalidate_jacobian()
+        else:
+            for project in self._first_guesses:
+                project()
+            for part, field in zip(parts, system.fields, strict=True):
+                part.dat.data[...] = field.dat.data_ro
+        try:
+            self._solver.solve()
+        except fd.ConvergenceError:
+            snes = self._solver.snes
+            if self._is_linear:
+                self._solver.invalidate_jacobian()
+                return {0: f"the linear solve failed ({reason_name(snes.ksp)})"}
+            return {0: f"Newton's method failed after {snes.getIterationNumber()} iterations ({reason_name(snes)})"}
+        system.unknown.dat.data[...] = parts[0].dat.data_ro
+        return {}
