@@ -1,0 +1,119 @@
+"""Stochastic convection-diffusion equations from UFL, by the LDG method with IMEX time stepping.
+
+    du = [div(A(u) grad u) - div F(u) + psi] dt + g(u, grad u) dW
+
+State an `Equation` and a domain, then call `solve`, `ensemble`, `convergence` or `multilevel`.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from ._base import startup as _startup
+from ._base.errors import (
+    FailedPathWarning,
+    FallbackWarning,
+    OutputError,
+    PathError,
+    StabilityWarning,
+    UnsupportedFormError,
+)
+
+if _typing.TYPE_CHECKING:
+    from ._public import (
+        BoundsLimiter,
+        Box,
+        ConvergenceResult,
+        Diagnosis,
+        Dirichlet,
+        EnsembleResult,
+        Equation,
+        FourierWiener,
+        GaussianSpectrum,
+        Inflow,
+        MaternSpectrum,
+        MaternWiener,
+        MeshFile,
+        MultilevelResult,
+        Neumann,
+        Noise,
+        Outflow,
+        PathResult,
+        PeriodicBox,
+        PowerLawSpectrum,
+        QWiener,
+        RandomField,
+        Robin,
+        Stability,
+        State,
+        Stepper,
+        TVBLimiter,
+        Wall,
+        WhiteNoise,
+        brownian_motion,
+        convergence,
+        diagnose,
+        ensemble,
+        load,
+        multilevel,
+        solve,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "BoundsLimiter",
+    "Box",
+    "ConvergenceResult",
+    "Diagnosis",
+    "Dirichlet",
+    "EnsembleResult",
+    "Equation",
+    "FailedPathWarning",
+    "FallbackWarning",
+    "FourierWiener",
+    "GaussianSpectrum",
+    "Inflow",
+    "MaternSpectrum",
+    "MaternWiener",
+    "MeshFile",
+    "MultilevelResult",
+    "Neumann",
+    "Noise",
+    "Outflow",
+    "OutputError",
+    "PathError",
+    "PathResult",
+    "PeriodicBox",
+    "PowerLawSpectrum",
+    "QWiener",
+    "RandomField",
+    "Robin",
+    "Stability",
+    "StabilityWarning",
+    "State",
+    "Stepper",
+    "TVBLimiter",
+    "UnsupportedFormError",
+    "Wall",
+    "WhiteNoise",
+    "brownian_motion",
+    "convergence",
+    "diagnose",
+    "ensemble",
+    "load",
+    "multilevel",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # Firedrake takes seconds to import, which `stochdg --help` must not wait for.
+    if name == "paper":
+        return _importlib.import_module(".paper", __name__)
+    if name not in __all__:
+        raise AttributeError(f"module 'stochdg' has no attribute {name!r}")
+    _startup.import_firedrake()
+    return getattr(_importlib.import_module("._public", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "paper"]

@@ -1,0 +1,146 @@
+"""`convergence`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from .._base import arguments
+from .._equation.equation import Equation
+from .._output.convergence import ConvergenceResult
+from .._output.files import FileName
+from .._space.domains.domain import Domain
+from .._space.limiters.base import Limiter
+from .._studies import identity
+from .._studies.comparison import NORMS, Comparison, exact_solution, require_same_noise
+from .._studies.layout import Layout, checked_domain
+from .._studies.memory import require_memory
+from .._studies.method import Method
+from .._studies.problem import Problem, checked_equation, warn_of_instability
+from .._studies.record import Record
+from .._studies.simulation import Level, Simulation, on_best_engine
+from .._studies.timeline import Timeline
+from .execution import Execution
+from .runs import path_count
+
+
+@arguments.suggests_keywords
+def convergence(
+    equation: Equation,
+    domains: Any,
+    degree: int = 1,
+    T: float | None = None,
+    steps: Any = None,
+    paths: int | None = None,
+    *,
+    exact: Any = None,
+    levels: int | None = None,
+    norm: str | Sequence[str] = "l2",
+    over: str = "final",
+    times: Any = None,
+    seed: int | None = None,
+    increments: Any = None,
+    observables: Mapping[str, Callable[..., Any]] | None = None,
+    save_at: Any = None,
+    scheme: str = "imex-euler",
+    limiter: Limiter | Sequence[Limiter] | None = None,
+    quadrature_degree: int | None = None,
+    theta: float = 1.0,
+    penalty: float | None = None,
+    numerical_flux: Callable[..., Any] | None = None,
+    engine: str = "auto",
+    solver_parameters: Mapping[str, Any] | None = None,
+    ranks_per_path: int | None = None,
+    comm: MPI.Comm | None = None,
+    output: FileName | None = None,
+    checkpoint_seconds: float = 60.0,
+    progress: bool | None = None,
+) -> ConvergenceResult:
+    """Measure strong errors on several levels, from coarse to fine, that share their Brownian paths.
+
+    `domains` and `steps` (or `times`) are each one for all levels, or a list. `levels=n` refines
+    one domain n - 1 times. `exact` is a function of the state, which may use `s.W` and
+    `s.W_integral`; without it, each level is compared with the next. `norm` is one or more of
+    "l2", "l2-normalised", "max" and "gradient". `over="max"` takes the largest error over all
+    steps, or over `save_at`. docs/api.md explains the other arguments.
+    """
+    equation, method = checked_equation(equation), Method.among(locals())
+    norms = list(dict.fromkeys(arguments.choice("norm", name, NORMS) for name in _listed(norm) or [None]))
+    over = arguments.choice("over", over, ("final", "max"))
+    meshes, step_counts, time_lists = _levels(domains, levels, steps, times, has_exact=exact is not None)
+    layout = Layout.for_paths(meshes[-1], comm, ranks_per_path)
+    count = path_count(paths, increments)
+    require_memory(
+        meshes, method, layout, steps=step_counts, paths=count, columns=len(meshes) * len(norms), snapshots=0
+    )
+    timelines = [Timeline.read(T, *given) for given in zip(step_counts, time_lists, strict=True)]
+    if not all(math.isclose(timeline.end, timelines[0].end, rel_tol=1e-12) for timeline in timelines):
+        raise ValueError("the times of all levels must end at the same T")
+    layout.require_agreement(paths=count, steps=tuple(timeline.steps for timeline in timelines))
+
+    with Execution(layout, output, checkpoint_seconds, progress) as execution:
+        driving = execution.driving(seed, increments)
+        with layout.shared_errors():
+            problems = [Problem(equation, layout.mesh(mesh), method, timelines[0].end) for mesh in meshes]
+            solutions = None if exact is None else [exact_solution(problem, exact) for problem in problems]
+            forms = [problem.observables(observables) for problem in problems]
+            require_same_noise(problems)
+            finest = max(timelines, key=lambda timeline: timeline.steps)
+            driving = driving.shaped(count, finest.steps, problems[0].modes)
+            warn_of_instability(problems, [timeline.sizes.max() for timeline in timelines])
+
+            def build(simulations: list[Simulation]) -> Comparison:
+                runs = [Level(s, t, driving.coarsened(finest, t)) for s, t in zip(simulations, timelines, strict=True)]
+                return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max")
+
+            task = on_best_engine(problems, math.ceil(count / layout.across.size), build)
+
+        def marks() -> dict[str, identity.Mark]:
+            named = [part for name in sorted(forms[0]) for part in (name, forms[0][name])]
+            return {
+                "exact solution": identity.mark_of(problems[0], [solutions[0] if solutions else None]),
+                "observables": identity.mark_of(problems[0], named),
+                "norms": (identity.digest(sorted(norms), over), []),
+            }
+
+        described = [
+            {
+                "domain": repr(mesh),
+                "cells": problem.grid.total,
+                "h": (problem.ldg.volume / problem.grid.total) ** (1 / problem.grid.dim),
+                "steps": timeline.steps,
+                "k": float(timeline.sizes.max()),
+            }
+            for mesh, problem, timeline in zip(meshes, problems, timelines, strict=True)
+        ]
+        further = {"paths": count, "levels": described, "norms": norms, "over": over, "has_exact": exact is not None}
+        settings = execution.settings(method, task, driving, equation=problems[0].described(), **further)
+        record = Record("convergence", settings, {}, task.fresh(count), [t.times for t in timelines], finest.times[-1:])
+        return ConvergenceResult(execution.run(task, record, driving, marks), writes_files=layout.world.rank == 0)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if arguments.is_sequence(value) else [value]
+
+
+def _levels(domains: Any, levels: Any, steps: Any, times: Any, *, has_exact: bool) -> list[list[Any]]:
+    """The domain, the steps and the times of each level."""
+    meshes = [checked_domain(domain) for domain in _listed(domains)]
+    if levels is not None:
+        if len(meshes) != 1 or not isinstance(meshes[0], Domain):
+            raise ValueError("levels refines one sd.PeriodicBox, sd.Box or sd.MeshFile; list other meshes yourself")
+        meshes = [meshes[0].refined(level) for level in range(arguments.whole("levels", levels))]
+    is_nested = arguments.is_sequence(times) and len(times) and arguments.is_sequence(times[0])
+    lists = {"domains": meshes, "steps": _listed(steps), "times": list(times) if is_nested else [times]}
+    count = max(map(len, lists.values()))
+    for name, values in lists.items():
+        if len(values) not in (1, count):
+            raise ValueError(
+                f"{name} has {len(values)} entries, but the study has {count} levels; give one, or one for each"
+            )
+    if count < 2 and not has_exact:
+        raise ValueError("without exact, a study needs at least two levels: a list of domains or of steps, or levels=n")
+    return [values * (count // len(values)) for values in lists.values()]

@@ -1,0 +1,50 @@
+"""`diagnose`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+from .._base import arguments
+from .._equation.equation import Equation
+from .._studies.layout import Layout, checked_domain
+from .._studies.memory import require_memory
+from .._studies.method import Method
+from .._studies.problem import Problem, checked_equation
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What the theory says before a run, judged on the initial value.
+
+    parabolicity_margin: the smallest eigenvalue of A - q p p'/2. Below zero, fine meshes may blow up.
+    step_limits: the longest step that the explicit "convection", "source" and "noise" tolerate.
+    strong_order: the scheme's order in time for this noise.
+    modes: the number of Brownian motions, which is the last axis of `increments`.
+    """
+
+    parabolicity_margin: float
+    step_limits: dict[str, float]
+    strong_order: float
+    modes: int
+
+
+@arguments.suggests_keywords
+def diagnose(
+    equation: Equation,
+    domain: Any,
+    degree: int = 1,
+    T: float = 0.0,
+    *,
+    scheme: str = "imex-euler",
+    comm: MPI.Comm | None = None,
+) -> Diagnosis:
+    """Examine an equation as every run does before it starts, with its coefficients sampled up to time T."""
+    method = Method.read(degree, scheme=scheme)
+    layout = Layout.for_one_path(checked_domain(domain), comm, None)
+    require_memory([domain], method, layout, steps=[], paths=1, columns=0, snapshots=0)
+    problem = Problem(checked_equation(equation), layout.mesh(domain), method, arguments.real("T", T, 0))
+    limits = {term: problem.step_limits[term] for term in method.scheme.explicit_terms}
+    return Diagnosis(problem.margin, limits, problem.strong_order, problem.modes)

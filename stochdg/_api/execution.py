@@ -1,0 +1,129 @@
+"""Run a task to its end, resuming from an output folder and saving to it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import importlib.metadata
+import json
+from collections.abc import Callable
+from types import TracebackType
+from typing import Any
+
+from .. import __version__
+from .._base import arguments
+from .._base.errors import OutputError
+from .._base.parallel import on_root
+from .._output.folder import Folder
+from .._studies import driver, identity
+from .._studies.driving import Driving
+from .._studies.layout import Layout
+from .._studies.method import Method
+from .._studies.progress import Progress
+from .._studies.record import Record
+
+
+@functools.cache
+def package_versions() -> dict[str, str]:
+    others = ("firedrake", "fenics-ufl", "petsc4py", "mpi4py", "numpy", "scipy")
+    return {"stochdg": __version__} | {name: importlib.metadata.version(name) for name in others}
+
+
+class Execution:
+    """Holds the output folder, if there is one, for as long as it is entered. Collective."""
+
+    def __init__(self, layout: Layout, output: Any, checkpoint_seconds: Any, show_progress: bool | None) -> None:
+        self._layout, self._show_progress = layout, show_progress
+        self._seconds = arguments.real("checkpoint_seconds", checkpoint_seconds, 0)
+        self._folder = None if output is None else Folder(output)
+        self._stored: Record | None = None
+
+    def __enter__(self) -> Execution:
+        if self._folder is not None:
+            on_root(self._layout.world, self._folder.lock)
+            try:
+                self._stored = on_root(self._layout.world, self._folder.read)
+            except BaseException:
+                self._folder.unlock()
+                raise
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self._folder is not None:
+            self._folder.unlock()
+
+    def driving(self, seed: Any, increments: Any) -> Driving:
+        """A run that left its seed to chance resumes with the one that it drew."""
+        if seed is None and increments is None and self._stored is not None:
+            seed = self._stored.settings["seed"]
+        driving = Driving.read(seed, increments, self._layout.world)
+        self._layout.require_agreement(seed=driving.seed)
+        return driving
+
+    def settings(self, method: Method, task: driver.Task, driving: Driving, **further: Any) -> dict[str, Any]:
+        settings = {
+            **method.described(),
+            "T": task.levels[0].timeline.end,
+            "seed": driving.seed if driving.increments is None else None,
+            "engine": task.levels[0].simulation.engine.name,
+            "solver_parameters": method.solver_parameters,
+            "ranks": self._layout.world.size,
+            "ranks_per_path": self._layout.within.size,
+            "checkpoint_seconds": self._seconds,
+            "versions": package_versions(),
+            **further,
+        }
+        return dict(json.loads(json.dumps(settings, default=str)))
+
+    def run(
+        self, task: driver.Task, record: Record, driving: Driving, marks: Callable[[], dict[str, identity.Mark]]
+    ) -> Record:
+        """`marks` gives what identifies the problem, beyond the task's equations, meshes and time levels."""
+        checkpoints = None
+        if (folder := self._folder) is not None:
+            record.identity = self._identity(task, record, driving) | marks()
+            if self._stored is not None:
+                record.progress = self._resumed(self._stored, record, driving, folder)
+
+            def save(progress: Progress) -> None:
+                on_root(self._layout.world, lambda: folder.write(dataclasses.replace(record, progress=progress)))
+
+            checkpoints = driver.Checkpoints(save, self._seconds)
+        progress = driver.run(task, record.progress, self._layout, show=self._show_progress, checkpoints=checkpoints)
+        return dataclasses.replace(record, progress=progress)
+
+    @staticmethod
+    def _identity(task: driver.Task, record: Record, driving: Driving) -> dict[str, identity.Mark]:
+        problems = [level.simulation.problem for level in task.levels]
+        exact = {"kind of run": record.kind, **problems[0].method.described(), "saved times": task.stops}
+        return {
+            **{name: (identity.digest(value), []) for name, value in exact.items()},
+            "equation": identity.combined(map(identity.equation_mark, problems)),
+            "mesh": identity.combined(map(identity.mesh_mark, problems)),
+            "time levels": identity.combined((str(len(t)), [t[-1], t.sum(), (t**2).sum()]) for t in record.timelines),
+            "seed or increments": _noise_mark(driving, record.progress.paths),
+        }
+
+    def _resumed(self, stored: Record, record: Record, driving: Driving, folder: Folder) -> Progress:
+        held, wanted = stored.progress.paths, record.progress.paths
+        comparable = record.identity | {"seed or increments": _noise_mark(driving, held)}
+        different = self._layout.world.bcast(identity.differences(stored.identity, comparable))
+        if different:
+            named = ["kind of run"] if "kind of run" in different else different
+            raise OutputError(
+                f"{folder.path} holds a different problem: it differs in its {', '.join(named)}. Choose another output."
+            )
+        if wanted < held:
+            raise OutputError(
+                f"{folder.path} holds a run of {held} paths, and its statistics cannot be cut down to {wanted}. "
+                f"Ask for paths={held} or more, or choose another output."
+            )
+        if stored.progress.is_finished and wanted == held:
+            record.settings = stored.settings
+        return stored.progress.extended(wanted)
+
+
+def _noise_mark(driving: Driving, paths: int) -> identity.Mark:
+    return identity.digest(driving.seed if driving.increments is None else driving.increments[:paths]), []

@@ -1,0 +1,36 @@
+"""`load`."""
+
+from __future__ import annotations
+
+from .._base.errors import OutputError, PathError
+from .._output.convergence import ConvergenceResult
+from .._output.files import FileName
+from .._output.folder import Folder
+from .._output.results import EnsembleResult, PathResult
+
+
+def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult:
+    """The result of the run that was given this `output` folder.
+
+    It is not collective: each rank that calls it gets the whole result, on a mesh of its own.
+    """
+    folder = Folder(output)
+    if folder.path.name == "run.h5":
+        folder = Folder(folder.path.parent)
+    record = folder.read()
+    if record is None:
+        raise FileNotFoundError(f"{folder.path} holds no stored run: there is no run.h5 in it")
+    progress = record.progress
+    if not progress.is_finished:
+        done = progress.paths - len(progress.waiting) - sum(len(batch.paths) for batch in progress.under_way)
+        raise OutputError(
+            f"the run in {folder.path} is unfinished, with {done} of {progress.paths} paths done. "
+            "Run the same call again to resume it."
+        )
+    if record.kind == "convergence":
+        return ConvergenceResult(record, writes_files=True)
+    if record.kind == "ensemble":
+        return EnsembleResult(record, None, writes_files=True)
+    if progress.failures:
+        raise PathError(progress.failures[0][1])
+    return PathResult(record, None, writes_files=True)

@@ -1,0 +1,175 @@
+"""`solve` and `ensemble`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from .._base import arguments
+from .._base.errors import PathError
+from .._equation.equation import Equation
+from .._output.files import FileName
+from .._output.results import EnsembleResult, PathResult
+from .._space.grid import Grid
+from .._space.limiters.base import Limiter
+from .._space.whole import WholeSpace
+from .._studies import identity
+from .._studies.layout import Layout, checked_domain
+from .._studies.memory import require_memory
+from .._studies.method import Method
+from .._studies.problem import Problem, checked_equation, warn_of_instability
+from .._studies.record import Record
+from .._studies.sampling import Sampling
+from .._studies.simulation import Level, Simulation, on_best_engine
+from .._studies.stability import Stability, StabilityTerms
+from .._studies.timeline import Timeline
+from .execution import Execution
+
+
+@arguments.suggests_keywords
+def solve(
+    equation: Equation,
+    domain: Any,
+    degree: int = 1,
+    T: float | None = None,
+    steps: int | None = None,
+    *,
+    times: Any = None,
+    seed: int | None = None,
+    path: int = 0,
+    increments: Any = None,
+    observables: Mapping[str, Callable[..., Any]] | None = None,
+    save_at: Any = None,
+    snapshots: bool = True,
+    scheme: str = "imex-euler",
+    limiter: Limiter | Sequence[Limiter] | None = None,
+    quadrature_degree: int | None = None,
+    theta: float = 1.0,
+    penalty: float | None = None,
+    numerical_flux: Callable[..., Any] | None = None,
+    engine: str = "auto",
+    solver_parameters: Mapping[str, Any] | None = None,
+    ranks_per_path: int | None = None,
+    comm: MPI.Comm | None = None,
+    output: FileName | None = None,
+    checkpoint_seconds: float = 60.0,
+    progress: bool | None = None,
+) -> PathResult:
+    """Solve one sample path, with the mesh split over all ranks. docs/api.md explains each argument.
+
+    `path=i` replays path i of the ensemble with the same seed. Raises `PathError` if the path
+    blows up or its implicit solve fails.
+    """
+    given = dict(locals())
+    layout = Layout.for_one_path(checked_domain(domain), comm, ranks_per_path)
+    first_path = arguments.whole("path", path, 0)
+    if first_path and increments is not None:
+        raise ValueError("path picks a path of a seed; with increments, pass that path's own, increments[path]")
+    record, grid = _sample(given, layout, None, first_path, None)
+    if record.progress.failures:
+        raise PathError(record.progress.failures[0][1])
+    return PathResult(record, grid, writes_files=layout.world.rank == 0)
+
+
+@arguments.suggests_keywords
+def ensemble(
+    equation: Equation,
+    domain: Any,
+    degree: int = 1,
+    T: float | None = None,
+    steps: int | None = None,
+    paths: int | None = None,
+    *,
+    times: Any = None,
+    seed: int | None = None,
+    increments: Any = None,
+    observables: Mapping[str, Callable[..., Any]] | None = None,
+    save_at: Any = None,
+    snapshots: bool = True,
+    stability: Stability | None = None,
+    scheme: str = "imex-euler",
+    limiter: Limiter | Sequence[Limiter] | None = None,
+    quadrature_degree: int | None = None,
+    theta: float = 1.0,
+    penalty: float | None = None,
+    numerical_flux: Callable[..., Any] | None = None,
+    engine: str = "auto",
+    solver_parameters: Mapping[str, Any] | None = None,
+    ranks_per_path: int | None = None,
+    comm: MPI.Comm | None = None,
+    output: FileName | None = None,
+    checkpoint_seconds: float = 60.0,
+    progress: bool | None = None,
+) -> EnsembleResult:
+    """Solve many sample paths, spread over the ranks. docs/api.md explains each argument.
+
+    A path that fails harms no other. The result lists it and warns, and the statistics go on
+    without it.
+    """
+    given = dict(locals())
+    layout = Layout.for_paths(checked_domain(domain), comm, ranks_per_path)
+    if not isinstance(stability, Stability | None):
+        raise TypeError(f"stability must be sd.Stability(delta), not {stability!r}")
+    record, grid = _sample(given, layout, path_count(paths, increments), 0, stability)
+    return EnsembleResult(record, grid, writes_files=layout.world.rank == 0)
+
+
+def path_count(paths: Any, increments: Any) -> int:
+    if paths is None and not arguments.is_sequence(increments):
+        raise TypeError("give the number of paths, or increments of the shape (paths, steps, modes)")
+    return arguments.whole("paths", len(increments) if paths is None else paths)
+
+
+def _sample(
+    given: dict[str, Any], layout: Layout, paths: int | None, first_path: int, stability: Stability | None
+) -> tuple[Record, Grid]:
+    """`given` holds the caller's arguments. `paths` is None for `solve`."""
+    equation, domain, method = checked_equation(given["equation"]), given["domain"], Method.among(given)
+    count = paths or 1
+    require_memory([domain], method, layout, steps=[given["steps"]], paths=count, columns=0, snapshots=1)
+    timeline = Timeline.read(given["T"], given["steps"], given["times"])
+    saved = timeline.saved_steps(given["save_at"])
+    if not isinstance(given["snapshots"], bool):
+        raise TypeError("snapshots is True or False; give their times as save_at")
+    snapshots = len(saved) if given["snapshots"] else 1
+    columns = len(saved) * (len(given["observables"]) if isinstance(given["observables"], Mapping) else 0)
+    require_memory([domain], method, layout, steps=[timeline.steps], paths=count, columns=columns, snapshots=snapshots)
+    layout.require_agreement(paths=count, path=first_path, steps=timeline.steps, T=timeline.end)
+
+    with Execution(layout, given["output"], given["checkpoint_seconds"], given["progress"]) as execution:
+        driving = execution.driving(given["seed"], given["increments"])
+        with layout.shared_errors():
+            problem = Problem(equation, layout.mesh(domain), method, timeline.end)
+            observables = problem.observables(given["observables"])
+            driving = driving.shaped(paths, timeline.steps, problem.modes)
+            warn_of_instability([problem], [timeline.sizes.max()])
+
+            def build(simulations: list[Simulation]) -> Sampling:
+                level = Level(simulations[0], timeline, driving)
+                return Sampling(level, saved, snapshots, observables, stability and StabilityTerms(level, stability))
+
+            task = on_best_engine([problem], math.ceil(count / layout.across.size), build)
+        task.first_path = first_path
+
+        def marks() -> dict[str, identity.Mark]:
+            named = [part for name in sorted(observables) for part in (name, observables[name])]
+            records = identity.digest(saved, snapshots, stability, first_path)
+            return {"observables": identity.mark_of(problem, named), "path or records": (records, [])}
+
+        settings = execution.settings(
+            method,
+            task,
+            driving,
+            **({"path": first_path} if paths is None else {"paths": paths}),
+            steps=timeline.steps,
+            domain=repr(domain),
+            equation=problem.described(),
+            delta=stability.delta if stability and math.isfinite(stability.delta) else None,
+        )
+        space = WholeSpace.of(problem.grid, method.space.degree)
+        kind = "solve" if paths is None else "ensemble"
+        record = Record(kind, settings, {}, task.fresh(count), [timeline.times], timeline.times[saved], space)
+        return execution.run(task, record, driving, marks), problem.grid

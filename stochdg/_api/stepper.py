@@ -1,0 +1,181 @@
+"""`Stepper`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from .._base import arguments
+from .._base.errors import PathError
+from .._equation.equation import Equation
+from .._space import internals
+from .._space.evaluation.inputs import current_values
+from .._space.limiters.base import Limiter
+from .._studies.driving import Driving, Moment
+from .._studies.layout import Layout, checked_domain
+from .._studies.memory import require_memory
+from .._studies.method import Method
+from .._studies.problem import Problem, checked_equation, warn_of_instability
+from .._studies.simulation import on_best_engine
+from .._studies.timeline import Timeline
+
+
+class Stepper:
+    """One path, for users who own the time loop. The arguments are those of `solve`.
+
+    `u` is the solution at time `t`. Between steps it may be changed, as may any Function or
+    Constant in the equation. Without `T` and `steps` or `times`, each `advance` names its own step.
+    """
+
+    @arguments.suggests_keywords
+    def __init__(
+        self,
+        equation: Equation,
+        domain: Any,
+        degree: int = 1,
+        T: float | None = None,
+        steps: int | None = None,
+        *,
+        times: Any = None,
+        seed: int | None = None,
+        path: int = 0,
+        increments: Any = None,
+        scheme: str = "imex-euler",
+        limiter: Limiter | Sequence[Limiter] | None = None,
+        quadrature_degree: int | None = None,
+        theta: float = 1.0,
+        penalty: float | None = None,
+        numerical_flux: Callable[..., Any] | None = None,
+        engine: str = "auto",
+        solver_parameters: Mapping[str, Any] | None = None,
+        ranks_per_path: int | None = None,
+        comm: MPI.Comm | None = None,
+    ) -> None:
+        equation, method = checked_equation(equation), Method.among(locals())
+        layout = Layout.for_one_path(checked_domain(domain), comm, ranks_per_path)
+        require_memory([domain], method, layout, steps=[steps], paths=1, columns=0, snapshots=1)
+        is_open = T is None and steps is None and times is None
+        self._timeline = timeline = None if is_open else Timeline.read(T, steps, times)
+        if is_open and increments is not None:
+            raise TypeError("increments need T and steps, or times; without them, pass each one to advance")
+        self._paths = np.array([arguments.whole("path", path, 0)])
+        driving = Driving.read(seed, increments, layout.world)
+        layout.require_agreement(seed=driving.seed)
+        self._problem = problem = Problem(equation, layout.mesh(domain), method, timeline.end if timeline else 0.0)
+        self._driving = driving.shaped(None, timeline.steps if timeline else 0, problem.modes)
+        self._simulation = on_best_engine([problem], 1, lambda simulations: simulations[0])
+        self._warned: set[str] = set()
+        if timeline:
+            self._warn_about(timeline.sizes.max())
+        self._t, self._step = 0.0, 0
+        self._moment = Moment(np.zeros((problem.modes, 1)), np.zeros((problem.modes, 1)))
+        self._simulation.start(self._paths, driving.seed, 0, 0.0, self._moment, None)
+        self._u = fd.Function(problem.ldg.space, name="u")
+        self._inputs = {symbol: current_values(symbol) for symbol in self._simulation.engine.watched()}
+        self._accept()
+
+    @property
+    def u(self) -> Any:
+        """A Firedrake Function, updated in place."""
+        return self._u
+
+    @property
+    def t(self) -> float:
+        return self._t
+
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+        return self._step
+
+    @property
+    def finished(self) -> bool:
+        """Whether the last of the given time levels is reached."""
+        return self._timeline is not None and self._t >= self._timeline.end * (1 - 1e-12)
+
+    @property
+    def engine(self) -> str:
+        return self._simulation.engine.name
+
+    @property
+    def seed(self) -> int | None:
+        return self._driving.seed if self._driving.increments is None else None
+
+    def advance(self, dt: float | None = None, increment: Any = None) -> Any:
+        """Take one step and return `u`: to the next time level, or by `dt`.
+
+        `increment` replaces this step's Brownian increments, one for each mode. A step that fails
+        raises `PathError` and changes nothing, so it can be tried again with a shorter `dt`.
+        """
+        size, time = self._next_level(dt)
+        moment = self._next_moment(time, increment)
+        self._warn_about(size)
+        self._follow_inputs()
+        simulation = self._simulation
+        simulation.engine.write(simulation.ldg.u, current_values(self._u).reshape(-1, 1))
+        simulation.resume(self._step, self._t, self._moment)
+        simulation.advance(size, time, moment)
+        self._accept()
+        self._t, self._step, self._moment = time, self._step + 1, moment
+        return self._u
+
+    def _accept(self) -> None:
+        simulation = self._simulation
+        if simulation.failures:
+            raise PathError(simulation.failures[0])
+        internals.assign(self._u, simulation.engine.read(simulation.ldg.u))
+
+    def _next_level(self, dt: Any) -> tuple[float, float]:
+        timeline = self._timeline
+        if dt is not None:
+            size = arguments.positive("dt", dt)
+            return size, self._t + size
+        if timeline is None:
+            raise TypeError("this Stepper has no time levels, so give each step: advance(dt)")
+        if self.finished:
+            raise RuntimeError(f"the Stepper has reached T = {timeline.end:g}; advance(dt) goes further")
+        level = int(np.searchsorted(timeline.times, self._t + 1e-9 * timeline.sizes[0]))
+        time = float(timeline.times[level])
+        return (float(timeline.sizes[level - 1]) if self._t == timeline.times[level - 1] else time - self._t), time
+
+    def _next_moment(self, time: float, increment: Any) -> Moment:
+        symbols, modes, timeline = self._problem.ldg.symbols, self._problem.modes, self._timeline
+        if not modes:
+            return self._moment
+        if increment is None and self._driving.increments is not None and timeline is not None:
+            if [self._t, time] != timeline.times[self._step : self._step + 2].tolist():
+                raise ValueError("the increments belong to the given time levels; pass this step's own as increment")
+            increment = self._driving.increments[0, self._step]
+        ends, driving, paths = np.array([self._t, time]), self._driving, self._paths
+        if increment is not None:
+            values = arguments.real_array("increment", increment).reshape(1, 1, -1)
+            if values.size != modes:
+                raise ValueError(f"increment must have one number for each of the {modes} modes, not {values.size}")
+            driving, paths = Driving(0, values), np.zeros(1, dtype=int)
+        block = driving.block(symbols.modes, paths, ends)
+        before, after = block.values(0, 1)
+        # The path goes on from where it is, which the user's increments may have moved off the seed's.
+        offset, integral = self._moment.value - before, self._moment.integral
+        if "integral" in symbols.channels:
+            integral = integral + block.integrals(0, 1)[0] + offset * (time - self._t)
+        return Moment(after + offset, integral)
+
+    def _follow_inputs(self) -> None:
+        present = {symbol: current_values(symbol) for symbol in self._inputs}
+        differs = np.array(
+            [not np.array_equal(present[symbol], old) for symbol, old in self._inputs.items()], dtype=int
+        )
+        changed = [symbol for symbol, flag in zip(present, self._problem.grid.reduce(differs), strict=True) if flag]
+        if changed:
+            self._problem.recheck(changed)
+            self._simulation.engine.refresh(changed)
+            self._inputs = present
+
+    def _warn_about(self, step: float) -> None:
+        if concerns := self._problem.concerns(step).keys() - self._warned:
+            warn_of_instability([self._problem], [step])
+            self._warned |= concerns

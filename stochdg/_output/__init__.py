@@ -1,0 +1,1 @@
+"""Results as users see them: objects, tables, pictures and files."""

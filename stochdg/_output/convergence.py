@@ -1,0 +1,222 @@
+"""What `convergence` returns."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base import arguments
+from .._studies import estimates
+from .._studies.estimates import Estimate
+from .._studies.record import Record
+from . import plots
+from .files import FileName, replacing
+from .results import Result
+from .tables import Table
+
+_NORM_NAMES = {
+    "l2": "L2 norm",
+    "l2-normalised": "volume-normalised L2 norm",
+    "max": "maximum norm",
+    "gradient": "L2 norm of the gradient over space and time",
+}
+_MOMENTS = (2, 4, math.inf)
+
+
+class ConvergenceResult(Result):
+    """A row for each level. `norm` defaults to the study's first, and a moment of `math.inf` is the worst path.
+
+    A path that failed has an infinite error, so its row's moments are infinite too.
+    """
+
+    def __init__(self, record: Record, *, writes_files: bool) -> None:
+        super().__init__(record)
+        self._writes_files = writes_files
+        self._rows = record.settings["levels"][: record.progress.tables[f"errors/{self.norms[0]}"].shape[1]]
+        self._warn_of_failures("their rows are reported as blown up")
+
+    @property
+    def paths(self) -> int:
+        return self._record.progress.paths
+
+    @property
+    def norms(self) -> list[str]:
+        return list(self._record.settings["norms"])
+
+    @property
+    def observables(self) -> dict[str, np.ndarray]:
+        """For each observable, its value at T as an array (paths, levels): the material for weak errors."""
+        return self._observables()
+
+    def _column(self, name: str) -> np.ndarray:
+        return np.array([row[name] for row in self._rows])
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The number of cells in each row's mesh."""
+        return self._column("cells")
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self._column("steps")
+
+    @property
+    def h(self) -> np.ndarray:
+        """(volume / cells)^(1 / dim)"""
+        return self._column("h")
+
+    @property
+    def k(self) -> np.ndarray:
+        """The longest step."""
+        return self._column("k")
+
+    def errors(self, norm: str | None = None) -> np.ndarray:
+        """Each path's error, as an array (paths, rows)."""
+        return self._record.progress.tables[f"errors/{arguments.choice('norm', norm or self.norms[0], self.norms)}"]
+
+    def moment(self, order: float = 2, norm: str | None = None, *, confidence: float = 0.95) -> Estimate:
+        """(E error^order)^(1 / order) for each row."""
+        return estimates.moments(self.errors(norm), _order(order), _confidence(confidence))
+
+    def rates(
+        self, order: float = 2, norm: str | None = None, *, against: str | None = None, confidence: float = 0.95
+    ) -> Estimate:
+        """The rate from the row before to each row; the first is NaN.
+
+        `against` is "h" or "k". The default is h, unless all rows have one mesh.
+        """
+        sizes = getattr(self, self._against(against))
+        return estimates.rates(self.errors(norm), sizes, _order(order), _confidence(confidence))
+
+    def _against(self, against: str | None) -> str:
+        return arguments.choice("against", against or ("h" if len(set(self.cells)) > 1 else "k"), ("h", "k"))
+
+    @property
+    def e2(self) -> np.ndarray:
+        return self.moment(2).value
+
+    @property
+    def e4(self) -> np.ndarray:
+        return self.moment(4).value
+
+    @property
+    def worst(self) -> np.ndarray:
+        return self.moment(math.inf).value
+
+    def _caption(self, norm: str | None) -> str:
+        settings, norm = self._record.settings, norm or self.norms[0]
+        when = "" if norm == "gradient" else " at T" if settings["over"] == "final" else ", largest over time"
+        partner = "the exact solution" if settings["has_exact"] else "the next finer level"
+        return f"{_NORM_NAMES[norm]}{when}, against {partner}; {self.paths} path{'s' * (self.paths > 1)}"
+
+    def _table(self, moments: Sequence[float], norm: str | None, against: str | None) -> Table:
+        header, columns = ["cells", "steps"], [self.cells.astype(str), self.steps.astype(str)]
+        for order in moments:
+            header += [_moment_name(order), "rate"]
+            value, lower, upper = self.moment(order, norm)
+            with np.errstate(invalid="ignore"):
+                spreads = 50 * (upper - lower) / np.where(value > 0, value, np.nan)
+            errors = [f"{e:.2e}" + (f" ±{s:.0f}%" if s >= 0 else "") for e, s in zip(value, spreads, strict=True)]
+            blown = np.isinf(self.errors(norm)).sum(axis=0)
+            columns.append(
+                [f"blown up ({count})" if count else text for count, text in zip(blown, errors, strict=True)]
+            )
+            value, _, upper = self.rates(order, norm, against=against)
+            columns.append(
+                [
+                    "" if np.isnan(r) else f"{r:.2f}" + (f" ±{u - r:.2f}" if u >= r else "")
+                    for r, u in zip(value, upper, strict=True)
+                ]
+            )
+        caption = f"Errors in the {self._caption(norm)}.\nRates are in {self._against(against)}; ± spans a 95% confidence interval."
+        return Table(caption, header, list(zip(*columns, strict=True)))
+
+    def table(self, moments: Sequence[float] = _MOMENTS, norm: str | None = None, *, against: str | None = None) -> str:
+        return self._table(moments, norm, against).text()
+
+    def __repr__(self) -> str:
+        return "\n\n".join(self.table(norm=norm) for norm in self.norms)
+
+    def _repr_html_(self) -> str:
+        return "".join(self._table(_MOMENTS, norm, None).html() for norm in self.norms)
+
+    def to_latex(
+        self,
+        file: FileName | None = None,
+        moments: Sequence[float] = _MOMENTS,
+        norm: str | None = None,
+        *,
+        against: str | None = None,
+    ) -> str:
+        """The table as a tabular that needs no package; also written to `file`, if given."""
+        return self._written(self._table(moments, norm, against).latex().replace("±", r"$\pm$"), file)
+
+    def to_csv(
+        self, file: FileName | None = None, moments: Sequence[float] = _MOMENTS, *, against: str | None = None
+    ) -> str:
+        """A line for each norm and row, with the ends of the 95% intervals; also written to `file`, if given."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        for norm in self.norms:
+            columns: dict[str, Any] = {"cells": self.cells, "steps": self.steps, "h": self.h, "k": self.k}
+            columns |= {"paths": np.full(len(self.h), self.paths), "failed": np.isinf(self.errors(norm)).sum(axis=0)}
+            for order in moments:
+                for suffix, estimate in [
+                    ("", self.moment(order, norm)),
+                    ("_rate", self.rates(order, norm, against=against)),
+                ]:
+                    names = (_moment_name(order) + suffix + end for end in ("", "_lower", "_upper"))
+                    columns |= dict(zip(names, estimate[: 1 if math.isinf(order) else 3], strict=False))
+            if not text.tell():
+                writer.writerow(["norm", *columns])
+            rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+            writer.writerows([norm, *("" if math.isnan(value) else value for value in row)] for row in rows)
+        return self._written(text.getvalue(), file)
+
+    def _written(self, text: str, file: FileName | None) -> str:
+        if file is not None and self._writes_files:
+            with replacing(file) as scratch:
+                scratch.write_text(text, encoding="utf-8")
+        return text
+
+    def plot(
+        self,
+        file: FileName | None = None,
+        moments: Sequence[float] = _MOMENTS,
+        norm: str | None = None,
+        *,
+        against: str | None = None,
+        slopes: Sequence[float] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Errors with their intervals and slope guides; by default, the half-integer nearest to the last rate."""
+        axes = plots.new_figure(file, (6.4, 4.6)).add_subplot() if ax is None else ax
+        against = self._against(against)
+        if slopes is None:
+            rates = self.rates(moments[0], norm, against=against).value
+            slopes = [max(round(2 * rate) / 2, 0.5) for rate in rates[np.isfinite(rates)][-1:]]
+        curves = {_moment_name(order): self.moment(order, norm) for order in moments}
+        plots.draw_convergence(
+            axes, getattr(self, against), curves, slopes, {"h": "mesh size h", "k": "time step k"}[against]
+        )
+        axes.set_title(self._caption(norm), fontsize="medium")
+        if file is not None and self._writes_files:
+            plots.save_figure(axes.figure, file)
+        return axes.figure
+
+
+def _order(order: float) -> float:
+    return order if order == math.inf else arguments.positive("the order of a moment", order)
+
+
+def _confidence(confidence: float) -> float:
+    return arguments.real("confidence", confidence, 0.01, 0.999999)
+
+
+def _moment_name(order: float) -> str:
+    return "worst" if math.isinf(order) else f"e{order:g}"

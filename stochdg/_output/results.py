@@ -1,0 +1,165 @@
+"""What `solve` and `ensemble` return."""
+
+from __future__ import annotations
+
+import base64
+import copy
+import io
+import math
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import FailedPathWarning, Failure, warn
+from .._space.grid import Grid
+from .._studies.record import Record
+from .._studies.stability import StabilityReport
+from .snapshots import Fields, PathSnapshot, Snapshot, Snapshots, StatisticsSnapshot
+from .tables import Table
+
+
+class Result:
+    """What every kind of run reports."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        is_sound = ~np.isin(np.arange(record.progress.paths), self.failed)
+        for name, table in self._observables().items():
+            if not np.isfinite(table[is_sound]).all():
+                warn(f"the observable {name!r} is NaN or infinite on paths that did not fail", RuntimeWarning)
+
+    def _observables(self) -> dict[str, np.ndarray]:
+        named = ((*name.partition("/")[::2], table) for name, table in self._record.progress.tables.items())
+        return {name: table for group, name, table in named if group.endswith("observables")}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The run's arguments and the versions of the packages, as plain data."""
+        return copy.deepcopy(self._record.settings)
+
+    @property
+    def engine(self) -> str:
+        """The engine that ran: "batched" or "reference"."""
+        return str(self._record.settings["engine"])
+
+    @property
+    def seed(self) -> int | None:
+        """The seed, drawn at random if none was given; None with the user's own increments."""
+        return self._record.settings["seed"]
+
+    @property
+    def failures(self) -> list[Failure]:
+        """The step, the time and the likely cause for each path that failed."""
+        return [failure for _, failure in self._record.progress.failures]
+
+    @property
+    def failed(self) -> list[int]:
+        """The paths that failed."""
+        return sorted({failure.path for failure in self.failures})
+
+    def _warn_of_failures(self, consequence: str) -> None:
+        if failed := self.failed:
+            listed = ", ".join(map(str, failed[:8])) + (", ..." if len(failed) > 8 else "")
+            warn(
+                f"{len(failed)} of {self._record.progress.paths} paths failed ({listed}) and {consequence}. "
+                f"The result's `failures` has them all; {self.failures[0]}.",
+                FailedPathWarning,
+            )
+
+
+class _Sampled(Result, Snapshot):
+    """A run that stands for its own snapshot at time T."""
+
+    def __init__(self, record: Record, grid: Grid | None, *, writes_files: bool) -> None:
+        assert record.space is not None
+        moments = record.progress.moments
+        Result.__init__(self, record)
+        fields = Fields(record.space, record.saved_times[-len(moments.count) :], moments, grid, writes_files)
+        Snapshot.__init__(self, fields, len(moments.count) - 1)
+        if grid is not None:
+            for quantity in self._QUANTITIES:
+                self._function(quantity)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The saved times: the time level nearest to each of `save_at`, and T."""
+        return self._record.saved_times
+
+    def _facts(self) -> dict[str, str]:
+        settings, space = self._record.settings, self._fields.space
+        return {
+            "mesh": f"{len(space.corners)} {space.cell_name} cells, degree {space.degree}",
+            "time": f"{len(self._record.timelines[0]) - 1} steps of {settings['scheme']} to T = {self.t:g}",
+            "engine": self.engine,
+            "noise": "given increments" if self.seed is None else f"seed {self.seed}",
+        }
+
+    def __repr__(self) -> str:
+        return "\n  ".join([type(self).__name__, *(f"{name}: {fact}" for name, fact in self._facts().items())])
+
+    def _repr_html_(self) -> str:
+        from matplotlib.figure import Figure
+
+        figure, picture = Figure(figsize=(5, 3.6), layout="constrained"), io.BytesIO()
+        self.plot(ax=figure.add_subplot())
+        figure.savefig(picture, format="png", dpi=90)
+        table = Table(type(self).__name__, ["", ""], list(self._facts().items()))
+        return f'{table.html()}<img alt="the solution at T" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+
+
+class PathResult(_Sampled, PathSnapshot):
+    """One sample path. `u` is the solution at time T."""
+
+    @property
+    def observables(self) -> dict[str, np.ndarray]:
+        """For each observable, its values at `times`."""
+        return {name: table[0] for name, table in self._observables().items()}
+
+    @property
+    def snapshots(self) -> Snapshots[PathSnapshot]:
+        return Snapshots([PathSnapshot(self._fields, index) for index in range(self._index + 1)])
+
+    def _facts(self) -> dict[str, str]:
+        values = {name: f"{values[-1]:.6g} at T" for name, values in self.observables.items()}
+        return {**super()._facts(), "path": str(self._record.settings["path"]), **values}
+
+
+class EnsembleResult(_Sampled, StatisticsSnapshot):
+    """Many paths. `mean`, `variance` and `standard_error` are at time T."""
+
+    def __init__(self, record: Record, grid: Grid | None, *, writes_files: bool) -> None:
+        super().__init__(record, grid, writes_files=writes_files)
+        self._warn_of_failures(
+            "are left out of the statistics, which may bias them" if self.count else "the statistics are NaN"
+        )
+
+    @property
+    def paths(self) -> int:
+        """The number of paths that were run, failed ones included."""
+        return self._record.progress.paths
+
+    @property
+    def observables(self) -> dict[str, np.ndarray]:
+        """For each observable, an array (paths, times). A failed path has NaN from its failure on."""
+        return self._observables()
+
+    @property
+    def snapshots(self) -> Snapshots[StatisticsSnapshot]:
+        return Snapshots([StatisticsSnapshot(self._fields, index) for index in range(self._index + 1)])
+
+    @property
+    def stability(self) -> StabilityReport:
+        if "stability" not in self._record.progress.tables:
+            raise AttributeError("the terms of the stability theorem are recorded only with stability=sd.Stability()")
+        return StabilityReport(self._record.progress.tables["stability"], self._record.settings["delta"] or math.inf)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {
+            **super()._facts(),
+            "paths": f"{self.paths}" + (f", of which {len(self.failed)} failed" if self.failed else ""),
+        }
+        for name, table in self.observables.items():
+            values = np.delete(table[:, -1], self.failed)
+            if len(values) > 1:
+                facts[name] = f"{values.mean():.6g} ± {values.std(ddof=1) / len(values) ** 0.5:.2g} at T"
+        return facts

@@ -1,0 +1,23 @@
+"""Where the public names live. Importing this imports Firedrake."""
+
+# ruff: noqa: F401
+from ._api.convergence import convergence
+from ._api.diagnose import Diagnosis, diagnose
+from ._api.load import load
+from ._api.multilevel import multilevel
+from ._api.runs import ensemble, solve
+from ._api.stepper import Stepper
+from ._equation.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
+from ._equation.equation import Equation, Noise
+from ._equation.state import RandomField, State
+from ._noise.brownian import brownian_motion
+from ._noise.spectra import GaussianSpectrum, MaternSpectrum, PowerLawSpectrum
+from ._noise.wiener import FourierWiener, MaternWiener, QWiener, WhiteNoise
+from ._output.convergence import ConvergenceResult
+from ._output.multilevel import MultilevelResult
+from ._output.results import EnsembleResult, PathResult
+from ._space.domains.boxes import Box, PeriodicBox
+from ._space.domains.files import MeshFile
+from ._space.limiters.bounds import BoundsLimiter
+from ._space.limiters.tvb import TVBLimiter
+from ._studies.stability import Stability

@@ -1,0 +1,130 @@
+"""Tell whether two runs solve the same problem, across processes and layouts of ranks."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from .._noise import brownian
+from .._space import internals
+from .._space.evaluation.inputs import current_values, is_constant, symbols_in
+from .._space.evaluation.numeric import Sampler
+from .._space.quadrature import cell_rule
+from .problem import Problem
+
+# A digest of what must agree exactly, and numbers that may differ by rounding.
+Mark = tuple[str, list[float]]
+
+
+def digest(*parts: Any) -> str:
+    hasher = hashlib.sha256()
+    for part in parts:
+        hasher.update(np.ascontiguousarray(part) if isinstance(part, np.ndarray) else f"{part};".encode())
+    return hasher.hexdigest()[:32]
+
+
+def differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> list[str]:
+    """The names whose marks differ."""
+
+    def agree(first: Any, second: Any) -> bool:
+        if first is None or second is None or first[0] != second[0] or len(first[1]) != len(second[1]):
+            return False
+        return np.allclose(first[1], second[1], rtol=1e-10, atol=0, equal_nan=True)
+
+    return [name for name in {**a, **b} if not agree(a.get(name), b.get(name))]
+
+
+def combined(marks: Iterable[Mark]) -> Mark:
+    digests, numbers = zip(*marks, strict=True)
+    return digest(*digests), [number for some in numbers for number in some]
+
+
+def equation_mark(problem: Problem) -> Mark:
+    ldg, coefficients = problem.ldg, problem.ldg.coefficients
+    parts = [
+        coefficients.initial,
+        coefficients.diffusion,
+        coefficients.flux,
+        coefficients.source,
+        coefficients.drift_form,
+    ]
+    parts += [term.form if term.g is None else term.g * term.increment for term in coefficients.noise]
+    for part in sorted(ldg.boundary, key=lambda part: str(part.ds.subdomain_id())):
+        parts += [str((part.ds.subdomain_id(), part.is_wall)), part.value, part.diffusive_flux, part.outside]
+    return mark_of(problem, [*parts, ldg.convection() if ldg.options.numerical_flux else None])
+
+
+def mesh_mark(problem: Problem) -> Mark:
+    grid = problem.grid
+    return digest(grid.cell.name, grid.total, grid.is_closed), _summary(problem, problem.ldg.symbols.state.x)
+
+
+def mark_of(problem: Problem, parts: list[Any]) -> Mark:
+    """Of UFL expressions and forms, or of strings and None in their place. Collective."""
+    symbols = problem.ldg.symbols
+    labels = {symbols.t: "t", symbols.u: "u", symbols.v: "v"}
+    channels = [(f"{kind} {c.rows}", c.symbol, c.expansion) for kind, some in symbols.channels.items() for c in some]
+    channels += [(draw.label, draw.symbol, draw.expansion) for draw in symbols.draws]
+    numbers = []
+    held = symbols_in(*(part for part in parts if not isinstance(part, str | None)))
+    for label, symbol, expansion in sorted(channels, key=lambda channel: channel[0]):
+        labels[symbol] = label
+        if symbol in held and not is_constant(symbol):
+            # A process on nodes is known by what it makes of fixed numbers.
+            probe = brownian.sample(brownian.make_streams("probe", expansion.modes, np.zeros(1)), np.ones(1))[0]
+            internals.assign(symbol, expansion.values(probe))
+            numbers += _summary(problem, symbol)
+    for ordinal, symbol in enumerate(symbol for symbol in held if symbol not in labels):
+        labels[symbol] = f"input {ordinal}"
+        numbers += current_values(symbol).ravel().tolist() if is_constant(symbol) else _summary(problem, symbol)
+    return digest(*(_structure(part, labels) for part in parts)), numbers
+
+
+def _summary(problem: Problem, expression: Any) -> list[float]:
+    """Sums of the positive and negative parts, with weights that no symmetry of the data can cancel."""
+    grid = problem.grid
+    degree = int(np.max(expression.ufl_element().embedded_superdegree)) if isinstance(expression, fd.Function) else 1
+    totals = np.zeros(2)
+    for patch, values in Sampler(grid, expression, cell_rule(grid.cell, 2 * degree), np.arange(grid.owned)).chunks():
+        by_cell = values.reshape(patch.size, -1 if patch.size else 0)
+        places = grid.position[patch.cells] * by_cell.shape[1] + np.arange(by_cell.shape[1])
+        weighted = by_cell * (1 + (places * 0.6180339887498949) % 1)
+        totals += abs(weighted).sum(), (2 * abs(weighted) + weighted).sum()
+    return grid.reduce(totals).tolist()
+
+
+def _structure(part: Any, labels: Mapping[Any, str]) -> str:
+    """UFL's own signature depends on the order in which objects were made, so it will not do."""
+    if isinstance(part, str | None):
+        return str(part)
+    if isinstance(part, ufl.Form):
+        described = [
+            digest(
+                i.integral_type(),
+                i.subdomain_id(),
+                i.metadata().get("quadrature_degree"),
+                _structure(i.integrand(), labels),
+            )
+            for i in part.integrals()
+        ]
+        return digest(*sorted(described))
+    found: dict[Any, str] = {}
+    for node in unique_post_traversal(part):
+        children = [found[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Sum | classes.Product):
+            children.sort()
+        elif isinstance(node, classes.MultiIndex):
+            children = [str(index) if isinstance(index, classes.FixedIndex) else "i" for index in node]
+        elif isinstance(node, classes.ScalarValue):
+            children = [repr(float(node))]
+        elif node._ufl_is_terminal_:
+            children = [labels.get(node, "")]
+        found[node] = digest("Number" if isinstance(node, classes.ScalarValue) else type(node).__name__, *children)
+    return found[part]

@@ -1,0 +1,92 @@
+"""Refuse a run that cannot fit in memory, before anything is allocated."""
+
+from __future__ import annotations
+
+import math
+import os
+import resource
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import psutil
+from mpi4py import MPI
+
+from .._base import arguments
+from .._space.domains.domain import Domain
+from .layout import Layout
+from .method import Method
+
+# Bytes, a little below what `benchmarks/` measures, so that no run that fits is refused.
+_IMPORTS = 150e6
+_PER_CELL_ON_EVERY_RANK = 150
+_PER_LOCAL_CELL = {1: 200, 2: 600, 3: 1500}
+_PER_LOCAL_DOF = {"batched": 150, "reference": 3000}
+
+
+def require_memory(
+    domains: Sequence[Any],
+    method: Method,
+    layout: Layout,
+    *,
+    steps: Sequence[Any],
+    paths: int,
+    columns: int,
+    snapshots: int,
+) -> None:
+    """`columns` counts the numbers that are recorded for each path. Collective."""
+    per_dof = _PER_LOCAL_DOF["reference" if method.engine == "reference" else "batched"]
+    parts = {"the time levels": 16.0 * sum(count for count in steps if arguments.is_number(count))}
+    parts["the paths' records"] = 8.0 * paths * (columns + 1)
+    parts["the mesh and its operators"] = parts["the snapshots"] = 0.0
+    for domain in domains:
+        cells, dim, is_simplex = domain._size() if isinstance(domain, Domain) else _size_of_mesh(domain)
+        degree = method.space.degree
+        dofs = cells * (math.comb(degree + dim, dim) if is_simplex else (degree + 1) ** dim)
+        local = (cells * _PER_LOCAL_CELL[dim] + dofs * per_dof) / layout.within.size
+        parts["the mesh and its operators"] += cells * _PER_CELL_ON_EVERY_RANK + local
+        parts["the snapshots"] = 8.0 * dofs * snapshots * (1 if paths == 1 else 2)
+    neighbours = layout.world.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    needed, available = (
+        _IMPORTS + sum(parts.values()),
+        layout.world.allreduce(_memory_for_one_of(neighbours), op=MPI.MIN),
+    )
+    if needed > available:
+        largest = max(parts, key=parts.__getitem__)
+        advice = {
+            "the time levels": "Use fewer steps.",
+            "the paths' records": "Use fewer paths, observables or saved times.",
+            "the snapshots": "Save at fewer times, or pass snapshots=False.",
+        }.get(
+            largest, "Use a coarser mesh or a lower degree, or split the mesh over more machines with ranks_per_path."
+        )
+        raise MemoryError(
+            f"this run needs at least {needed / 1e9:.3g} GB of memory on each rank, mostly for {largest}, but each has "
+            f"{available / 1e9:.3g} GB. {advice}"
+        )
+
+
+def _size_of_mesh(mesh: Any) -> tuple[int, int, bool]:
+    return mesh.comm.allreduce(mesh.cell_set.size), mesh.geometric_dimension, mesh.ufl_cell().is_simplex
+
+
+def _memory_for_one_of(ranks: int) -> float:
+    if chosen := os.environ.get("STOCHDG_MEMORY_GB"):
+        return float(chosen) * 1e9
+    limits = [float(psutil.virtual_memory().total) / ranks, *(limit / ranks for limit in _control_group_limits())]
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(limits if address_space == resource.RLIM_INFINITY else [*limits, address_space])
+
+
+def _control_group_limits() -> list[float]:
+    """Schedulers and containers limit memory through the process's control group and those above it."""
+    try:
+        groups = [
+            Path(line.split(":", 2)[2].lstrip("/")) for line in Path("/proc/self/cgroup").read_text().splitlines()
+        ]
+        folders = {folder for group in groups for folder in [group, *group.parents]}
+        names = [("/sys/fs/cgroup", "memory.max"), ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")]
+        files = [Path(root, folder, name) for folder in folders for root, name in names]
+        return [float(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
+    except OSError:
+        return []

@@ -1,0 +1,155 @@
+"""An equation on a mesh, checked against the theory before any work."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import StabilityWarning, warn
+from .._engines.base import BLOW_UP
+from .._equation.equation import Equation
+from .._equation.state import checked_function
+from .._space import algebra, internals
+from .._space.boundaries import require_known_markers
+from .._space.diagnostics import Diagnostics
+from .._space.evaluation.inputs import depends_on
+from .._space.grid import grid_of
+from .._space.initial import InitialValue
+from .._space.ldg import LDG
+from .._space.limiters.base import CellAverages
+from .._space.user_input import called, form_of
+from .method import Method
+
+
+def checked_equation(equation: Any) -> Equation:
+    if not isinstance(equation, Equation):
+        raise TypeError(f"the first argument must be an sd.Equation, not {equation!r}")
+    return equation
+
+
+class Problem:
+    """`end_time` says how far in time the coefficients are examined."""
+
+    def __init__(self, equation: Equation, mesh: Any, method: Method, end_time: float) -> None:
+        self._equation, self.method = equation, method
+        self.grid = grid_of(mesh)
+        self.ldg = ldg = LDG(equation, self.grid, method.space)
+        self.dofs = self.grid.total * self.grid.basis(ldg.space).size
+        self._initial = InitialValue(ldg.coefficients.initial, ldg.integration)
+        self._is_initial_random = depends_on(ldg.coefficients.initial, [draw.symbol for draw in ldg.symbols.draws])
+        self._fixed_initial = self._draw_initial(0, 0)
+        if not self._is_initial_random and self.grid.comm.allreduce(not (abs(self._fixed_initial) < BLOW_UP).all()):
+            raise ValueError("initial is NaN or infinite somewhere on the mesh")
+        self._diagnostics = diagnostics = Diagnostics(ldg, end_time)
+        diagnostics.require_positive_semidefinite()
+        self.margin = diagnostics.parabolicity_margin()
+        self.step_limits = diagnostics.step_limits()
+        self.strong_order = method.scheme.strong_order(ldg)
+
+    @property
+    def modes(self) -> int:
+        """The Brownian motions that drive a path."""
+        return sum(self.ldg.symbols.modes) if self.ldg.symbols.channels else 0
+
+    def described(self) -> dict[str, Any]:
+        """The equation in words, for a reader of a stored file."""
+        coefficients = self.ldg.coefficients
+        terms = {name: getattr(coefficients, name) for name in ("initial", "diffusion", "flux", "source", "drift_form")}
+        noise = [
+            {
+                "term": algebra.brief(term.form if term.g is None else term.g),
+                "wiener": type(given.wiener).__name__,
+                "modes": term.expansion.modes,
+            }
+            for term, given in zip(coefficients.noise, self._equation.noise, strict=True)
+        ]
+        boundary = {str(tag): type(condition).__name__ for tag, condition in self._equation.boundary.items()}
+        described = {name: algebra.brief(term) for name, term in terms.items()}
+        return {**described, "noise": noise, "boundary": boundary, "calculus": self._equation.calculus}
+
+    def recheck(self, changed: list[Any]) -> None:
+        """After the user has given some Functions or Constants new values."""
+        if depends_on(self.ldg.coefficients.diffusion, changed):
+            self._diagnostics.require_positive_semidefinite()
+
+    def _draw_initial(self, seed: int, path: int) -> np.ndarray:
+        for draw in self.ldg.symbols.draws:
+            internals.assign(draw.symbol, draw.values(seed, np.array([path])))
+        return self._initial.values()
+
+    def initial_values(self, seed: int, paths: np.ndarray) -> np.ndarray:
+        """An array (local nodes, paths)."""
+        if not self._is_initial_random:
+            return np.repeat(self._fixed_initial[:, None], len(paths), axis=1)
+        distinct, places = np.unique(paths, return_inverse=True)
+        return np.stack([self._draw_initial(seed, path) for path in distinct], axis=1)[:, places]
+
+    @functools.cached_property
+    def limit(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """The limiters, on an array (local nodes, paths). They leave the ghost nodes behind."""
+        if not self.method.limiters:
+            return None
+        averages = CellAverages(self.grid, self.method.space.degree)
+        limiters = [limiter._bind(averages) for limiter in self.method.limiters]
+        back = averages.nodes.ravel().argsort()
+
+        def limit(values: np.ndarray) -> np.ndarray:
+            by_cell = values[averages.nodes]
+            with np.errstate(all="ignore"):
+                for limiter in limiters:
+                    limiter(by_cell)
+            return by_cell.reshape(values.shape)[back]
+
+        return limit
+
+    def functional(self, name: str, observable: Any) -> Any:
+        """The user's `lambda s: ... * dx` as a finished form."""
+        function = checked_function(name, observable, "s")
+        form = form_of(name, called(name, function, self.ldg.symbols.state), self.grid.mesh)
+        require_known_markers(name, form, self.grid)
+        return self.ldg.integration.finished(form)
+
+    def observables(self, observables: Any) -> dict[str, Any]:
+        if observables is None:
+            return {}
+        if not isinstance(observables, Mapping) or not all(isinstance(name, str) and name for name in observables):
+            raise TypeError('observables must map names to functions, such as {"energy": lambda s: s.u**2 * dx}')
+        return {name: self.functional(f"the observable {name!r}", given) for name, given in observables.items()}
+
+    def concerns(self, step: float) -> dict[str, str]:
+        """Why a run with steps up to this size may be unstable, by the term at fault."""
+        found = {
+            term: f"the time step {step:.3g} is too long for the explicit {term}, which needs about {limit:.3g} or less"
+            for term, limit in self.step_limits.items()
+            if step > limit * (1 + 1e-9) and term in self.method.scheme.explicit_terms
+        }
+        if self.margin < 0:
+            found["parabolicity"] = (
+                f"the stochastic parabolicity margin is negative ({self.margin:.3g}): the gradient noise is stronger "
+                "than the diffusion, so fine meshes may blow up whatever the step"
+            )
+        return found
+
+    def likely_cause(self, solver_failure: str | None, step: float) -> str:
+        if solver_failure:
+            event = solver_failure
+            guess = "the step is too long, A has become indefinite or undefined, or solver_parameters are too strict"
+        else:
+            event = f"the solution blew up (NaN, or beyond {BLOW_UP:.0e})"
+            guess = (
+                "the explicit terms grew too fast for this step, or a coefficient left its domain, as sqrt of a "
+                'negative number does; try more steps, or scheme="implicit-euler"'
+            )
+        return f"{event}. Likely cause: {'; '.join(self.concerns(step).values()) or guess}"
+
+
+def warn_of_instability(problems: Sequence[Problem], steps: Sequence[float]) -> None:
+    """Once for each kind of concern, at the finest level that has it."""
+    latest = {}
+    for problem, step in zip(problems, steps, strict=True):
+        latest.update(problem.concerns(step))
+    for concern in latest.values():
+        warn(concern, StabilityWarning)

@@ -1,0 +1,25 @@
+"""A run as plain data: what results are made from, and what a file holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._space.whole import WholeSpace
+from .progress import Progress
+
+
+@dataclass
+class Record:
+    """`kind` is "solve", "ensemble" or "convergence". `settings` and `identity` are JSON."""
+
+    kind: str
+    settings: dict[str, Any]
+    identity: dict[str, Any]
+    progress: Progress
+    # The time levels of each level's run.
+    timelines: list[np.ndarray]
+    saved_times: np.ndarray
+    space: WholeSpace | None = None

@@ -1,0 +1,66 @@
+"""The time levels of a run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base import arguments
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    times: np.ndarray
+    # Steps that differ by rounding alone are equal here, so that one factorisation serves them all.
+    sizes: np.ndarray
+
+    @classmethod
+    def read(cls, T: Any, steps: Any, times: Any) -> Timeline:
+        if times is None:
+            if T is None or steps is None:
+                raise TypeError("give T and steps, or times for a variable step")
+            end, count = arguments.positive("T", T), arguments.whole("steps", steps)
+            return cls(np.arange(count + 1) / count * end, np.broadcast_to(end / count, count))
+        levels = np.array(arguments.real_array("times", times))
+        if levels.ndim != 1 or len(levels) < 2 or levels[0] != 0 or (np.diff(levels) <= 0).any():
+            raise ValueError("times must be a list that starts at 0 and increases strictly")
+        if steps is not None and arguments.whole("steps", steps) != len(levels) - 1:
+            raise ValueError(f"times has {len(levels) - 1} steps, but steps={steps}; give only one of the two")
+        if T is not None and not np.isclose(arguments.positive("T", T), levels[-1], rtol=1e-6, atol=0):
+            raise ValueError(f"times ends at {levels[-1]}, but T={T}; give only one of the two")
+        sizes = np.diff(levels)
+        order = sizes.argsort()
+        gap = np.minimum(8 * np.finfo(float).eps * levels[-1], 1e-9 * sizes[order[1:]])
+        kinds = np.append(0, np.cumsum(np.diff(sizes[order]) > gap))
+        sizes[order] = (np.bincount(kinds, sizes[order]) / np.bincount(kinds))[kinds]
+        return cls(levels, sizes)
+
+    @property
+    def steps(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def end(self) -> float:
+        return float(self.times[-1])
+
+    def nearest(self, instants: np.ndarray) -> np.ndarray:
+        after = np.searchsorted(self.times, instants).clip(1, self.steps)
+        return after - (instants - self.times[after - 1] < self.times[after] - instants)
+
+    def holds(self, instants: np.ndarray) -> np.ndarray:
+        """Which instants are time levels, to rounding."""
+        return abs(self.times[self.nearest(instants)] - instants) <= 1e-6 * self.sizes.min()
+
+    def saved_steps(self, save_at: Any) -> np.ndarray:
+        """The step nearest to each time, and the last one. Nothing is interpolated."""
+        if isinstance(save_at, str):
+            arguments.choice("save_at, if it is not a list of times,", save_at, ["all"])
+            return np.arange(self.steps + 1)
+        instants = arguments.real_array("save_at", [] if save_at is None else save_at).ravel()
+        if ((instants < 0) | (instants > self.end * (1 + 1e-6))).any():
+            raise ValueError(
+                f"save_at must lie between 0 and T = {self.end:g}, not {instants.min():g} to {instants.max():g}"
+            )
+        return np.union1d(self.nearest(instants), [self.steps])
