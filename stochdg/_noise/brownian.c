@@ -8,7 +8,7 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { DEPTH = 32, TIME_BITS = 44, BATCH = 32 };
+enum { DEPTH = 28, TIME_BITS = 44, BATCH = 128 };
 
 /* The SplitMix64 finaliser. */
 static inline uint64_t mix(uint64_t z) {
@@ -20,27 +20,24 @@ static inline uint64_t mix(uint64_t z) {
 static inline double as_double(uint64_t bits) { double x; memcpy(&x, &bits, 8); return x; }
 static inline uint64_t as_bits(double x) { uint64_t bits; memcpy(&bits, &x, 8); return bits; }
 
+/* c[0] + c[1] z + ... + c[7] z^7, by Estrin's scheme. */
+static inline double series(const double *c, double z) {
+    double z2 = z * z;
+    return fma(fma(fma(c[7], z, c[6]), z2, fma(c[5], z, c[4])), z2 * z2, fma(fma(c[3], z, c[2]), z2, fma(c[1], z, c[0])));
+}
+
 /* Series in place of libm's log and sin: they vectorise, and give the same bits on every machine. */
 static inline double logarithm(double x) {
+    static const double atanh[] = {2, 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15};
     uint64_t exponent = (as_bits(x) + (as_bits(1.0) - as_bits(M_SQRT1_2))) >> 52;
-    double m = as_double(as_bits(x) - ((exponent - 1023) << 52));
-    double s = (m - 1) / (m + 1), z = s * s;
-    double atanh = s * (1 + z * (1. / 3 + z * (1. / 5 + z * (1. / 7 + z * (1. / 9 + z * (1. / 11 + z * (1. / 13)))))));
-    return (as_double(as_bits(0x1p52) | exponent) - (0x1p52 + 1023)) * M_LN2 + 2 * atanh;
+    double m = as_double(as_bits(x) - ((exponent - 1023) << 52)), s = (m - 1) / (m + 1);
+    return fma(as_double(as_bits(0x1p52) | exponent) - (0x1p52 + 1023), M_LN2, s * series(atanh, s * s));
 }
 
 static inline double sine(double x) { /* for |x| <= pi / 2 */
-    double z = -x * x;
-    return x * (1 + z * (1. / 6 + z * (1. / 120 + z * (1. / 5040 + z * (1. / 362880
-             + z * (1. / 39916800 + z * (1. / 6227020800 + z * (1. / 1307674368000))))))));
-}
-
-/* Box-Muller: 40 bits give the radius and 24 the angle. */
-static inline double normal(uint64_t stream, uint64_t node) {
-    uint64_t bits = mix(stream ^ node);
-    double radius = as_double(as_bits(1.0) | (bits >> 24 << 12) | 1 << 11) - 1;
-    double angle = as_double(as_bits(1.0) | (bits << 40 >> 12) | 1 << 27) - 1.5;
-    return sqrt(-2 * logarithm(radius)) * sine(M_PI * angle);
+    static const double taylor[] = {1, -1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800,
+                                    1. / 6227020800, -1. / 1307674368000};
+    return x * series(taylor, x * x);
 }
 
 /* Node 0 of an octave is the value at its left end; nodes 1, 2, ... number its bisections as a heap. */
@@ -48,11 +45,21 @@ static inline uint64_t node_key(int octave, uint64_t node) {
     return mix(mix(((uint64_t)(octave + 2048) << 40) + node) + 0x9e3779b97f4a7c15);
 }
 
-/* out = weight (a + b) + deviation N(0, 1) */
+/* out = weight (a + b) + deviation N(0, 1), by Box-Muller: 40 bits give the radius and 24 the angle.
+ * Three short loops run faster than one long chain of dependent operations. */
 static inline void draw(int n, double *out, double weight, const double *a, const double *b,
                         double deviation, const uint64_t *streams, uint64_t node) {
+    double radial[BATCH], angle[BATCH];
 #pragma omp simd
-    for (int s = 0; s < n; s++) out[s] = weight * (a[s] + b[s]) + deviation * normal(streams[s], node);
+    for (int s = 0; s < n; s++) {
+        uint64_t bits = mix(streams[s] ^ node);
+        radial[s] = as_double(as_bits(1.0) | (bits >> 24 << 12) | 1 << 11) - 1;
+        angle[s] = as_double(as_bits(1.0) | (bits << 40 >> 12) | 1 << 27) - 1.5;
+    }
+#pragma omp simd
+    for (int s = 0; s < n; s++) radial[s] = -2 * logarithm(radial[s]);
+#pragma omp simd
+    for (int s = 0; s < n; s++) out[s] = weight * (a[s] + b[s]) + deviation * sqrt(radial[s]) * sine(M_PI * angle[s]);
 }
 
 static const double ZERO[BATCH];

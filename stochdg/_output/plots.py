@@ -74,7 +74,7 @@ def draw_panels(
     """2D or 3D fields under their titles, on one colour scale."""
     draw: Callable[..., Any] = draw_surface if space.cell.dim == 2 else draw_slice
     pictures = [draw(one, space, field, **style) for one, field in zip(axes, panels.values(), strict=True)]
-    if "norm" not in style:
+    if not style.keys() & {"norm", "vmin", "vmax"}:
         limits = np.array([picture.get_clim() for picture in pictures], dtype=float)
         for picture in pictures:
             picture.set_clim(np.nanmin(limits), np.nanmax(limits))

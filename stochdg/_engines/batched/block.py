@@ -35,8 +35,13 @@ class Block:
         while lanes >= 2 * paths:
             lanes //= 2
         needed = -(-paths // lanes)
-        rounds = -(-needed // int(np.clip(_VALUES_PER_VECTOR // (max(rows, 1) * lanes), 1, _MOST_GROUPS)))
-        return cls(-(-needed // rounds), lanes)
+        most = int(np.clip(_VALUES_PER_VECTOR // (max(rows, 1) * lanes), 1, _MOST_GROUPS))
+
+        def cost(groups: int) -> float:
+            # Each round has Python's overhead, and the sparse kernels take groups four at a time.
+            return -(-needed // groups) * (groups + most / 8 + (groups % 4).bit_count() / 2)
+
+        return cls(min(range(1, most + 1), key=cost), lanes)
 
     @property
     def width(self) -> int:
