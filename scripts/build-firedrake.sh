@@ -9,7 +9,7 @@ FIREDRAKE_VERSION=2026.10.0
 # Raise this when a change below must rebuild existing caches.
 RECIPE=1
 
-install_system_packages build-essential gfortran pkg-config zlib1g-dev python3-dev python3-venv \
+install_system_packages build-essential gfortran git pkg-config zlib1g-dev python3-dev python3-venv \
     libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-ptscotch-dev \
     libptscotch-dev libscalapack-openmpi-dev libsuitesparse-dev libhwloc-dev
 

@@ -55,6 +55,7 @@ if _typing.TYPE_CHECKING:
         ensemble,
         load,
         multilevel,
+        print_once,
         solve,
     )
 
@@ -101,6 +102,7 @@ __all__ = [
     "ensemble",
     "load",
     "multilevel",
+    "print_once",
     "solve",
 ]
 

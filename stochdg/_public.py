@@ -7,6 +7,7 @@ from ._api.load import load
 from ._api.multilevel import multilevel
 from ._api.runs import ensemble, solve
 from ._api.stepper import Stepper
+from ._base.parallel import print_once
 from ._equation.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
 from ._equation.equation import Equation, Noise
 from ._equation.state import RandomField, State

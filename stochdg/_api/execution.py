@@ -10,6 +10,8 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Any
 
+import numpy as np
+
 from .. import __version__
 from .._base import arguments
 from .._base.errors import OutputError
@@ -75,7 +77,7 @@ class Execution:
             "versions": package_versions(),
             **further,
         }
-        return dict(json.loads(json.dumps(settings, default=str)))
+        return dict(json.loads(json.dumps(settings, default=_plain)))
 
     def run(
         self, task: driver.Task, record: Record, driving: Driving, marks: Callable[[], dict[str, identity.Mark]]
@@ -127,3 +129,7 @@ class Execution:
 
 def _noise_mark(driving: Driving, paths: int) -> identity.Mark:
     return identity.digest(driving.seed if driving.increments is None else driving.increments[:paths]), []
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)

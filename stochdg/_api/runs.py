@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
@@ -132,7 +133,7 @@ def _sample(
     require_memory([domain], method, layout, steps=[given["steps"]], paths=count, columns=0, snapshots=1)
     timeline = Timeline.read(given["T"], given["steps"], given["times"])
     saved = timeline.saved_steps(given["save_at"])
-    if not isinstance(given["snapshots"], bool):
+    if not isinstance(given["snapshots"], bool | np.bool_):
         raise TypeError("snapshots is True or False; give their times as save_at")
     snapshots = len(saved) if given["snapshots"] else 1
     columns = len(saved) * (len(given["observables"]) if isinstance(given["observables"], Mapping) else 0)

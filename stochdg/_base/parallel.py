@@ -1,11 +1,11 @@
-"""Keep the ranks of a communicator in agreement about errors."""
+"""Keep the ranks of a communicator in agreement about errors and output."""
 
 from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -48,3 +48,9 @@ def on_root(comm: MPI.Comm, action: Callable[[], R]) -> R:
         if comm.rank == 0:
             value = action()
     return comm.bcast(value, root=0) if comm.size > 1 else value  # type: ignore[return-value]
+
+
+def print_once(*values: Any, **keywords: Any) -> None:
+    """`print`, on the first rank alone."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(*values, **{"flush": True, **keywords})

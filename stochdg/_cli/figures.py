@@ -13,7 +13,8 @@ import stochdg as sd
 
 from .. import paper
 from .catalogue import FIGURES, FigureSetting
-from .request import Request, say
+from .._base.parallel import print_once
+from .request import Request
 
 _COLOURS = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
 # The orders of magnitude that the paper gives for the first and second moments.
@@ -92,7 +93,7 @@ def _allen_cahn(name: str, setting: FigureSetting, request: Request) -> None:
                 "failed_paths": paths - snapshot.count,
             }
             lines.append(sizes | {key: f"{value:.8g}" for key, value in moments.items()})
-        say(
+        print_once(
             f"b = {b}: mean of u over the domain "
             + ", ".join(f"{m:.4g} at t = {t:g}" for m, t in zip(first, times, strict=True))
         )
@@ -112,7 +113,7 @@ def _allen_cahn(name: str, setting: FigureSetting, request: Request) -> None:
         request.write_figure(f"{name}-b{b}", figure)
 
     run(setting.strong_noise, [setting.strong_time])
-    say(
+    print_once(
         f"With b = {setting.strong_noise} at t = {setting.strong_time}, the largest |E u| is {float(lines[-1]['largest_mean']):.1e} "
         f"and the mean of E u^2 is {float(lines[-1]['mean_square']):.1e}. "
         "The paper gives the orders {:.0e} and {:.0e}.".format(*_STATED_MOMENTS[name])

@@ -6,15 +6,16 @@ import time
 from collections.abc import Sequence
 
 from . import catalogue, figures, tables
-from .request import Request, say
+from .._base.parallel import print_once
+from .request import Request
 
 
 def reproduce(names: Sequence[str], request: Request) -> None:
     for name in names:
         started = time.monotonic()
-        say(f"{name}: {catalogue.TITLES[name]}")
+        print_once(f"{name}: {catalogue.TITLES[name]}")
         if name in catalogue.FIGURES:
             figures.reproduce(name, request)
         else:
             tables.reproduce(name, request)
-        say(f"{name} took {catalogue.duration(time.monotonic() - started)}\n")
+        print_once(f"{name} took {catalogue.duration(time.monotonic() - started)}\n")

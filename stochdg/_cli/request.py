@@ -12,15 +12,10 @@ from typing import Any
 from mpi4py import MPI
 
 from .._base.errors import OutputError
-from .._base.parallel import on_root
+from .._base.parallel import on_root, print_once
 from .._output.files import replacing
 from .._output.folder import Folder
 from .._output.plots import save_figure
-
-
-def say(text: str = "") -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        print(text, flush=True)
 
 
 @dataclass(frozen=True)
@@ -60,4 +55,4 @@ class Request:
             on_root(MPI.COMM_WORLD, lambda: write(self.out / name))
         except OSError as error:
             raise OutputError(f"cannot write {self.out / name}: {error.strerror}") from None
-        say(f"wrote {self.out / name}")
+        print_once(f"wrote {self.out / name}")

@@ -17,7 +17,8 @@ from .._output.plots import draw_convergence
 from .._output.tables import Table
 from . import catalogue
 from .catalogue import PrintedRow
-from .request import Request, say
+from .._base.parallel import print_once
+from .request import Request
 
 # Each printed column as (moment, norm).
 _COLUMNS = {"e2": (2, "l2-normalised"), "e4": (4, "l2-normalised"), "einf": (2, "max")}
@@ -31,7 +32,7 @@ def reproduce(name: str, request: Request) -> None:
         started = time.monotonic()
         study = _study(rows, request)
         measured = _compared(rows, study)
-        say(_as_table(measured, f"{study.paths} paths, {catalogue.duration(time.monotonic() - started)}").text())
+        print_once(_as_table(measured, f"{study.paths} paths, {catalogue.duration(time.monotonic() - started)}").text())
         _draw(axes, rows, study)
         lines += measured
     request.write_csv(name, [{key: _as_text(value) for key, value in line.items()} for line in lines])
@@ -80,7 +81,9 @@ def _compared(rows: list[PrintedRow], study: sd.ConvergenceResult) -> list[dict[
             }
             line[f"paper_{name}"] = printed
             line[f"paper_{name}_rate"] = math.log2(getattr(rows[index - 1], name) / printed) if index else math.nan
+        survivors = study.errors()[np.isfinite(study.errors()[:, index]), index]
         line["failed_paths"] = int(failed[index])
+        line["e2_of_survivors"] = math.sqrt(np.mean(survivors**2)) if len(survivors) else math.nan
         lines.append(line | {"agreement": _agreement(line)})
     return lines
 
@@ -88,7 +91,11 @@ def _compared(rows: list[PrintedRow], study: sd.ConvergenceResult) -> list[dict[
 def _agreement(line: dict[str, Any]) -> str:
     printed, ratio = line["paper_e2"], line["e2"] / line["paper_e2"]
     if line["failed_paths"]:
-        return "blown up, as printed" if math.isnan(printed) else "DISAGREES: blown up"
+        return (
+            "blown up, as printed"
+            if math.isnan(printed)
+            else f"DISAGREES; the other paths give {line['e2_of_survivors']:.2e}"
+        )
     if math.isnan(printed):
         return "DISAGREES: no path blew up"
     if abs(ratio - 1) <= 0.15:

@@ -11,7 +11,7 @@ from .._equation.equation import Equation
 from . import algebra
 from .calculus import ito_correction, require_differentiable
 from .evaluation.inputs import depends_on
-from .expansions import Expansion
+from .expansions.base import Expansion
 from .symbols import Symbols
 from .user_input import called, evaluated, expression_of, form_of
 

@@ -71,6 +71,15 @@ class Diagnostics:
         if negativity > _ROUNDING * size:
             raise ValueError(f"{rule} it has the negative eigenvalue {-negativity:.3g}")
 
+    def has_stuck_fronts(self) -> bool:
+        """Whether A(u) is zero in part of the domain, with no penalty to carry a front into it."""
+        ldg = self._ldg
+        if ldg.penalty or not depends_on(ldg.coefficients.diffusion, [ldg.u]):
+            return False
+        traces = list(self._samples(ufl.tr(ldg.coefficients.diffusion)))
+        is_zero, is_positive = self._largest([[(t == 0).sum() > 0.01 * len(t), (t > 0).any()] for t in traces], 2)
+        return bool(is_zero > 0 and is_positive > 0)
+
     def _noise_slopes(self, symbol: Any) -> list[tuple[Any, Any]]:
         """q and dg/d(symbol) for each pointwise term. White noise has the variance that the mesh resolves."""
         ldg = self._ldg

@@ -18,7 +18,7 @@ from .evaluation.inputs import terminals
 # no ordinary facet is near the boundary between the two choices.
 _DIRECTIONS = [(1.0, 0.7548776662466927, 0.5698402909980532), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
 _SPEED_SAMPLES = 8
-_SPEED_REFINEMENTS = 5
+_SPEED_REFINEMENTS = 4
 
 
 def alternating_weight(n: Any, theta: float) -> Any:
@@ -83,23 +83,24 @@ def _wave_speed(velocity: Any, u: Any, a: Any, b: Any, n: Any, side: str | None)
 
 
 def _search_for_peak(f: Callable[..., Any], lower: Any, upper: Any) -> Any:
-    """The maximum of |f|: the best of a few samples, improved by Newton steps in a shrinking bracket."""
-    radius = (upper - lower) / _SPEED_SAMPLES
-    place, peak = lower, abs(f(lower))
-    for sample in range(1, _SPEED_SAMPLES + 1):
-        w = lower + sample * radius
-        height = abs(f(w))
-        place, peak = conditional(height > peak, w, place), max_value(peak, height)
-    value = f(place)
+    """The maximum of |f|. Samples bracket the highest inner peak, and Newton's method or bisection climbs it."""
+    width = (upper - lower) / _SPEED_SAMPLES
+    places = [lower + sample * width for sample in range(_SPEED_SAMPLES + 1)]
+    values = [f(place) for place in places]
+    rises = [value * f(place, 1) >= 0 for value, place in zip(values, places, strict=True)]
+    left, best = lower, 0.0
+    for i in range(_SPEED_SAMPLES):
+        height = conditional(ufl.And(rises[i], ufl.Not(rises[i + 1])), abs(values[i]) + abs(values[i + 1]), 0.0)
+        left, best = conditional(height > best, places[i], left), max_value(best, height)
+    right, place = left + width, left + width / 2
     for _ in range(_SPEED_REFINEMENTS):
-        radius /= 2
-        slope, curvature = f(place, 1), f(place, 2)
-        uphill = conditional(value * slope > 0, radius, -radius)
-        step = conditional(value * curvature < 0, _clamped(-_quotient(slope, curvature), -radius, radius), uphill)
-        place = _clamped(place + step, lower, upper)
-        value = f(place)
-        peak = conditional(abs(value) > peak, abs(value), peak)
-    return peak
+        values.append(f(place))
+        slope = f(place, 1)
+        is_rising = values[-1] * slope >= 0
+        left, right = conditional(is_rising, place, left), conditional(is_rising, right, place)
+        newton = place - _quotient(slope, f(place, 2))
+        place = conditional(ufl.And(newton >= left, newton <= right), newton, (left + right) / 2)
+    return functools.reduce(max_value, map(abs, [*values, f(place)]))
 
 
 def _quotient(a: Any, b: Any) -> Any:

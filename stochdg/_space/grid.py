@@ -18,7 +18,7 @@ from mpi4py import MPI
 from .._base.parallel import shared_errors
 from . import internals
 from .cells import Basis, reference_cell
-from .domains.arrays import require_wide_enough
+from .domains.arrays import NARROW_MESH, require_wide_enough
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -39,7 +39,7 @@ class Grid:
         if ufl_cell.cellname not in _CELLS or ufl_cell.topological_dimension != mesh.geometric_dimension:
             raise ValueError(
                 f"the mesh has {ufl_cell.cellname} cells in {mesh.geometric_dimension} dimensions. stochdg takes "
-                f"meshes of one kind of cell ({', '.join(_CELLS)}) that fill their space: no extruded meshes or surfaces."
+                f"meshes of {', '.join(_CELLS)} cells that fill their space: no extruded meshes or surfaces."
             )
         self.mesh = mesh
         self._spaces: dict[tuple[int, tuple[int, ...]], Any] = {}
@@ -182,13 +182,14 @@ class Grid:
     def _require_proper_cells(self) -> None:
         linear = self.basis(self.vertex_space)
         slopes = np.stack([linear.table(self.cell.vertices, tuple(row)) for row in np.eye(self.dim, dtype=int)], axis=1)
-        corners = self.corners[:, linear.permutations[0]]
-        determinants = np.stack([np.linalg.det(slope @ corners) for slope in slopes], axis=1)
+        nodes = self.corners[:, linear.permutations[0]]
+        determinants = np.stack([np.linalg.det(slope @ nodes) for slope in slopes], axis=1)
         oriented = determinants * np.sign(determinants.sum(axis=1, keepdims=True))
         size = self.rounding * np.ptp(self.corners, axis=1).max(axis=1, initial=0) ** (self.dim - 1)
         bad = ~((oriented.min(axis=1) > -1e-9 * oriented.max(axis=1)) & (oriented.max(axis=1) > size))
         if bad.any():
-            raise ValueError(f"the mesh has a flat or non-convex cell, with corners {self.corners[bad][0].tolist()}")
+            corners = self.corners[bad][0].tolist()
+            raise ValueError(f"the mesh has a flat or non-convex cell, at {corners}. If it is periodic: {NARROW_MESH}")
 
     def _rank_corners(self) -> np.ndarray:
         """Each corner's place in the lexicographic order of its cell's corners."""

@@ -63,7 +63,7 @@ def cell_nodes(space: Any) -> np.ndarray:
 
 def node_counts(space: Any) -> tuple[int, int]:
     """The numbers of owned nodes and of all local nodes."""
-    return space.node_set.size, space.node_set.total_size
+    return int(space.node_set.size), int(space.node_set.total_size)
 
 
 def global_nodes(space: Any) -> np.ndarray:
@@ -72,7 +72,7 @@ def global_nodes(space: Any) -> np.ndarray:
 
 
 def owned_cell_count(mesh: Any) -> int:
-    return mesh.cell_set.size
+    return int(mesh.cell_set.size)
 
 
 def node_values(function: Any) -> np.ndarray:
@@ -94,7 +94,7 @@ def facets(mesh: Any, kind: str) -> tuple[np.ndarray, np.ndarray, int]:
     found = mesh.interior_facets if kind == "interior_facet" else mesh.exterior_facets
     sides = 2 if kind == "interior_facet" else 1
     numbers = found.local_facet_dat.data_ro_with_halos.reshape(-1, sides).astype(int)
-    return found.facet_cell.reshape(-1, sides), numbers, found.set.size
+    return found.facet_cell.reshape(-1, sides), numbers, int(found.set.size)
 
 
 def facet_markers(mesh: Any) -> list[int]:

@@ -21,7 +21,7 @@ from . import algebra, fluxes
 from .boundaries import boundary_parts, require_known_markers
 from .coefficients import Coefficients
 from .evaluation.inputs import depends_on
-from .evaluation.patches import Patch
+from .evaluation.patches import Patch, require_unfolded
 from .grid import Grid
 from .integration import Integration
 from .quadrature import cell_rule
@@ -41,6 +41,7 @@ class SpaceOptions:
 
 class LDG:
     def __init__(self, equation: Equation, grid: Grid, options: SpaceOptions) -> None:
+        require_unfolded(grid)
         self.grid, self.options = grid, options
         self.integration = Integration(grid, options.degree, options.quadrature_degree)
         self.symbols = Symbols(self.integration, [term.wiener for term in equation.noise])
@@ -101,11 +102,20 @@ class LDG:
             flux,
         ]
 
+    @functools.cached_property
+    def penalty(self) -> float:
+        """Cartesian meshes reach the optimal order without one, and the paper's periodic scheme has none.
+
+        But where A(u) = 0 ahead of a front, the alternating flux is zero and only a penalty moves it on.
+        """
+        if self.options.penalty is not None:
+            return self.options.penalty
+        is_needless = self.grid.is_closed or not depends_on(self.coefficients.diffusion, [self.u])
+        return 0.0 if self.grid.is_cartesian and is_needless else 1.0
+
     def _jump_penalty(self, normal_diffusivity: Any) -> Any:
-        """-<sigma [u], [phi]>. Cartesian meshes reach the optimal order without it, and the paper has none."""
-        strength = self.options.penalty
-        if strength is None:
-            strength = 0.0 if self.grid.is_cartesian else 1.0
+        """-<sigma [u], [phi]>"""
+        strength = self.penalty
         if not strength:
             return ufl.Form([])
         # At degree 0 jumps are of size h, so a penalty of size 1/h would add a diffusion of its own.

@@ -7,6 +7,7 @@ quadrature error, and so the answer, would depend on the number of ranks.
 from __future__ import annotations
 
 import functools
+import hashlib
 import itertools
 from typing import Any
 
@@ -53,7 +54,10 @@ def firedrake_rule(cell: ReferenceCell, degree: int) -> Any:
     if not _needs_own_rule(cell, degree):
         return None
     rule = cell_rule(cell, degree)
-    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(rule.coordinates), rule.weights, ref_el=cell.fiat)
+    made = finat.quadrature.QuadratureRule(finat.point_set.PointSet(rule.coordinates), rule.weights, ref_el=cell.fiat)
+    # Firedrake's kernel cache tells rules apart by this.
+    made.ufl_signature = hashlib.sha256(rule.coordinates.tobytes() + rule.weights.tobytes()).hexdigest()
+    return made
 
 
 def _needs_own_rule(cell: ReferenceCell, degree: int) -> bool:

@@ -17,7 +17,8 @@ from .._noise import brownian
 from .._noise.wiener import Brownian, Wiener
 from . import internals
 from .evaluation.graph import Varies
-from .expansions import Expansion, NodalExpansion, expansion_of
+from .expansions.base import Expansion, NodalExpansion
+from .expansions.choice import expansion_of
 from .integration import Integration
 from .user_input import run_constant
 

@@ -22,6 +22,7 @@ _USE_CONDITIONAL = (
 _HINTS = {
     "ufunc": _USE_UFL,
     "__float__": _USE_UFL,
+    "Can only cast scalar": _USE_UFL,
     "must be real number": _USE_UFL,
     "has no single value": _USE_UFL,
     "cannot be evaluated as bool": _USE_CONDITIONAL,

@@ -125,7 +125,7 @@ class WholeSpace:
             return np.einsum("pn,pnd->pd", shape(points), nodes)
 
         points = np.tile(self.cell.vertices.mean(axis=0), (len(cells), 1))
-        for _ in range(12 if len(cells) else 0):
+        for _ in range(12):
             here = mapped(points)
             jacobian = np.stack([mapped(points + 1e-3 * axis) - here for axis in np.eye(self.cell.dim)], axis=2) / 1e-3
             is_regular = np.linalg.det(jacobian) != 0
@@ -134,7 +134,7 @@ class WholeSpace:
                 :, :, 0
             ]
             previous, points = points, (points + step).clip(-0.25, 1.25)
-            if abs(points - previous).max() < 1e-13:
+            if abs(points - previous).max(initial=0) < 1e-13:
                 break
         return np.where(abs(step).max(axis=1, keepdims=True) < 1e-6, points, -1)
 

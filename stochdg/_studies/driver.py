@@ -26,6 +26,8 @@ from .progress import Batch, Moments, Progress, summed
 from .simulation import Level
 
 _SLICE_SECONDS = 0.1
+# However slow the disk, writing checkpoints takes at most this share of the time.
+_SAVING_SHARE = 0.5
 
 
 class Task(abc.ABC):
@@ -59,9 +61,9 @@ def run(
     member = _Member(task, progress, layout)
     slice_seconds = min(_SLICE_SECONDS, checkpoints.seconds if checkpoints else np.inf)
     with _caught_signals(enabled=checkpoints is not None) as signals, _bar(show, layout, member) as bar:
-        saved_at = -np.inf
+        next_save = -np.inf
         while True:
-            is_due = checkpoints is not None and time.monotonic() - saved_at >= checkpoints.seconds - slice_seconds
+            is_due = time.monotonic() >= next_save
             status = [
                 member.work_left() if layout.within.rank == 0 else 0,
                 is_due,
@@ -73,10 +75,11 @@ def run(
             if not left:
                 break
             if checkpoints and (due or stops):
-                saved_at = time.monotonic()
+                started = time.monotonic()
                 checkpoints.save(member.merged())
-                # If writing takes most of the interval, the run must still get its share of the time.
-                saved_at = max(saved_at, 2 * time.monotonic() - saved_at - checkpoints.seconds)
+                next_save = started + max(
+                    checkpoints.seconds - slice_seconds, (time.monotonic() - started) / _SAVING_SHARE
+                )
             if stops:
                 raise KeyboardInterrupt if interrupts else SystemExit(128 + signal.SIGTERM)
             with layout.shared_errors():

@@ -13,6 +13,7 @@ import psutil
 from mpi4py import MPI
 
 from .._base import arguments
+from .._space import internals
 from .._space.domains.domain import Domain
 from .layout import Layout
 from .method import Method
@@ -67,7 +68,7 @@ def require_memory(
 
 
 def _size_of_mesh(mesh: Any) -> tuple[int, int, bool]:
-    return mesh.comm.allreduce(mesh.cell_set.size), mesh.geometric_dimension, mesh.ufl_cell().is_simplex
+    return mesh.comm.allreduce(internals.owned_cell_count(mesh)), mesh.geometric_dimension, mesh.ufl_cell().is_simplex
 
 
 def _memory_for_one_of(ranks: int) -> float:

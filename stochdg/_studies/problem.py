@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import StabilityWarning, warn
+from .._base.errors import FallbackWarning, StabilityWarning, warn
 from .._engines.base import BLOW_UP
 from .._equation.equation import Equation
 from .._equation.state import checked_function
@@ -48,6 +48,14 @@ class Problem:
         self.margin = diagnostics.parabolicity_margin()
         self.step_limits = diagnostics.step_limits()
         self.strong_order = method.scheme.strong_order(ldg)
+        if diagnostics.has_stuck_fronts():
+            warn(
+                "A(u) is zero in part of the domain. The paper's scheme needs it positive, and holds a front still in "
+                "one direction. Pass penalty=1.",
+                StabilityWarning,
+            )
+        if method.space.degree == 0 and not self.grid.is_cartesian and not algebra.is_zero(ldg.coefficients.diffusion):
+            warn("at degree 0, diffusion converges on Cartesian meshes only; use degree=1 or more", FallbackWarning)
 
     @property
     def modes(self) -> int:

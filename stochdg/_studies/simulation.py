@@ -50,6 +50,8 @@ class Simulation:
         self._symbols = problem.ldg.symbols
         self._scheme = problem.method.scheme(problem.ldg, engine)
         self._blown_up = engine.blow_up_detector(problem.ldg.u)
+        for expansion in self._symbols.expansions:
+            engine.watch(expansion.inputs, expansion.refresh)
         self._canonical_numbers = problem.grid.canonical_numbers(problem.ldg.space)
         self.failures: list[Failure] = []
         self.alive = np.ones(engine.width, dtype=bool)

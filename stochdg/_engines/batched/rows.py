@@ -16,7 +16,7 @@ class Rows:
 
     def __init__(self, grid: Grid, space: Any) -> None:
         self.grid, self.comm, self.space = grid, grid.comm, space
-        self.components = space.block_size
+        self.components = int(space.block_size)
         self.owned, self.local = (count * self.components for count in internals.node_counts(space))
         nodes = grid.nodes(space)
         # The rows of each local cell, in the canonical order.

@@ -34,12 +34,13 @@ class MeshArrays:
 
     def refined(self) -> MeshArrays:
         """Split each cell into 2^dim. A new point is the mean of a set of old ones."""
-        blocks = [_children(self.cells, self.dim, self.is_simplex)]
+        parents = _with_shortest_diagonal(self.cells, self.points) if self.is_simplex and self.dim == 3 else self.cells
+        blocks = [_children(parents, self.dim, self.is_simplex)]
         blocks += [_children(facets, self.dim - 1, self.is_simplex) for facets in self.facet_tags.values()]
         width = blocks[0].shape[-1]
-        parents = [np.sort(np.tile(block, width // block.shape[-1]).reshape(-1, width)) for block in blocks]
-        new_points, numbers = unique_rows(np.concatenate(parents))
-        pieces = np.split(numbers, np.cumsum([len(rows) for rows in parents])[:-1])
+        sets = [np.sort(np.tile(block, width // block.shape[-1]).reshape(-1, width)) for block in blocks]
+        new_points, numbers = unique_rows(np.concatenate(sets))
+        pieces = np.split(numbers, np.cumsum([len(rows) for rows in sets])[:-1])
         cells, *facets = (piece.reshape(block.shape[:2]) for piece, block in zip(pieces, blocks, strict=True))
         _, classes = unique_rows(np.sort(self.identity[new_points]))
         family = 2**self.dim
@@ -52,14 +53,20 @@ class MeshArrays:
         )
 
 
-# Each child corner as the two parent corners that it lies between. The tetrahedra are in Bey's
-# order, which keeps their shapes from degenerating under repeated refinement.
+# Each child corner as the two parent corners that it lies between.
 _SIMPLEX_CHILDREN = {
     0: "00",
     1: "00 01, 01 11",
     2: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
     3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, 01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
 }
+
+
+def _with_shortest_diagonal(tetrahedra: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Order the corners so that the new inner edge, from 02 to 13, is shortest. Then shapes do not degenerate."""
+    choices = tetrahedra[:, [[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]]]
+    lengths = np.linalg.norm(np.array([1, -1, 1, -1]) @ points[choices], axis=2)
+    return choices[np.arange(len(choices)), lengths.argmin(axis=1)]
 
 
 def _children(cells: np.ndarray, dim: int, simplex: bool) -> np.ndarray:

@@ -17,7 +17,7 @@ from mpi4py import MPI
 from .arrays import MeshArrays
 from .building import build_mesh
 
-_CACHED_MESHES = 16
+_CACHED_MESHES = 32
 _CACHED_CELLS = 500_000
 _COMM_KEY = MPI.Comm.Create_keyval()
 _comm_numbers = itertools.count()
@@ -76,10 +76,14 @@ class Domain(abc.ABC):
 
 
 def _make_room(cache: OrderedDict[Hashable, tuple[Any, np.ndarray, int]], comm: MPI.Comm) -> None:
-    held = len(cache)
-    while len(cache) >= _CACHED_MESHES or sum(cells for _, _, cells in cache.values()) > _CACHED_CELLS:
-        cache.popitem(last=False)
-    if len(cache) < held:
+    def holds(share: float) -> bool:
+        return (
+            len(cache) >= share * _CACHED_MESHES or sum(cells for *_, cells in cache.values()) > share * _CACHED_CELLS
+        )
+
+    if holds(1):
+        while holds(0.5):
+            cache.popitem(last=False)
         # Each mesh holds MPI communicators, which only these two collections give back.
         gc.collect()
         PETSc.garbage_cleanup(comm)

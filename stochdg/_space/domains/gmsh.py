@@ -83,7 +83,7 @@ def _parse(path: Path) -> Any:
     except Exception as error:  # meshio lets any error of its parsing through
         raise ValueError(
             f"cannot read the mesh file {path} ({type(error).__name__}: {error}). {resave} "
-            'If it has physical groups, switch off "Save all elements" (Mesh.SaveAll = 0).'
+            "Do not partition it, and set Mesh.SaveAll = 0 and Mesh.SaveParametric = 0."
         ) from None
 
 

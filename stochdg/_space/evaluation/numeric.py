@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -105,6 +106,12 @@ class Sampler:
     def _lower(self, expression: Any) -> None:
         self._inputs = Inputs(self._patch.grid, [expression])
         self._roots = Lowering(self._patch, self._inputs, {}, exact_zeros=False).components(expression)
+
+    def at(self, points: Points) -> Sampler:
+        """The same expression and cells, at other points."""
+        moved = copy.copy(self)
+        moved._patch = Patch.on_cells(self._patch.grid, points, self._patch.cells[:, 0])
+        return moved
 
     def chunks(self) -> Iterator[tuple[Patch, np.ndarray]]:
         """Arrays (cells, points, *shape), from the present values of Functions and Constants. Collective."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import internals
 from ..cells import Points
+from ..domains.arrays import NARROW_MESH
 from ..grid import Grid
 from ..quadrature import cell_rule, facet_rule
 
@@ -124,6 +125,15 @@ class Patch:
     @property
     def _exact_degree(self) -> int:
         return 0 if self.grid.is_affine else self.grid.dim * self.grid.basis(self.grid.coordinate_space).degree
+
+
+def require_unfolded(grid: Grid) -> None:
+    """Refuse a mesh in which two cells lie on the same side of the facet between them. Collective."""
+    if grid.lattice is None:
+        facets = Patch.of_integral(grid, "interior_facet", "everywhere", 0, disjoint=False)
+        sides = (np.linalg.det(part.jacobian(0)) * np.linalg.det(part.jacobian(1)) for part in facets.chunks(9))
+        if grid.comm.allreduce(any((product > 0).any() for product in sides)):
+            raise ValueError(f"the mesh folds over itself. If it is periodic: {NARROW_MESH}")
 
 
 def _facet_frames(grid: Grid, cells: np.ndarray, numbers: np.ndarray) -> np.ndarray:

@@ -7,18 +7,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ..._base import arguments
 from .. import internals
 from ..evaluation.patches import Patch
+from ..grid import Grid
 from ..quadrature import facet_rule
 from .base import CellAverages, Limiter
 
 
 @dataclass(frozen=True)
 class TVBLimiter(Limiter):
-    """Flatten a cell whose facet values stray from its neighbours' means, without changing its own mean.
+    """Flatten a cell whose values stray from its neighbours' means, keeping its own mean.
 
     Deviations below M h^2 are left alone, h being the cell's diameter. M of about the largest
     second derivative of u keeps the order at smooth extrema; M = 0 gives the minmod limiter.
@@ -33,9 +33,13 @@ class TVBLimiter(Limiter):
         grid, owned = averages.grid, averages.grid.owned
         positions = averages.patch.positions()
         centres = np.einsum("cq,cqd->cd", averages.shares, positions)
+        basis = averages.basis
+        lattice = grid.cell.lattice(2 * basis.degree if basis.degree > 1 else 1).coordinates
+        to_points = grid.cell.vertex_weights(lattice) @ grid.corners - centres[:, None]
         to_facets = grid.corners[:, grid.cell.facets].mean(axis=2) - centres[:, None]
-        differences, exists = _neighbour_differences(averages, to_facets)
-        facet_means = _facet_means(averages)
+        allowed_deviations = _Neighbourhood(grid, to_facets, to_points)
+        to_checks = np.concatenate([to_facets, to_points], axis=1)
+        checks = np.concatenate([_facet_means(averages), basis.table(lattice)])
         offsets = (positions - centres[:, None])[:owned]
         weighted = offsets.transpose(0, 2, 1) * averages.shares[:owned, None]
         slope_of = np.linalg.solve(weighted @ offsets, weighted @ averages.table)
@@ -45,16 +49,12 @@ class TVBLimiter(Limiter):
 
         def limit(by_cell: np.ndarray) -> None:
             means = averages.means(by_cell)
-            expected = (differences @ means).reshape(2, owned, len(facet_means), -1)
-            highest = np.where(exists[..., None], 2 * np.maximum(expected, 0), np.inf).min(axis=0)
-            lowest = np.where(exists[..., None], 2 * np.minimum(expected, 0), -np.inf).max(axis=0)
-            # Rounding must not decide which cells are troubled.
-            slack = (threshold + 1e-10 * abs(by_cell[:owned]).max(axis=1))[:, None]
-            highest, lowest = np.maximum(highest, slack), np.minimum(lowest, -slack)
-            deviations = facet_means @ by_cell[:owned] - means[:owned, None]
+            # The second term keeps rounding from deciding which cells are troubled.
+            lowest, highest = allowed_deviations(means, threshold + 1e-10 * abs(by_cell[:owned]).max(axis=1))
+            deviations = checks @ by_cell[:owned] - means[:owned, None]
             cell, path = np.nonzero(((deviations > highest) | (deviations < lowest)).any(axis=1))
             slope = slope_of[cell] @ by_cell[cell, :, path][:, :, None]
-            linear = (to_facets[cell] @ slope)[:, :, 0]
+            linear = (to_checks[cell] @ slope)[:, :, 0]
             allowed = linear.clip(lowest[cell, :, path], highest[cell, :, path])
             scale = np.divide(allowed, linear, out=np.ones_like(linear), where=linear != 0).min(axis=1)
             by_cell[cell, :, path] = means[cell, path][:, None] + scale[:, None] * (to_nodes[cell] @ slope)[:, :, 0]
@@ -71,38 +71,53 @@ def _facet_means(averages: CellAverages) -> np.ndarray:
     return rule.weights @ np.array(tables) / rule.weights.sum()
 
 
-def _neighbour_differences(averages: CellAverages, to_facets: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """Two estimates of (facet value - cell mean) from the means, and where each exists.
+class _Neighbourhood:
+    """How far the neighbours' means let u stray from a cell's mean, on its facets and at points in it.
 
-    One writes the way to the facet as a positive combination of ways to neighbours, the other
-    does so for the opposite way. Both are exact for linear functions. On a Cartesian mesh they are
-    half the forward and backward differences.
+    The way from the centre to a point is written as a positive combination of the ways to
+    neighbours. The same combination of differences of means is exact for linear functions, so
+    these are never limited.
     """
-    grid, owned = averages.grid, averages.grid.owned
-    neighbours = np.full(to_facets.shape[:2], -1)
-    to_neighbours = 2 * to_facets
-    cells, numbers, _ = internals.facets(grid.mesh, "interior_facet")
-    is_local = (cells >= 0).all(axis=1)
-    sides = [(cells[is_local, side], numbers[is_local, side]) for side in (0, 1)]
-    for here, there in (sides, sides[::-1]):
-        neighbours[here] = there[0]
-        to_neighbours[here] = to_facets[here] - to_facets[there]
-    neighbours, to_neighbours = neighbours[:owned], to_neighbours[:owned]
 
-    ways = np.stack([to_facets[:owned], -to_facets[:owned]])
-    weights = np.zeros((*ways.shape[:3], neighbours.shape[1]))
-    least = np.full(ways.shape[:3], np.inf)
-    for chosen in map(list, itertools.combinations(range(neighbours.shape[1]), grid.dim)):
-        spans = to_neighbours[:, chosen]
-        is_basis = abs(np.linalg.det(spans)) > 1e-6 * np.linalg.norm(spans, axis=2).prod(axis=1)
-        alpha = ways @ np.linalg.inv(np.where(is_basis[:, None, None], spans, np.eye(grid.dim)))
-        alpha[abs(alpha) < 1e-9] = 0
-        is_usable = ((alpha == 0) | ((alpha > 0) & (neighbours[:, None, chosen] >= 0))).all(axis=3) & is_basis[:, None]
-        better = is_usable & (alpha.sum(axis=3) < least)
-        least[better] = alpha.sum(axis=3)[better]
-        weights[better] = alpha[better] @ np.eye(neighbours.shape[1])[chosen]
-    weights[1] *= -1
-    way, cell, facet, neighbour = np.nonzero(weights)
-    row, values = np.ravel_multi_index((way, cell, facet), least.shape), weights[way, cell, facet, neighbour]
-    entries = np.append(values, -values), (np.append(row, row), np.append(neighbours[cell, neighbour], cell))
-    return sparse.csr_array(entries, shape=(least.size, len(to_facets))), np.isfinite(least)
+    def __init__(self, grid: Grid, to_facets: np.ndarray, to_points: np.ndarray) -> None:
+        neighbours, to_neighbours = np.full(to_facets.shape[:2], -1), 2 * to_facets
+        cells, numbers, _ = internals.facets(grid.mesh, "interior_facet")
+        is_local = (cells >= 0).all(axis=1)
+        sides = [(cells[is_local, side], numbers[is_local, side]) for side in (0, 1)]
+        for here, there in (sides, sides[::-1]):
+            neighbours[here] = there[0]
+            to_neighbours[here] = to_facets[here] - to_facets[there]
+        self._exists, self._to_neighbours = neighbours[: grid.owned] >= 0, to_neighbours[: grid.owned]
+        self._neighbours = np.where(self._exists, neighbours[: grid.owned], np.arange(grid.owned)[:, None])
+        # On a Cartesian mesh these two give half the forward and the backward difference.
+        self._to_facets = [(sign, *self._combinations(sign * to_facets[: grid.owned])) for sign in (1, -1)]
+        self._reach = np.maximum(self._combinations(to_points[: grid.owned])[1], 1)
+
+    def _combinations(self, ways: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weights (cells, ways, neighbours) and their sums, which are infinite where there are none."""
+        count, dim = self._to_neighbours.shape[1:]
+        weights, least = np.zeros((*ways.shape[:2], count)), np.full(ways.shape[:2], np.inf)
+        for chosen in map(list, itertools.combinations(range(count), dim)):
+            spans = self._to_neighbours[:, chosen]
+            is_basis = abs(np.linalg.det(spans)) > 1e-6 * np.linalg.norm(spans, axis=2).prod(axis=1)
+            alpha = ways @ np.linalg.inv(np.where(is_basis[:, None, None], spans, np.eye(dim)))
+            alpha[abs(alpha) < 1e-9] = 0
+            is_usable = ((alpha == 0) | ((alpha > 0) & self._exists[:, None, chosen])).all(axis=2) & is_basis[:, None]
+            better = is_usable & (alpha.sum(axis=2) < least)
+            least[better] = alpha.sum(axis=2)[better]
+            weights[better] = alpha[better] @ np.eye(count)[chosen]
+        return weights, least
+
+    def __call__(self, means: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest deviations, as arrays (owned cells, facets + points, paths)."""
+        differences = means[self._neighbours] - means[: len(slack), None]
+
+        def highest(rises: np.ndarray) -> np.ndarray:
+            on_facets = [
+                np.where(np.isfinite(total)[:, :, None], 2 * sign * weights @ rises, np.inf)
+                for sign, weights, total in self._to_facets
+            ]
+            at_points = self._reach[:, :, None] * rises.max(axis=1, initial=1e-300)[:, None] + slack[:, None]
+            return np.concatenate([np.maximum(np.minimum(*on_facets), slack[:, None]), at_points], axis=1)
+
+        return -highest(-differences), highest(differences)

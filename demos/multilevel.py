@@ -1,0 +1,16 @@
+"""Multilevel Monte Carlo for an expected energy that is known exactly.
+
+du = u_xx dt + u dW / 2,    u(x, 0) = sin x,    E |u(T)|^2 = pi exp(-7 T / 4)
+"""
+
+import math
+import sys
+
+from ufl import dx, sin
+
+import stochdg as sd
+
+heat = sd.Equation(initial=lambda s: sin(s.x[0]), diffusion=1.0, noise=lambda s: s.u / 2)
+error = 0.05 if "--small" in sys.argv else 0.002
+result = sd.multilevel(heat, sd.PeriodicBox(4), lambda s: s.u**2 * dx, rms_error=error, T=0.5, steps=2, seed=1)
+sd.print_once(f"{result}\nThe exact value is {math.pi * math.exp(-7 / 8):.6g}.")

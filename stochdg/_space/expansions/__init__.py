@@ -1,0 +1,1 @@
+"""Wiener processes on a mesh."""

@@ -1,0 +1,61 @@
+"""A Wiener process on a mesh: the map from the Brownian motions B_m to the field W(x)."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..integration import Integration
+
+# The highest degree that oscillating modes are treated as having, by dimension.
+HIGHEST_MODE_DEGREE = {1: 40, 2: 16, 3: 8}
+
+
+class Expansion(abc.ABC):
+    modes: int
+    # q(x) = sum_m gamma_m e_m(x)^2, or None if that has no limit.
+    variance: Any
+    # The polynomial degree that quadrature must allow for W.
+    degree: int = 0
+    is_tied_to_mesh = False
+    # The user's Functions and Constants whose values are built in, until `refresh`.
+    inputs: Sequence[Any] = ()
+
+    def refresh(self) -> None:  # noqa: B027
+        pass
+
+    @abc.abstractmethod
+    def symbol(self) -> tuple[Any, Any]:
+        """A new Constant or Function, and the field in terms of it."""
+
+    @abc.abstractmethod
+    def values(self, brownian: np.ndarray) -> np.ndarray:
+        """From (modes, paths) to the symbol's values, (rows, paths)."""
+
+
+class NodalExpansion(Expansion):
+    """A field given by its values at the nodes of a discontinuous space."""
+
+    space: Any
+
+    def symbol(self) -> tuple[Any, Any]:
+        function = fd.Function(self.space, name="W")
+        return function, function
+
+    def _choose_space(self, degree: int, integration: Integration) -> None:
+        """For modes that behave like polynomials of this degree.
+
+        On tensor cells the nodes are the quadrature points of a noise that is linear in u, so the
+        field is exact there. Elsewhere it is interpolated.
+        """
+        grid = integration.grid
+        if grid.cell.is_tensor:
+            self.degree = degree
+            self.space = grid.space(integration.degree_for(2 * integration.degree + degree) // 2)
+        else:
+            self.degree = min(max(degree, integration.degree + 1), 6)
+            self.space = grid.space(self.degree)

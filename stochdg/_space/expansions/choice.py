@@ -1,0 +1,29 @@
+"""The expansion for each kind of Wiener process."""
+
+from __future__ import annotations
+
+import ufl
+
+from ..._noise.wiener import Brownian, FourierWiener, MaternWiener, QWiener, Wiener
+from ..integration import Integration
+from .base import Expansion
+from .fourier import FourierExpansion, matern_embedding
+from .modes import SymbolicExpansion, TabulatedExpansion, modes_on_mesh
+from .white import WhiteExpansion
+
+# A kernel that spells out more modes than this takes longer to compile than most runs take.
+_MOST_SYMBOLIC_MODES = 64
+
+
+def expansion_of(wiener: Wiener, integration: Integration) -> Expansion:
+    grid = integration.grid
+    if isinstance(wiener, Brownian):
+        return SymbolicExpansion([ufl.as_ufl(1.0)], integration)
+    if isinstance(wiener, QWiener):
+        symbolic = SymbolicExpansion(modes_on_mesh(wiener, integration), integration)
+        return symbolic if symbolic.modes <= _MOST_SYMBOLIC_MODES else TabulatedExpansion(symbolic, integration)
+    if isinstance(wiener, FourierWiener):
+        return FourierExpansion(wiener.spectrum, wiener.frequencies, grid.upper - grid.lower, integration)
+    if isinstance(wiener, MaternWiener):
+        return FourierExpansion(wiener.spectrum, *matern_embedding(wiener, grid.upper - grid.lower), integration)
+    return WhiteExpansion(integration)

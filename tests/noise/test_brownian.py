@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support import assert_mean
+
+import stochdg as sd
+from stochdg._noise.brownian import SeededBlock
+
+instants = st.lists(st.floats(1e-9, 1e4), min_size=1, max_size=30)
+
+
+def many_paths(times, paths=40_000, modes=1, seed=1):
+    return SeededBlock(seed, [modes], np.arange(paths), np.asarray(times, dtype=float))
+
+
+@given(instants, instants, st.integers(0, 2**70))
+def test_a_value_depends_on_its_own_time_alone(first, second, seed):
+    together = sd.brownian_motion(first + second, seed=seed, modes=2)
+    assert np.array_equal(together[len(first) :], sd.brownian_motion(second, seed=seed, modes=2))
+
+
+@given(st.integers(1, 200), st.integers(1, 7), st.integers(0, 199))
+def test_more_paths_modes_or_terms_leave_the_earlier_ones_alone(paths, modes, path):
+    times = np.linspace(0, 0.7, 6)
+    block = SeededBlock(3, [modes + 2, 4], np.arange(paths + path), times).values(0, 5)
+    assert np.array_equal(block[:, :modes, path], sd.brownian_motion(times, seed=3, path=path, modes=modes))
+    assert np.array_equal(block[:, modes + 2 :, path], sd.brownian_motion(times, seed=3, path=path, modes=4, term=1))
+
+
+def test_times_that_differ_by_rounding_are_the_same_instant():
+    assert sd.brownian_motion(0.1 + 0.2, seed=0) == sd.brownian_motion(0.3, seed=0)
+
+
+def test_a_seed_means_the_same_path_in_every_release_and_on_every_processor():
+    assert sd.brownian_motion([0.3, 1.0, 17.5], seed=1, path=2)[:, 0].tolist() == [
+        -0.13192138532949504,
+        -1.221498028996227,
+        -2.9523070461378613,
+    ]
+
+
+@pytest.mark.parametrize("times", [np.linspace(0, 1, 11), np.geomspace(1e-12, 1e6, 11), 0.7 + 1e-6 * np.arange(11)])
+def test_increments_are_independent_standard_normals_after_scaling(times):
+    normals = np.diff(many_paths(times).values(0, 10)[:, 0], axis=0) / np.sqrt(np.diff(times))[:, None]
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-4
+    assert_mean(normals.T[:, :, None] * normals.T[:, None, :], np.eye(10))
+    assert_mean(normals.ravel() ** 4, 3)
+
+
+def test_the_tails_are_gaussian():
+    values = many_paths([1.0], paths=4_000_000).values(0, 0).ravel()
+    for level in (2, 3, 4):
+        assert_mean(abs(values) > level, 2 * stats.norm.sf(level))
+
+
+def test_neighbouring_paths_modes_and_seeds_are_independent():
+    values = many_paths([0.3], modes=2).values(0, 0)[0]
+    other_seed = many_paths([0.3], seed=2).values(0, 0)[0, 0]
+    for a, b in [
+        (values[0, 1:], values[0, :-1]),
+        (values[0], values[1]),
+        (values[0], other_seed),
+        (values[0, 1:], values[1, :-1]),
+    ]:
+        assert_mean(a * b, 0)
+        assert_mean(a**2 * b**2, 0.3**2)
+
+
+def test_the_time_integral_has_its_joint_law_with_the_path():
+    block = many_paths(np.linspace(0, 2, 9))
+    integral, end = block.integrals(0, 8).sum(axis=0)[0], block.values(8, 8)[0, 0]
+    assert_mean(integral**2, 8 / 3)
+    assert_mean(integral * end, 2)

@@ -1,0 +1,138 @@
+import json
+import shutil
+
+import firedrake as fd
+import h5py
+import numpy as np
+import pytest
+import ufl
+import xarray
+from support import DATA, ENERGY, assert_same, mesh_file, nodal
+from ufl import dx, sin
+
+import stochdg as sd
+
+EQUATION = sd.Equation(lambda s: sin(sum(s.x)), 0.5, noise=lambda s: s.u)
+
+
+def curved_mesh():
+    flat = sd.Box(3, 2, (1, 2)).mesh()
+    r, angle = ufl.SpatialCoordinate(flat)
+    return fd.Mesh(
+        fd.Function(fd.VectorFunctionSpace(flat, "CG", 2)).interpolate(r * ufl.as_vector([ufl.cos(angle), sin(angle)]))
+    )
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        lambda: sd.PeriodicBox(5, grading=lambda x: x**2),
+        lambda: sd.Box((3, 4, 3), periodic="xz"),
+        lambda: mesh_file("torus_tri"),
+        lambda: mesh_file("cube_tet"),
+        lambda: fd.PeriodicUnitSquareMesh(3, 4, quadrilateral=True),
+        curved_mesh,
+    ],
+)
+def test_a_loaded_result_has_the_same_functions_on_the_same_mesh(tmp_path, domain):
+    names = {"a/b é.": lambda s: s.u * dx, "time": lambda s: s.u**2 * dx}
+    ran = sd.ensemble(
+        EQUATION, domain(), 1, 0.1, 4, paths=3, seed=2**80, observables=names, save_at=[0, 0.05], output=tmp_path
+    )
+    loaded = sd.load(tmp_path)
+    assert (loaded.settings, loaded.seed, loaded.engine) == (ran.settings, 2**80, "batched")
+    assert np.array_equal(loaded.times, ran.times)
+    assert {name: values.tolist() for name, values in loaded.observables.items()} == {
+        n: v.tolist() for n, v in ran.observables.items()
+    }
+
+    def seen_by_firedrake(snapshot):
+        mesh = snapshot.mean.function_space().mesh()
+        nodes = fd.Function(fd.VectorFunctionSpace(mesh, snapshot.mean.ufl_element())).interpolate(
+            ufl.SpatialCoordinate(mesh)
+        )
+        weights = np.exp(
+            nodes.dat.data_ro.reshape(len(snapshot.mean.dat.data_ro), -1)
+            @ np.arange(1, mesh.geometric_dimension + 1)
+            / 9
+        )
+        return [
+            weights @ snapshot.mean.dat.data_ro,
+            weights @ snapshot.variance.dat.data_ro,
+            mesh.exterior_facets.set.size,
+        ]
+
+    assert seen_by_firedrake(loaded.snapshots[1]) == pytest.approx(seen_by_firedrake(ran.snapshots[1]), rel=1e-12)
+
+
+def test_h5py_and_xarray_read_the_arrays_alone(tmp_path):
+    ran = sd.ensemble(
+        EQUATION, sd.PeriodicBox(20, 2), 2, 0.1, 4, paths=3, seed=1, observables=ENERGY, save_at=[0], output=tmp_path
+    )
+    with h5py.File(tmp_path / "run.h5") as file:
+        assert file.attrs["format_version"] == 1
+        assert json.loads(file.attrs["settings"])["versions"]["stochdg"] == sd.__version__
+        assert_same(file["mean"][0], np.sin(file["x"][()].sum(axis=2)), 1e-3)
+    with xarray.open_dataset(tmp_path / "run.h5", engine="h5netcdf") as fields:
+        assert fields["variance"].dims == ("snapshot_time", "cell", "node")
+        assert np.array_equal(fields["variance"].sel(snapshot_time=0.1).values.ravel(), nodal(ran, "variance"))
+    with xarray.open_dataset(tmp_path / "run.h5", engine="h5netcdf", group="observables") as observables:
+        assert observables["energy"].dims == ("path", "time")
+
+
+def test_a_missing_a_newer_and_a_changed_file_are_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no stored run"):
+        sd.load(tmp_path)
+    sd.solve(EQUATION, sd.PeriodicBox(4), T=0.1, steps=1, output=tmp_path)
+    with h5py.File(tmp_path / "run.h5", "r+") as file:
+        file["u"][0, 0, 0] += 1e-9
+    with pytest.raises(sd.OutputError, match="checksum"):
+        sd.load(tmp_path)
+    with h5py.File(tmp_path / "run.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(sd.OutputError, match=r"format version 99.*Upgrade"):
+        sd.load(tmp_path)
+
+
+# The files in data/format1 were written by these calls, and must never be written again.
+INCREMENTS = np.array([[0.1, -0.2, 0.3, 0.0], [0.2, 1e70, 0.0, 0.0], [-0.1, 0.1, 0.2, 0.3]])
+SHARED = {"degree": 1, "T": 0.2, "observables": ENERGY}
+VERSION_1 = {
+    "solve": lambda **output: sd.solve(
+        EQUATION, sd.PeriodicBox(3, 2, simplex=True), steps=4, seed=1, path=2, **SHARED, **output
+    ),
+    "ensemble": lambda **output: sd.ensemble(
+        EQUATION,
+        sd.PeriodicBox(4),
+        steps=4,
+        increments=INCREMENTS,
+        save_at=[0.05],
+        stability=sd.Stability(1),
+        **SHARED,
+        **output,
+    ),
+    "convergence": lambda **output: sd.convergence(
+        EQUATION, sd.PeriodicBox(4), steps=[2, 4], levels=2, paths=3, seed=1, **SHARED, **output
+    ),
+    "unfinished": lambda **output: sd.ensemble(
+        EQUATION, sd.PeriodicBox(4), steps=4, paths=3, seed=1, **SHARED, **output
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::stochdg.FailedPathWarning")
+@pytest.mark.parametrize("name", VERSION_1)
+def test_files_of_version_1_open_whole_and_resume(tmp_path, name):
+    folder, fresh = shutil.copytree(DATA / "format1" / name, tmp_path / name), VERSION_1[name]()
+    results = [] if name == "unfinished" else [sd.load(folder)]
+    for result in [*results, VERSION_1[name](output=folder)]:
+        assert [(f.path, f.step) for f in result.failures] == [(f.path, f.step) for f in fresh.failures]
+        np.testing.assert_allclose(result.observables["energy"], fresh.observables["energy"], rtol=1e-11)
+        if name == "convergence":
+            assert_same(result.errors(), fresh.errors())
+            continue
+        for snapshot, expected in zip(result.snapshots, fresh.snapshots, strict=True):
+            for quantity in snapshot._QUANTITIES:
+                assert_same(snapshot.on_grid(7, quantity)[-1], expected.on_grid(7, quantity)[-1])
+        if name == "ensemble":
+            assert result.stability.share_localised() == 2 / 3

@@ -1,0 +1,84 @@
+import re
+
+import numpy as np
+import pytest
+import vtk
+from matplotlib import pyplot
+from support import ROOT, assert_same, mesh_file
+from ufl import conditional
+from vtk.util.numpy_support import vtk_to_numpy
+
+import stochdg as sd
+
+
+def quadratic(x):
+    return 1 + x[0] ** 2 - 2 * x[0] * x[len(x) - 1]
+
+
+def held(domain, initial=lambda s: quadratic(s.x), degree=2, **keywords):
+    return sd.solve(sd.Equation(initial, source=1), domain, degree, 1, 2, **keywords)
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        sd.PeriodicBox(5, grading=lambda x: x**4),
+        sd.Box((40, 3), bounds=[(1e3, 1e3 + 1), (0, 50)]),
+        *map(mesh_file, ["torus_tri", "square_quad", "cube_tet", "cube_hex"]),
+    ],
+)
+def test_values_on_a_grid_reproduce_a_polynomial(domain):
+    *axes, values = held(domain).on_grid([7, 5, 3][: domain.dim])
+    assert type(values) is np.ndarray
+    assert_same(values, 1 + quadratic(np.meshgrid(*axes, indexing="ij")), 1e-10)
+
+
+def test_points_outside_the_mesh_are_masked():
+    result = held(sd.MeshFile(ROOT / "demos/meshes/disc.msh"))
+    x, y, values = result.on_grid(30)
+    radii = np.hypot(x[:, None], y)
+    assert values.mask[radii > 1].all()
+    assert not values.mask[radii < 0.99].any()
+    assert result.at([[0.5, 0], [5, 5]]).tolist() == [pytest.approx(2.25), None]
+
+
+def test_a_line_plot_shows_jumps_and_curvature():
+    result = held(sd.Box(2, bounds=(0, 2)), lambda s: conditional(s.x[0] < 1, s.x[0] ** 2, 5))
+    x, u = result.plot().axes[0].lines[0].get_xydata().T
+    pyplot.close("all")
+    gap = np.flatnonzero(np.isnan(u))[0]
+    assert gap > 5
+    assert_same(u[:gap], 1 + x[:gap] ** 2, 1e-10)
+    assert (x[gap - 1], x[gap + 1], u[gap + 1]) == pytest.approx((1, 1, 6))
+
+
+def test_a_surface_plot_has_each_cells_own_values():
+    result = held(mesh_file("square_quad"), save_at=[0])
+    first, last = (axes.collections[0] for axes in result.snapshots.plot().axes[:2])
+    pyplot.close("all")
+    points = last._triangulation
+    assert_same(last.get_array(), 1 + quadratic([points.x, points.y]), 1e-10)
+    assert first.get_clim() == last.get_clim() == pytest.approx((0, 3), abs=1e-9)
+
+
+@pytest.mark.parametrize("domain", [sd.PeriodicBox(4), sd.PeriodicBox(4, 2), sd.Box(2, 3)])
+def test_statistics_plot_to_a_file_and_display_in_a_notebook(tmp_path, domain):
+    result = sd.ensemble(sd.Equation(1, noise=1), domain, 1, 1, 1, paths=4, seed=1)
+    result.plot(tmp_path / "new folder" / "variance.png", quantity="variance")
+    assert (tmp_path / "new folder" / "variance.png").read_bytes().startswith(b"\x89PNG")
+    assert re.search(r"<td>paths</td><td>4</td>.*data:image/png;base64,iVBOR", result._repr_html_())
+    assert not pyplot.get_fignums()
+
+
+def test_vtk_files_hold_the_field_and_each_time_once(tmp_path):
+    result = held(sd.PeriodicBox(3, 2), save_at=[0, 0.5])
+    for _ in range(2):
+        result.snapshots.write_vtk(tmp_path / "u.pvd")
+    entries = re.findall(r'timestep="([^"]+)" file="([^"]+)"', (tmp_path / "u.pvd").read_text())
+    assert [float(time) for time, _ in entries] == [0, 0.5, 1]
+    reader = vtk.vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(tmp_path / entries[1][1]))
+    reader.Update()
+    points = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())[:, :2]
+    assert len(points) == 9 * 9
+    assert_same(vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("u")), 0.5 + quadratic(points.T))

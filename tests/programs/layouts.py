@@ -1,0 +1,148 @@
+"""Runs whose answers must not depend on the ranks. Usage: layouts.py FILE.npz RANKS_PER_PATH CASE..."""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+from mpi4py import MPI
+from support import ENERGY, mesh_file, nodal
+from ufl import dS, ds, dx, jump, sin
+
+import stochdg as sd
+from stochdg import paper
+
+file, ranks_per_path, *wanted = sys.argv[1:]
+LAYOUT = {"ranks_per_path": int(ranks_per_path), "seed": 3}
+WORLD = MPI.COMM_WORLD
+OBSERVABLES = ENERGY | {"facets": lambda s: jump(s.u) ** 2 * dS + s.grad_u[0] * ds}
+
+
+def statistics(*arguments, **keywords):
+    result = sd.ensemble(*arguments, observables=OBSERVABLES, **LAYOUT, **keywords)
+    # The Function on this rank's part of the mesh must be the same field.
+    grid = result._fields.grid
+    on_mesh = grid.to_canonical(result.mean.function_space(), result.mean.dat.data_ro_with_halos)
+    return [on_mesh, nodal(result, "variance"), *result.observables.values(), np.array([-1, *result.failed])]
+
+
+def periodic():
+    box = sd.PeriodicBox((6, 5))
+    path = sd.solve(paper.burgers_2d(), box, 1, 0.1, 5, seed=3, path=2)
+    return [
+        nodal(path),
+        *statistics(paper.burgers_2d(), box, 1, 0.1, 5, 11, save_at=[0.04]),
+        *statistics(paper.cubic_flux(modes=3), sd.PeriodicBox(9), 2, 0.1, 5, 2),
+        *statistics(paper.burgers_1d(), sd.PeriodicBox(9), 1, 0.1, 5, 1),
+    ]
+
+
+def deterministic():
+    """Members may split their meshes differently; the mean of one field must still be that field."""
+    equation = sd.Equation(lambda s: s.x[0] + 10 * s.x[1] ** 2)
+    result = sd.ensemble(equation, mesh_file("square_tri").refined(), 2, 1, 1, 5, **LAYOUT)
+    x, y, values = result.on_grid(9)
+    assert abs(values - x[:, None] - 10 * y**2).max() < 1e-12
+    assert nodal(result, "variance").max() < 1e-26
+    return [nodal(result)]
+
+
+def unstructured():
+    found = []
+    for name in ["torus_tri", "square_quad", "cube_tet", "cube_hex", "square_groups"]:
+        domain = mesh_file(name).refined(2 if name == "torus_tri" else 0)
+        equation = sd.Equation(
+            initial=lambda s: sin(2 * np.pi * sum(s.x)),
+            diffusion=(lambda s: 1 + sin(s.u) / 2) if name in ("square_quad", "cube_tet") else 1,
+            flux=lambda s: [s.u**2 / 2] * len(s.x),
+            noise=lambda s: s.grad_u[1] / 2,
+            boundary={} if name == "torus_tri" else {"left": sd.Dirichlet(lambda s: s.t), "all": sd.Robin(1)},
+        )
+        found += statistics(equation, domain, 1, 0.01, 3, 3)
+    return [*found, *statistics(paper.burgers_2d(), mesh_file("torus_tri"), 2, 0.001, 2, 2)]
+
+
+def noises():
+    found = []
+    for domain in (sd.PeriodicBox(6, 2), mesh_file("square_tri")):
+        fixed, drawn = sd.RandomField(), sd.RandomField("normal", per_path=True)
+        wieners = [sd.WhiteNoise(), sd.MaternWiener(0.5, 2.5), sd.FourierWiener(sd.PowerLawSpectrum(3), 4)]
+        equation = sd.Equation(lambda s, a=fixed, b=drawn: a(s) + b(s), 1, noise=[sd.Noise(1, w) for w in wieners])
+        found += statistics(equation, domain, 1, 0.01, 2, 3)
+    return found
+
+
+def limited():
+    limiter = [sd.TVBLimiter(0.1), sd.BoundsLimiter(-0.8, 0.8)]
+    return statistics(paper.burgers_2d(), sd.PeriodicBox(8, 2), 1, 0.1, 10, 3, limiter=limiter, scheme="order-one")
+
+
+def failing():
+    equation = sd.Equation(1, lambda s: 1 + sin(s.u) ** 2, source=lambda s: s.u**3 - s.u, noise=lambda s: 2 * s.u)
+    found = statistics(equation, sd.PeriodicBox(8), 1, 2, 20, 12)
+    assert 1 < len(found[-1]) < 13
+    return [np.nan_to_num(array, nan=-1) for array in found[:3]] + found[-1:]
+
+
+def studies():
+    study = sd.convergence(
+        paper.burgers_1d(),
+        sd.PeriodicBox(8),
+        1,
+        0.1,
+        [4, 8],
+        5,
+        levels=2,
+        norm=["l2", "max", "gradient"],
+        over="max",
+        **LAYOUT,
+    )
+    heat = sd.Equation(lambda s: sin(s.x[0]), 1, noise=lambda s: s.u / 2)
+    levels = sd.multilevel(
+        heat,
+        sd.PeriodicBox(8),
+        lambda s: s.u**2 * dx,
+        rms_error=0.2,
+        T=0.1,
+        steps=1,
+        first_paths=6,
+        step_factor=2,
+        **LAYOUT,
+    )
+    return [*map(study.errors, study.norms), np.array([levels.estimate, levels.cost])]
+
+
+def reference():
+    # One rank comes late, while the others are compiling.
+    time.sleep(2 * (WORLD.rank == 1))
+    return statistics(paper.burgers_1d(), sd.PeriodicBox(9), 1, 0.1, 5, 3, engine="reference")
+
+
+def own_mesh():
+    import firedrake as fd
+
+    members = fd.Ensemble(WORLD, LAYOUT["ranks_per_path"])
+    mesh = fd.UnitSquareMesh(4, 4, comm=members.comm)
+    permeability = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    permeability.dat.data[:] = 1 + mesh.coordinates.dat.data_ro[:, 0]
+    return statistics(sd.Equation(lambda s: s.x[1], permeability, noise=lambda s: s.u), mesh, 1, 0.1, 3, 5)
+
+
+def one_rank_alone():
+    """Nothing on a result is collective."""
+    result = sd.ensemble(paper.burgers_2d(), sd.PeriodicBox(5, 2), 1, 0.1, 5, 3, save_at=[0], **LAYOUT)
+    if WORLD.rank == 0:
+        print(result, result.snapshots[0].mean.dat.data_ro.shape)
+        result.plot(f"{file}-picture.png")
+        result.snapshots.write_vtk(f"{file}-picture.pvd")
+    return [result.on_grid(4)[-1]]
+
+
+warnings.simplefilter("ignore")
+arrays = {f"{case} {index}": array for case in wanted for index, array in enumerate(globals()[case]())}
+for name, array in arrays.items():
+    np.testing.assert_allclose(
+        array, WORLD.bcast(array), rtol=1e-12, atol=1e-14, err_msg=f"{name} differs between ranks"
+    )
+if WORLD.rank == 0:
+    np.savez(file, **arrays)

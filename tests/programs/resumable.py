@@ -1,0 +1,35 @@
+"""A run that takes a second or two and saves often. Usage: resumable.py KIND FOLDER CHECKPOINT_SECONDS"""
+
+import sys
+
+import numpy as np
+from support import ENERGY
+
+import stochdg as sd
+from stochdg import paper
+
+kind, folder, seconds = sys.argv[1:]
+equation = paper.burgers_1d(1, 0.5).replace(source=lambda s: s.W_integral * s.u / 10)
+shared = {
+    "degree": 1,
+    "T": 0.5,
+    "seed": 1,
+    "output": folder,
+    "checkpoint_seconds": float(seconds),
+    "observables": ENERGY,
+}
+if kind == "solve":
+    sd.solve(equation, sd.PeriodicBox(400), steps=25_000, save_at=np.linspace(0, 0.5, 40), **shared)
+elif kind == "ensemble":
+    sd.ensemble(equation, sd.PeriodicBox(400), steps=1500, paths=150, save_at=np.linspace(0, 0.5, 40), **shared)
+else:
+    sd.convergence(
+        equation,
+        sd.PeriodicBox(100),
+        steps=[200, 400, 800],
+        levels=3,
+        paths=100,
+        norm=["l2", "gradient"],
+        over="max",
+        **shared,
+    )

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import MASS, assert_same, mesh_file, nodal
+from ufl import as_vector, conditional, sin
+
+import stochdg as sd
+from stochdg import paper
+from stochdg._space.grid import grid_of
+from stochdg._space.limiters.base import CellAverages
+
+BOTH = [sd.TVBLimiter(1), sd.BoundsLimiter(-1, 1)]
+DOMAINS = [
+    sd.Box(7, grading=lambda x: x**1.5),
+    sd.Box(4, 2),
+    sd.Box(3, 3),
+    *map(mesh_file, ["square_tri", "square_quad", "cube_tet", "cube_hex"]),
+]
+
+
+def extreme(result):
+    return abs(result._fields.space.values(nodal(result), result._fields.space.cell.lattice(23).coordinates)).max()
+
+
+@pytest.mark.parametrize("a", [0, 1])
+@pytest.mark.parametrize(
+    ("dim", "cells", "end", "degree"), [(1, 80, 1.5, 1), (1, 80, 1.5, 2), (2, 24, 1, 1), (2, 24, 1, 2)]
+)
+def test_burgers_past_the_shock_overshoots_by_under_one_percent(dim, cells, end, degree, a):
+    equation = (paper.burgers_1d if dim == 1 else paper.burgers_2d)(a)
+    arguments = equation, sd.PeriodicBox(cells, dim), degree, end, 1500 if dim == 1 else 400
+    limited = sd.solve(*arguments, seed=1, limiter=BOTH, observables=MASS, save_at=np.linspace(0, end, 11))
+    assert max(map(extreme, limited.snapshots)) < 1.01 < 1.1 < extreme(sd.solve(*arguments, seed=1))
+    assert np.ptp(limited.observables["mass"]) < 1e-10
+    if not a:
+        assert extreme(sd.solve(*arguments, limiter=sd.TVBLimiter(0.1))) < 1.01
+
+
+@pytest.mark.parametrize("name", ["torus_tri", "square_quad"])
+def test_a_square_wave_stays_in_bounds_on_unstructured_meshes(name):
+    equation = sd.Equation(
+        lambda s: conditional(abs(s.x[0] - 0.5) < 0.2, 1, -1), flux=lambda s: as_vector([s.u, s.u / 2])
+    )
+    arguments = equation, mesh_file(name, periodic=True), 1, 0.2, 200
+    unlimited = extreme(sd.solve(*arguments)) - 1
+    assert unlimited > 0.1
+    assert extreme(sd.solve(*arguments, limiter=sd.BoundsLimiter(-1, 1))) < 1 + 1e-12
+    assert extreme(sd.solve(*arguments, limiter=sd.TVBLimiter(0))) - 1 < unlimited / 4
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    "domain", [sd.PeriodicBox(16, bounds=(0, 1)), sd.PeriodicBox(10, 2, (0, 1)), mesh_file("torus_tri")]
+)
+def test_smooth_solutions_keep_their_order(domain, degree):
+    """A travelling wave that touches both bounds, with steps that shrink like h^3."""
+
+    def exact(s):
+        return sin(2 * np.pi * (sum(s.x) - domain.dim * s.t) + 0.3)
+
+    equation = sd.Equation(exact, flux=lambda s: [s.u] * domain.dim)
+    limiter = [sd.TVBLimiter(40 * domain.dim), sd.BoundsLimiter(-1, 1)]
+    study = sd.convergence(equation, domain, degree, 0.02, [30, 240], 1, exact=exact, levels=2, limiter=limiter)
+    assert study.rates().value[-1] > degree + 1 - 0.2
+
+
+@pytest.mark.parametrize("domain", DOMAINS)
+def test_the_slope_limiter_leaves_linear_functions_alone(domain):
+    equation = sd.Equation(lambda s: sum((axis + 1) * s.x[axis] for axis in range(domain.dim)))
+    assert_same(
+        nodal(sd.solve(equation, domain, 2, 1, 1, limiter=sd.TVBLimiter(0))), nodal(sd.solve(equation, domain, 2, 1, 1))
+    )
+
+
+def test_in_one_dimension_the_slope_limiter_is_minmod():
+    averages = CellAverages(grid := grid_of(sd.PeriodicBox(50, bounds=(0, 50)).mesh()), 1)
+    values = np.random.default_rng(0).normal(size=(50, 2, 3))
+    x = averages.patch.positions()[:, :, 0]
+    direction, order = np.sign(x[:, -1] - x[:, 0])[:, None], grid.position.argsort()
+
+    def half_jump():
+        return ((values[:, 1] - values[:, 0]) * direction * 3**0.5 / 2)[order]
+
+    means = values.mean(axis=1)[order]
+    candidates = np.array([half_jump(), np.roll(means, -1, 0) - means, means - np.roll(means, 1, 0)])
+    sd.TVBLimiter(0)._bind(averages)(values)
+    assert_same(half_jump(), np.maximum(candidates.min(axis=0), 0) + np.minimum(candidates.max(axis=0), 0), 1e-8)
+
+
+@given(
+    st.sampled_from(DOMAINS),
+    st.integers(1, 2),
+    st.integers(0, 999),
+    st.sampled_from([(-1, 1), (-0.5, None), (None, 0.5)]),
+)
+def test_limiters_conserve_mass_and_the_bounds_hold(domain, degree, seed, bounds):
+    averages = CellAverages(grid_of(domain.mesh()), degree)
+    values = np.random.default_rng(seed).normal(size=(*averages.nodes.shape, 2))
+    values -= averages.volumes @ averages.means(values) / averages.volumes.sum()
+    means = averages.means(values)
+    flattened = values.copy()
+    sd.TVBLimiter(0)._bind(averages)(flattened)
+    assert_same(averages.means(flattened), means, 1e-12)
+
+    sd.BoundsLimiter(*bounds)._bind(averages)(values)
+    assert abs(averages.volumes @ averages.means(values)).max() < 1e-12 * averages.volumes.sum()
+    checked = averages.basis.table(averages.basis.cell.lattice(4).coordinates) @ values
+    assert (bounds[0] or -np.inf) - 1e-12 <= checked.min() <= checked.max() <= (bounds[1] or np.inf) + 1e-12

@@ -1,0 +1,65 @@
+"""One seed, one answer, on any layout of ranks."""
+
+import numpy as np
+import pytest
+from support import PROGRAMS, run
+
+WHOLE_PATHS = ["periodic", "failing", "studies", "reference"]
+SPLIT_MESH = [*WHOLE_PATHS, "deterministic", "unstructured", "noises", "limited", "own_mesh", "one_rank_alone"]
+LAYOUTS = {
+    (2, 1): WHOLE_PATHS,
+    (3, 1): ["periodic", "own_mesh", "reference"],
+    (2, 2): ["periodic", "unstructured", "reference"],
+    (3, 3): ["periodic", "unstructured", "noises", "limited"],
+    (4, 4): ["unstructured"],
+    (4, 2): [case for case in SPLIT_MESH if case != "unstructured"],
+}
+
+
+def answers(file, ranks, ranks_per_path, cases, **variables):
+    run(PROGRAMS / "layouts.py", file, ranks_per_path, *cases, ranks=ranks, **variables)
+    return np.load(file)
+
+
+def test_all_layouts_give_the_answers_of_one_rank(tmp_path, subtests):
+    serial = answers(tmp_path / "serial.npz", 1, 1, SPLIT_MESH)
+    for (ranks, ranks_per_path), cases in LAYOUTS.items():
+        with subtests.test(ranks=ranks, ranks_per_path=ranks_per_path):
+            parallel = answers(tmp_path / f"{ranks}-{ranks_per_path}.npz", ranks, ranks_per_path, cases)
+            assert {name.split()[0] for name in parallel} == set(cases)
+            for name in parallel:
+                tolerance = 1e-9 * abs(serial[name]).max() + 1e-25
+                np.testing.assert_allclose(
+                    parallel[name], serial[name], rtol=0, atol=tolerance, equal_nan=False, err_msg=name
+                )
+    assert (tmp_path / "4-2.npz-picture.png").exists()
+    assert (tmp_path / "4-2.npz-picture.pvd").exists()
+
+
+def test_cold_caches_with_one_late_rank(tmp_path):
+    caches = {
+        name: str(tmp_path / name)
+        for name in ("STOCHDG_CACHE_DIR", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR")
+    }
+    assert np.isfinite(answers(tmp_path / "cold.npz", 2, 1, ["reference"], **caches)["reference 0"]).all()
+    assert all(any((tmp_path / name).iterdir()) for name in caches)
+
+
+def test_bad_input_raises_on_every_rank():
+    assert run(PROGRAMS / "errors.py", "everywhere", ranks=3).count("caught them all") == 3
+
+
+def test_an_exception_on_one_rank_of_a_split_mesh_ends_the_job_with_its_message():
+    assert "only rank 1 has this trouble" in run(PROGRAMS / "errors.py", "split-mesh", ranks=2, succeeds=False)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("case", "ranks"), [("steps", 1), ("snapshots", 2), ("solves", 1), ("solves", 2), ("meshes", 2), ("reference", 2)]
+)
+def test_long_loops_keep_memory_flat_and_exhaust_no_communicators(case, ranks, tmp_path):
+    print(run(PROGRAMS / "long_loops.py", case, 1, ranks=ranks, cwd=tmp_path))
+
+
+def test_short_loops_keep_memory_flat(tmp_path):
+    assert "grew" in run(PROGRAMS / "long_loops.py", "meshes", 0.1, ranks=2, cwd=tmp_path)

@@ -1,0 +1,19 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stochdg._studies.timeline import Timeline
+
+
+@given(st.floats(1e-9, 1e6), st.integers(1, 5000))
+def test_step_counts_are_exact_and_doubling_keeps_every_level(end, steps):
+    coarse, fine = Timeline.read(end, steps, None), Timeline.read(end, 2 * steps, None)
+    assert (coarse.steps, coarse.end) == (steps, end)
+    assert np.array_equal(fine.times[::2], coarse.times)
+
+
+def test_steps_that_differ_by_rounding_are_one_size():
+    times = np.concatenate([np.linspace(0, 0.3, 1001), np.linspace(0.3, 1, 501)[1:]])
+    sizes = Timeline.read(None, None, times).sizes
+    assert len(set(sizes)) == 2
+    np.testing.assert_allclose(sizes.cumsum(), times[1:], rtol=1e-12)

@@ -1,0 +1,79 @@
+"""Helpers that many tests use."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from ufl import dx
+
+import stochdg as sd
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+PROGRAMS = ROOT / "tests" / "programs"
+MASS = {"mass": lambda s: s.u * dx}
+ENERGY = {"energy": lambda s: s.u**2 * dx}
+
+
+def mesh_file(name, **keywords):
+    return sd.MeshFile(DATA / "meshes" / f"{name}.msh", **keywords)
+
+
+def nodal(result, quantity=None):
+    """A result's values at the nodes, in an order that no numbering or partition changes."""
+    return result._array(quantity)
+
+
+def assert_same(a, b, tolerance=1e-9):
+    np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * max(np.abs(b).max(), 1e-300), equal_nan=False)
+
+
+def assert_mean(samples, expected):
+    """Within 4.5 standard errors, which a right answer misses once in 150,000 times."""
+    samples = np.asarray(samples)
+    standard_error = samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+    assert (abs(samples.mean(axis=0) - expected) <= 4.5 * standard_error).all(), (samples.mean(axis=0), expected)
+
+
+def fitted_rate(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def start(*arguments, ranks=1, cwd=None, python=sys.executable, **variables):
+    """Python in a process group of its own, under mpiexec if there are several ranks."""
+    # Without these, a child would take itself for a part of this process's MPI job.
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_", "PMI_"))}
+    environment |= {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "MPLBACKEND": "Agg",
+        "PYTHONPATH": str(ROOT / "tests"),
+        **variables,
+    }
+    command = [*(["mpiexec", "-n", ranks] if ranks > 1 else []), python, *arguments]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(
+        list(map(str, command)), env=environment, cwd=cwd, text=True, start_new_session=True, **pipes
+    )
+
+
+def finish(process, *, succeeds=True, timeout=400):
+    """The process's output. A hang is a failure."""
+    try:
+        output = process.communicate(timeout=timeout)[0]
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGTERM)
+        raise AssertionError(f"{process.args} hung:\n{process.communicate()[0]}") from None
+    assert (process.returncode == 0) == succeeds, output
+    return output
+
+
+def run(*arguments, succeeds=True, **keywords):
+    return finish(start(*arguments, **keywords), succeeds=succeeds)

@@ -1,0 +1,57 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from support import ROOT, run
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """A repository with what a build needs, and the wheel and the sdist built from it."""
+    folder = tmp_path_factory.mktemp("source")
+    shutil.copytree(ROOT / "stochdg", folder / "stochdg", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ["setup.cfg", "pyproject.toml", "README.md", "LICENSE", "COPYING"]:
+        shutil.copy(ROOT / name, folder)
+    for command in [
+        "init",
+        "add .",
+        "-c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false commit -m source",
+    ]:
+        subprocess.run(["git", *command.split()], cwd=folder, check=True, capture_output=True)
+    run("-m", "build", "--no-isolation", cwd=folder)
+    return folder
+
+
+def installed_and_run(requirement, folder):
+    run(
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-index",
+        "--target",
+        folder / "site",
+        requirement,
+    )
+    program = "import stochdg, runpy; print(stochdg.__file__); runpy.run_path('site/bin/stochdg', run_name='__main__')"
+    arguments = ["reproduce", "burgers2d-time", "--max-n", "10", "--paths", "4"]
+    output = run("-c", program, *arguments, cwd=folder, python=sys.executable, PYTHONPATH=str(folder / "site"))
+    assert str(folder / "site" / "stochdg") in output
+    assert (folder / "results" / "burgers2d-time.csv").exists()
+
+
+def test_the_wheel_is_whole_and_runs_outside_the_checkout(source, tmp_path):
+    (wheel,) = (source / "dist").glob("*.whl")
+    shipped = set(zipfile.ZipFile(wheel).namelist())
+    files = {str(file.relative_to(ROOT)) for file in (ROOT / "stochdg").rglob("*.*") if file.suffix != ".pyc"}
+    assert "stochdg/py.typed" in files <= shipped
+    assert any(name.endswith("LICENSE") for name in shipped)
+    installed_and_run(wheel, tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["sdist", "git"])
+def test_the_sdist_and_a_git_url_install_and_run(source, tmp_path, kind):
+    installed_and_run(f"git+file://{source}" if kind == "git" else next((source / "dist").glob("*.tar.gz")), tmp_path)
