@@ -67,7 +67,7 @@ def _steepening_sine(x: Any, t: Any) -> Any:
 
 
 def cubic_flux(a: float = 1.0, b: float = 1.0, modes: int = 25) -> sd.Equation:
-    """du = (a u_xx - (u^3 / 3)_x - u^3) dt + b u_x dW, where W has the modes sin(m x) / sqrt(pi) and eigenvalues m^-4."""
+    """du = (a u_xx - (u^3 / 3)_x - u^3) dt + b u_x dW, with W = sum_m sin(m x) B_m / (m^2 sqrt(pi))."""
     numbers = range(1, modes + 1)
     wiener = sd.QWiener([m**-4 for m in numbers], lambda x: [ufl.sin(m * x[0]) / math.sqrt(math.pi) for m in numbers])
     return sd.Equation(
@@ -100,6 +100,6 @@ def four_bubbles(b: float = 0.0, epsilon: float = 0.02) -> sd.Equation:
 
 
 def phase_separation(b: float = 0.0, epsilon: float = 0.01, seed: int = 0) -> sd.Equation:
-    """`allen_cahn`, from values drawn uniformly from [-0.1, 0.1] at the nodes, the same on every path."""
+    """`allen_cahn`, from a value drawn uniformly from [-0.1, 0.1] in each cell, the same on every path."""
     field = sd.RandomField("uniform", seed=seed)
     return allen_cahn(lambda s: 0.1 * field(s), epsilon, b)

@@ -150,7 +150,8 @@ def _sample(
 
             def build(simulations: list[Simulation]) -> Sampling:
                 level = Level(simulations[0], timeline, driving)
-                return Sampling(level, saved, snapshots, observables, stability and StabilityTerms(level, stability))
+                terms = StabilityTerms(level, stability) if stability else None
+                return Sampling(level, saved, snapshots, observables, terms)
 
             task = on_best_engine([problem], math.ceil(count / layout.across.size), build)
         task.first_path = first_path

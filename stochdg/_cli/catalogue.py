@@ -81,7 +81,7 @@ def _printed_rows() -> list[PrintedRow]:
 
 def series(name: str, max_n: int | None) -> list[list[PrintedRow]]:
     """A table's rows, grouped by the value of its parameter."""
-    rows = [row for row in _printed_rows() if row.experiment == name and row.N <= (max_n or row.N)]
+    rows = [row for row in _printed_rows() if row.experiment == name and (max_n or row.N) >= row.N]
     return [list(group) for _, group in itertools.groupby(rows, key=lambda row: row.value)]
 
 

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 import stochdg as sd
 
 from .. import paper
-from .catalogue import FIGURES, FigureSetting
 from .._base.parallel import print_once
+from .catalogue import FIGURES, FigureSetting
 from .request import Request
 
-_COLOURS = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
+_COLOURS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
 # The orders of magnitude that the paper gives for the first and second moments.
 _STATED_MOMENTS = {"bubbles": (1e-9, 1e-15), "phase-separation": (1e-25, 1e-47)}
 
@@ -43,7 +43,7 @@ def _shock(name: str, setting: FigureSetting, request: Request) -> None:
             *grid, values = snapshot.on_grid(4 * box.cells[0])
             if setting.dim == 1:
                 snapshot.plot(ax=axes, linewidth=1)
-                axes.set_ylim(-1.5, 1.5)
+                axes.set_ylim(-1.9, 1.9)
                 axes.get_legend().remove()
             else:
                 axes.plot_surface(
@@ -75,7 +75,7 @@ def _allen_cahn(name: str, setting: FigureSetting, request: Request) -> None:
     model: Callable[[float], sd.Equation] = paper.four_bubbles if is_bubbles else paper.phase_separation
     area = 4 if is_bubbles else 1
     observables = {"first": lambda s: s.u / area * ufl.dx, "second": lambda s: s.u**2 / area * ufl.dx}
-    lines = []
+    lines: list[dict[str, Any]] = []
 
     def run(b: float, times: Sequence[float]) -> sd.EnsembleResult:
         paths = (request.paths or setting.paths) if b else 1
@@ -113,9 +113,7 @@ def _allen_cahn(name: str, setting: FigureSetting, request: Request) -> None:
         request.write_figure(f"{name}-b{b}", figure)
 
     run(setting.strong_noise, [setting.strong_time])
-    print_once(
-        f"With b = {setting.strong_noise} at t = {setting.strong_time}, the largest |E u| is {float(lines[-1]['largest_mean']):.1e} "
-        f"and the mean of E u^2 is {float(lines[-1]['mean_square']):.1e}. "
-        "The paper gives the orders {:.0e} and {:.0e}.".format(*_STATED_MOMENTS[name])
-    )
+    first, second = (float(lines[-1][key]) for key in ("largest_mean", "mean_square"))
+    print_once(f"There the largest |E u| is {first:.1e}, and the mean of E u^2 is {second:.1e}.")
+    print_once("The paper gives the orders {:.0e} and {:.0e}.".format(*_STATED_MOMENTS[name]))
     request.write_csv(name, lines)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
-from . import catalogue, figures, tables
 from .._base.parallel import print_once
+from . import catalogue, figures, tables
 from .request import Request
 
 

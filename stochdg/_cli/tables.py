@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 import stochdg as sd
 
 from .. import paper
+from .._base.parallel import print_once
+from .._output.convergence import error_text
 from .._output.plots import draw_convergence
 from .._output.tables import Table
 from . import catalogue
 from .catalogue import PrintedRow
-from .._base.parallel import print_once
 from .request import Request
 
 # Each printed column as (moment, norm).
@@ -113,13 +114,11 @@ def _as_text(value: Any) -> str:
 
 def _as_table(lines: list[dict[str, Any]], note: str) -> Table:
     def cells(line: dict[str, Any]) -> list[str]:
-        spread = 50 * (line["e2_upper"] - line["e2_lower"]) / line["e2"]
-        e2 = f"{line['e2']:.2e}" + ("" if math.isnan(spread) else f" ±{spread:.0f}%")
         rates = ["" if math.isnan(line[key]) else f"{line[key]:.2f}" for key in ("e2_rate", "paper_e2_rate")]
         others = [
             f"{line[key]:.2e}".replace("nan", "NaN") for key in ("paper_e2", "e4", "paper_e4", "einf", "paper_einf")
         ]
-        first = f"blown up ({line['failed_paths']})" if line["failed_paths"] else e2
+        first = error_text(line["e2"], line["e2_lower"], line["e2_upper"], line["failed_paths"])
         return [str(line["N"]), str(line["steps"]), first, others[0], *rates, *others[1:], line["agreement"]]
 
     header = ["N", "steps", "e2", "paper", "rate", "paper", "e4", "paper", "einf", "paper", "e2 against the paper"]
@@ -135,4 +134,5 @@ def _draw(axes: Any, rows: list[PrintedRow], study: sd.ConvergenceResult) -> Non
     draw_convergence(
         axes, study.h, curves, [0.5 if rows[0].experiment.endswith("time") else rows[0].degree + 1], "mesh size h"
     )
-    axes.set_title(f"{rows[0].parameter} = {rows[0].value}, {study.paths} paths")
+    blown_up = f", of which {len(study.failed)} blew up" if study.failed else ""
+    axes.set_title(f"{rows[0].parameter} = {rows[0].value}, {study.paths} paths{blown_up}")

@@ -53,7 +53,7 @@ class State:
 class RandomField:
     """A random function of x, constant in time. `field(s)` is its UFL value in any coefficient.
 
-    `distribution` is "uniform" (on [-1, 1]) or "normal" for independent values at the nodes, or a
+    `distribution` is "uniform" (on [-1, 1]) or "normal" for an independent value in each cell, or a
     Wiener process for a Gaussian field with its covariance. A fixed field depends on its own
     `seed` alone. With `per_path=True` each path draws its own, from the run's seed too.
     """

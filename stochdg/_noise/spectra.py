@@ -13,20 +13,18 @@ from .._base import arguments
 Spectrum = Callable[[np.ndarray, int], np.ndarray]
 
 
-def _require_positive_fields(spectrum: object) -> None:
-    for name, value in vars(spectrum).items():
-        object.__setattr__(spectrum, name, arguments.positive(name, value))
+class _PositiveFields:
+    def __post_init__(self) -> None:
+        vars(self).update({name: arguments.positive(name, value) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True)
-class MaternSpectrum:
+class MaternSpectrum(_PositiveFields):
     """C(r) = variance 2^(1-nu) / Gamma(nu) z^nu K_nu(z), with z = sqrt(2 nu) r / length, nu = smoothness."""
 
     length: float
     smoothness: float = 1.5
     variance: float = 1.0
-
-    __post_init__ = _require_positive_fields
 
     def __call__(self, wavenumber: np.ndarray, dim: int) -> np.ndarray:
         nu = self.smoothness
@@ -37,13 +35,11 @@ class MaternSpectrum:
 
 
 @dataclass(frozen=True)
-class GaussianSpectrum:
+class GaussianSpectrum(_PositiveFields):
     """C(r) = variance exp(-r^2 / (2 length^2))."""
 
     length: float
     variance: float = 1.0
-
-    __post_init__ = _require_positive_fields
 
     def __call__(self, wavenumber: np.ndarray, dim: int) -> np.ndarray:
         peak = self.variance * (2 * math.pi * self.length**2) ** (dim / 2)
@@ -51,13 +47,11 @@ class GaussianSpectrum:
 
 
 @dataclass(frozen=True)
-class PowerLawSpectrum:
+class PowerLawSpectrum(_PositiveFields):
     """S(k) = amplitude |k|^(-exponent), with no constant mode."""
 
     exponent: float
     amplitude: float = 1.0
-
-    __post_init__ = _require_positive_fields
 
     def __call__(self, wavenumber: np.ndarray, dim: int) -> np.ndarray:
         return self.amplitude * np.where(wavenumber > 0, wavenumber, np.inf) ** -self.exponent

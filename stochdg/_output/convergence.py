@@ -115,26 +115,14 @@ class ConvergenceResult(Result):
         return f"{_NORM_NAMES[norm]}{when}, against {partner}; {self.paths} path{'s' * (self.paths > 1)}"
 
     def _table(self, moments: Sequence[float], norm: str | None, against: str | None) -> Table:
-        header, columns = ["cells", "steps"], [self.cells.astype(str), self.steps.astype(str)]
+        header, columns = ["cells", "steps"], [list(map(str, self.cells)), list(map(str, self.steps))]
+        blown_up = np.isinf(self.errors(norm)).sum(axis=0)
         for order in moments:
             header += [_moment_name(order), "rate"]
-            value, lower, upper = self.moment(order, norm)
-            with np.errstate(invalid="ignore"):
-                spreads = 50 * (upper - lower) / np.where(value > 0, value, np.nan)
-            errors = [f"{e:.2e}" + (f" ±{s:.0f}%" if s >= 0 else "") for e, s in zip(value, spreads, strict=True)]
-            blown = np.isinf(self.errors(norm)).sum(axis=0)
-            columns.append(
-                [f"blown up ({count})" if count else text for count, text in zip(blown, errors, strict=True)]
-            )
-            value, _, upper = self.rates(order, norm, against=against)
-            columns.append(
-                [
-                    "" if np.isnan(r) else f"{r:.2f}" + (f" ±{u - r:.2f}" if u >= r else "")
-                    for r, u in zip(value, upper, strict=True)
-                ]
-            )
-        caption = f"Errors in the {self._caption(norm)}.\nRates are in {self._against(against)}; ± spans a 95% confidence interval."
-        return Table(caption, header, list(zip(*columns, strict=True)))
+            columns.append(list(map(error_text, *self.moment(order, norm), blown_up)))
+            columns.append(list(map(_rate_text, *self.rates(order, norm, against=against))))
+        legend = f"Rates are in {self._against(against)}; ± spans a 95% confidence interval."
+        return Table(f"Errors in the {self._caption(norm)}.\n{legend}", header, list(zip(*columns, strict=True)))
 
     def table(self, moments: Sequence[float] = _MOMENTS, norm: str | None = None, *, against: str | None = None) -> str:
         return self._table(moments, norm, against).text()
@@ -208,6 +196,16 @@ class ConvergenceResult(Result):
         if file is not None and self._writes_files:
             plots.save_figure(axes.figure, file)
         return axes.figure
+
+
+def error_text(value: float, lower: float, upper: float, blown_up: int) -> str:
+    if blown_up:
+        return f"blown up ({blown_up})"
+    return f"{value:.2e}" + (f" ±{50 * (upper - lower) / value:.0f}%" if upper >= lower > 0 else "")
+
+
+def _rate_text(value: float, lower: float, upper: float) -> str:
+    return "" if math.isnan(value) else f"{value:.2f}" + (f" ±{(upper - lower) / 2:.2f}" if upper >= lower else "")
 
 
 def _order(order: float) -> float:

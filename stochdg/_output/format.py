@@ -109,7 +109,7 @@ def _checksum(file: h5py.File) -> str:
         if isinstance(dataset := file[name], h5py.Dataset):
             values = np.asarray(dataset[()])
             hasher.update(f"{name} {values.shape}".encode())
-            hasher.update(b"\0".join(values.ravel()) if values.dtype == object else np.ascontiguousarray(values))
+            hasher.update(b"\0".join(values.ravel()) if values.dtype == object else values.ravel().data)
     return hasher.hexdigest()
 
 

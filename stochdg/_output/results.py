@@ -104,7 +104,8 @@ class _Sampled(Result, Snapshot):
         self.plot(ax=figure.add_subplot())
         figure.savefig(picture, format="png", dpi=90)
         table = Table(type(self).__name__, ["", ""], list(self._facts().items()))
-        return f'{table.html()}<img alt="the solution at T" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+        encoded = base64.b64encode(picture.getvalue()).decode()
+        return f'{table.html()}<img alt="the solution at T" src="data:image/png;base64,{encoded}">'
 
 
 class PathResult(_Sampled, PathSnapshot):

@@ -88,7 +88,7 @@ class Coefficients:
         matrix, dim = self._without_gradient("diffusion", equation.diffusion), self._dim
         if matrix.ufl_shape not in [(), (dim, dim)]:
             raise ValueError(
-                f"diffusion must be a scalar or a {dim} x {dim} matrix on this mesh, but it has the shape {matrix.ufl_shape}"
+                f"diffusion must be a scalar or a {dim} x {dim} matrix on this mesh, not of shape {matrix.ufl_shape}"
             )
         return matrix if matrix.ufl_shape else matrix * ufl.Identity(dim)
 

@@ -120,7 +120,7 @@ class Draw:
         self.expansion = (
             expansion_of(field.distribution, integration)
             if isinstance(field.distribution, Wiener)
-            else _IndependentNodes(integration)
+            else _IndependentCells(integration)
         )
         self.symbol, self.expression = self.expansion.symbol()
 
@@ -130,13 +130,12 @@ class Draw:
         return self.expansion.values(2 * special.ndtr(normal) - 1 if self._is_uniform else normal)
 
 
-class _IndependentNodes(NodalExpansion):
+class _IndependentCells(NodalExpansion):
     is_tied_to_mesh = True
 
     def __init__(self, integration: Integration) -> None:
         grid = integration.grid
-        self.space = grid.space(integration.degree)
-        self.modes = grid.total * grid.basis(self.space).size
+        self.space, self.modes = grid.space(0), grid.total
         self._numbers = grid.canonical_numbers(self.space)
 
     def values(self, brownian: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ def require_same_noise(problems: Sequence[Problem]) -> None:
     expansions = [*symbols.expansions, *(draw.expansion for draw in symbols.all_draws)]
     if len({problem.dofs for problem in problems}) > 1 and any(expansion.is_tied_to_mesh for expansion in expansions):
         raise ValueError(
-            "white noise and random fields with independent nodes differ from mesh to mesh, so the levels would share "
+            "white noise and random fields with independent cells differ from mesh to mesh, so the levels would share "
             "no path. Use one mesh, or a process that does not depend on it, such as sd.FourierWiener."
         )
 

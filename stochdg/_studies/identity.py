@@ -26,7 +26,7 @@ Mark = tuple[str, list[float]]
 def digest(*parts: Any) -> str:
     hasher = hashlib.sha256()
     for part in parts:
-        hasher.update(np.ascontiguousarray(part) if isinstance(part, np.ndarray) else f"{part};".encode())
+        hasher.update(part.ravel().data if isinstance(part, np.ndarray) else f"{part};".encode())
     return hasher.hexdigest()[:32]
 
 

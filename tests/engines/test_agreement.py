@@ -32,9 +32,10 @@ def assert_engines_agree(equation, domain, degree, steps=3, end=0.003, **keyword
 def test_randomly_drawn_equations(dim, degree, seed, is_graded):
     random = np.random.default_rng(seed)
     c, root = fd.Constant(random.uniform(-1, 1, 12)), random.normal(size=(dim, dim))
+    matrix = fd.Constant(root @ root.T + np.eye(dim))
     equation = sd.Equation(
         initial=lambda s: c[0] + sin(sum(s.x) + c[1]),
-        diffusion=lambda s, matrix=fd.Constant(root @ root.T + np.eye(dim)): matrix * (2 + c[2] * cos(s.x[0])),
+        diffusion=lambda s: matrix * (2 + c[2] * cos(s.x[0])),
         flux=lambda s: [c[3 + axis] * s.u**2 + c[5] * s.t * s.u for axis in range(dim)],
         source=lambda s: c[6] * s.u**3 + c[7] * s.grad_u[0] * sin(s.x[0]) + c[8] * s.W[0],
         noise=[

@@ -14,7 +14,8 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 
 def heat(dim, diffusion=None):
     matrix = np.eye(dim) + 0.3 * (1 - np.eye(dim))
-    return sd.Equation(sd.RandomField("normal"), matrix if diffusion is None else diffusion)
+    rough = sd.RandomField(sd.WhiteNoise())
+    return sd.Equation(rough, matrix if diffusion is None else diffusion)
 
 
 def one_step(equation, domain, degree, step, **keywords):

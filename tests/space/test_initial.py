@@ -56,7 +56,7 @@ def test_functions_that_only_firedrake_can_evaluate():
 
 def test_a_fixed_random_field_is_uniform_and_the_same_on_all_paths_and_seeds():
     equation = sd.Equation(sd.RandomField("uniform"))
-    first, second = (sd.ensemble(equation, sd.PeriodicBox(50, 2), 1, 1, 1, paths=3, seed=seed) for seed in (1, 2))
+    first, second = (sd.ensemble(equation, sd.PeriodicBox(80, 2), 0, 1, 1, paths=3, seed=seed) for seed in (1, 2))
     values = nodal(first)
     assert np.array_equal(values, nodal(second))
     assert nodal(first, "variance").max() < 1e-28

@@ -20,7 +20,7 @@ def report(**request):
 @pytest.mark.parametrize("q", [1, 2.5])
 @pytest.mark.parametrize("delta", [np.inf, 0.15])
 def test_the_three_terms_with_the_theorems_indicators(q, delta):
-    is_inside = np.logical_and.accumulate(K * (1 + AMPLITUDES**4) <= delta, axis=1)
+    is_inside = np.logical_and.accumulate(delta >= K * (1 + AMPLITUDES**4), axis=1)
     was_inside = np.hstack([np.ones((40, 1)), is_inside[:, :-1]])
     energies = np.pi * AMPLITUDES**2 * was_inside
     terms = (

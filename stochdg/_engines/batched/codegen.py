@@ -142,7 +142,8 @@ for (int q = 0; q < {points}; q++) {{
         basis, row = self._row(trace)
         key = trace.symbol, trace.component, trace.side
         if key not in self._nodal_values:
-            load = f"lanes @[{basis.size}]; for (int i = 0; i < {basis.size}; i++) @[i] = {self._pointer(trace.symbol)}[{row}];"
+            pointer, size = self._pointer(trace.symbol), basis.size
+            load = f"lanes @[{size}]; for (int i = 0; i < {size}; i++) @[i] = {pointer}[{row}];"
             self._nodal_values[key] = self._declare("gather", load)
         return f"{self._contract('gather', self._nodal_values[key], basis.factors(self._points, trace.derivative))}[q]"
 

@@ -96,7 +96,7 @@ def split_linear(integrals: list[Integral], fields: Collection[Any]) -> tuple[li
                 return None
             if None in parts:
                 remainder[test] = parts.pop(None)
-            factors.update({(test, field): factor for field, factor in parts.items()})
+            factors.update({(test, field): factor for field, factor in parts.items() if test and field})
         if any(factor.varies for factor in factors.values()):
             return None
         linear.append(LinearPart(integral.patch, factors))

@@ -55,5 +55,5 @@ class Rows:
 
     def identity(self) -> sparse.csr_array:
         """The matrix from global numbers to local rows."""
-        first = self.comm.exscan(self.owned) or 0
+        first = sum(self.comm.allgather(self.owned)[: self.comm.rank])
         return self.with_ghost_rows(sparse.eye_array(self.owned, self.total, k=first, format="csr"))

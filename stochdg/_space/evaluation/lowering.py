@@ -125,7 +125,7 @@ class Lowering:
             return graph.zero if directions else graph.leaf("constant", (o, flat), self._varying.get(o, Varies.NEVER))
         if side is None and self._patch.sides == 2 and not self._is_single_valued(o):
             raise ValueError(
-                f"a discontinuous {type(o).__name__} must be restricted on interior facets: use ('+'), ('-'), avg or jump"
+                f"a discontinuous {type(o).__name__} must be restricted in dS: use ('+'), ('-'), avg or jump"
             )
         if isinstance(o, classes.FormArgument):
             return self._function(o, flat, directions, side or 0)

@@ -44,7 +44,7 @@ class Patch:
             cells = np.arange(grid.owned) if subset is None else subset[subset < grid.owned]
             return cls.on_cells(grid, cell_rule(grid.cell, degree), cells)
         cells, numbers, owned = internals.facets(grid.mesh, kind)
-        wanted = np.arange(len(cells)) < owned if disjoint else ((cells >= 0) & (cells < grid.owned)).any(axis=1)
+        wanted: Any = np.arange(len(cells)) < owned if disjoint else ((cells >= 0) & (cells < grid.owned)).any(axis=1)
         chosen = np.flatnonzero(wanted) if subset is None else subset[wanted[subset]]
         cells, numbers = cells[chosen], numbers[chosen]
         if (cells < 0).any():

@@ -38,13 +38,14 @@ def mean_stencil(matrix: sparse.csr_array, rows: Rows) -> tuple[np.ndarray, bool
     lattice, size = rows.grid.lattice, rows.of_cells.shape[1]
     assert lattice is not None
     cell, node = np.divmod(rows.of_cells[rows.grid.position.argsort()].ravel().argsort(), size)
-    coordinates = np.unravel_index(cell, lattice)
+    coordinates = np.array(np.unravel_index(cell, lattice), dtype=np.int32)
 
     def entries() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for first in range(0, matrix.shape[0], _ROWS_AT_A_TIME):
             part = matrix[first : first + _ROWS_AT_A_TIME].tocoo()
             row, column = part.row + first, part.col
-            offset = np.ravel_multi_index([axis[column] - axis[row] for axis in coordinates], lattice, mode="wrap")
+            steps = (coordinates[:, column] - coordinates[:, row]) % np.array(lattice)[:, None]
+            offset = np.ravel_multi_index(tuple(steps), lattice)
             yield (offset * size + node[row]) * size + node[column], part.data
 
     # Summing deviations from one cell's entries keeps the mean of equal entries exact.

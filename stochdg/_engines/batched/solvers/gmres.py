@@ -60,7 +60,9 @@ class PathwiseGmres:
         residual = algebra.norm(b)
         going = wanted & (residual > tolerance)
         self._normalise(b, residual, going, basis[0])
-        projected, rotations, columns = [np.where(going, residual, 0)], [], []
+        projected = [np.where(going, residual, 0)]
+        rotations: list[tuple[np.ndarray, np.ndarray]] = []
+        columns: list[list[np.ndarray]] = []
         while going.any() and len(columns) < MOST_ITERATIONS:
             j = len(columns)
             if len(directions) == j:

@@ -32,7 +32,7 @@ class Polynomial:
         nodes = radius * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         # 1 - (1 + e) p(e) vanishes at 0 and at the nodes.
         residual = np.polynomial.Polynomial.fromroots([0, *nodes])
-        self._coefficients = ((1 - residual / residual(-1)) // np.polynomial.Polynomial([1, 1])).coef
+        self._coefficients: Any = ((1 - residual / residual(-1)) // np.polynomial.Polynomial([1, 1])).coef
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         library = self._block.library("sparse.c")

@@ -1,0 +1,70 @@
+"""The time for one path of 1D Burgers at a given RMS error, against other packages."""
+
+import functools
+import json
+import os
+import subprocess
+from pathlib import Path
+
+from peers.race import T, fastest
+from timing import stepping_seconds
+
+import stochdg as sd
+from stochdg import paper
+
+PEERS = Path(__file__).parent / "peers"
+PYTHON = Path(__file__).parent.parent / ".venv" / "peers" / "bin" / "python"
+
+
+def ours(scheme, resolution, steps, paths):
+    degree, cells = resolution
+    with stepping_seconds() as seconds:
+        study = sd.convergence(
+            paper.burgers_1d(), sd.PeriodicBox(cells), degree, T, steps, paths,
+            exact=paper.burgers_1d_exact(), norm="l2-normalised", scheme=scheme, seed=0,
+        )  # fmt: skip
+    return seconds[0], float(study.e2[0])
+
+
+def peer_results():
+    one_core = functools.partial(os.sched_setaffinity, 0, {min(os.sched_getaffinity(0))})
+    for script in ("with_jax.py", "with_pde.py") if PYTHON.exists() else ():
+        done = subprocess.run(
+            [PYTHON, PEERS / script], capture_output=True, text=True, preexec_fn=one_core, check=False
+        )
+        if done.returncode:
+            print(f"{script} failed:\n{done.stderr[-800:]}")
+        yield from map(json.loads, done.stdout.splitlines())
+
+
+def rows():
+    euler, order_one = (functools.partial(ours, scheme) for scheme in ("imex-euler", "order-one"))
+    results = [
+        {"name": "stochdg", "target": 6e-3, **fastest(euler, [(3, 8), (2, 14), (4, 6), (3, 10), (2, 16)], 6e-3, 0.5)},
+        {"name": "stochdg", "target": 2e-3, **fastest(euler, [(3, 12), (4, 8), (2, 24)], 2e-3, 0.5)},
+        {
+            "name": "stochdg, order one",
+            "target": 2e-3,
+            **fastest(order_one, [(3, 12), (4, 8), (2, 24), (3, 16)], 2e-3, 1),
+        },
+        *peer_results(),
+    ]
+    for result in sorted(results, key=lambda result: -result["target"]):
+        name = f"RMS error {result['target']:.0e}: {result['name']}"
+        if result["seconds"] is None:
+            yield name, "not reached", "", None, ""
+        else:
+            detail = f"{result['resolution']}, {result['steps']} steps, error {result['error']:.2e}"
+            yield name, f"{result['seconds'] * 1e3:.3g} ms a path", "", None, detail
+
+    def fastest_euler_peer(target):
+        peers = [r for r in results[3:] if r["target"] == target and r["seconds"] and "order one" not in r["name"]]
+        return min((peer["seconds"] for peer in peers), default=None)
+
+    for name, slow, fast, target in [
+        ("Euler to 6e-3, against the fastest peer", fastest_euler_peer(6e-3), results[0], 1),
+        ("order one to 2e-3, against our Euler", results[1]["seconds"], results[2], 10),
+        ("order one to 2e-3, against the fastest Euler peer", fastest_euler_peer(2e-3), results[2], 5),
+    ]:
+        if slow:
+            yield name, f"{slow / fast['seconds']:.3g}x", f"{target}x", slow / fast["seconds"] >= target, ""

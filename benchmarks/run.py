@@ -1,0 +1,42 @@
+"""All benchmarks, or those named: python benchmarks/run.py [plain peers ranks growth size start limits errors]
+
+Every target is a ratio measured in this one run. Keep the machine otherwise idle.
+"""
+
+import sys
+import time
+
+import timing  # noqa: F401 (imports Firedrake without showing it the arguments)
+
+# isort: split
+import against_peers
+import against_plain
+import errors
+import limits
+import scaling
+
+from stochdg._base import native
+
+SECTIONS = {
+    "plain": against_plain.rows,
+    "peers": against_peers.rows,
+    "ranks": scaling.rank_rows,
+    "growth": scaling.growth_rows,
+    "size": scaling.size_rows,
+    "start": scaling.start_rows,
+    "limits": limits.rows,
+    "errors": errors.rows,
+}
+if unknown := set(sys.argv[1:]) - SECTIONS.keys():
+    sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}")
+
+started = time.monotonic()
+print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes about ten minutes.\n")
+print("| work | measured | target | detail |\n| --- | --- | --- | --- |")
+for section in sys.argv[1:] or SECTIONS:
+    for name, value, target, is_met, detail in SECTIONS[section]():
+        print(
+            f"| {name} | {value} | {target}{'' if is_met is None else ', met' if is_met else ', MISSED'} | {detail} |",
+            flush=True,
+        )
+print(f"\nThat took {(time.monotonic() - started) / 60:.1f} minutes.")
