@@ -2,12 +2,14 @@
 
 import functools
 import json
+import math
 import os
 import subprocess
 from pathlib import Path
 
 from peers.race import T, fastest
 from timing import stepping_seconds
+from ufl import dx
 
 import stochdg as sd
 from stochdg import paper
@@ -17,13 +19,13 @@ PYTHON = Path(__file__).parent.parent / ".venv" / "peers" / "bin" / "python"
 
 
 def ours(scheme, resolution, steps, paths):
+    """With as many quadrature points as nodes, like the peers' collocation. The error is integrated finely."""
     degree, cells = resolution
+    norm = {"square": lambda s: (s.u - paper.burgers_1d_exact()(s)) ** 2 / (2 * math.pi) * dx(degree=2 * degree + 8)}
+    options = {"scheme": scheme, "quadrature_degree": 2 * degree + 1, "observables": norm, "seed": 0}
     with stepping_seconds() as seconds:
-        study = sd.convergence(
-            paper.burgers_1d(), sd.PeriodicBox(cells), degree, T, steps, paths,
-            exact=paper.burgers_1d_exact(), norm="l2-normalised", scheme=scheme, seed=0,
-        )  # fmt: skip
-    return seconds[0], float(study.e2[0])
+        stats = sd.ensemble(paper.burgers_1d(), sd.PeriodicBox(cells), degree, T, steps, paths, **options)
+    return seconds[0], math.sqrt(stats.observables["square"].mean())
 
 
 def peer_results():
@@ -40,12 +42,12 @@ def peer_results():
 def rows():
     euler, order_one = (functools.partial(ours, scheme) for scheme in ("imex-euler", "order-one"))
     results = [
-        {"name": "stochdg", "target": 6e-3, **fastest(euler, [(3, 8), (2, 14), (4, 6), (3, 10), (2, 16)], 6e-3, 0.5)},
-        {"name": "stochdg", "target": 2e-3, **fastest(euler, [(3, 12), (4, 8), (2, 24)], 2e-3, 0.5)},
+        {"name": "stochdg", "target": 6e-3, **fastest(euler, [(3, 7), (2, 10), (2, 12), (4, 5), (3, 8)], 6e-3, 0.5)},
+        {"name": "stochdg", "target": 2e-3, **fastest(euler, [(3, 10), (4, 8), (2, 18)], 2e-3, 0.5)},
         {
             "name": "stochdg, order one",
             "target": 2e-3,
-            **fastest(order_one, [(3, 12), (4, 8), (2, 24), (3, 16)], 2e-3, 1),
+            **fastest(order_one, [(4, 8), (3, 12), (2, 24)], 2e-3, 1),
         },
         *peer_results(),
     ]

@@ -1,64 +1,55 @@
-"""How time and memory grow, and how long a run takes to start. Each measurement has a process of its own."""
+"""How time and memory grow, and how long a run takes to start. The measurements run in new processes."""
 
 import json
 import os
-import resource
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 
-def measured(*arguments, ranks=1, **variables):
+def measured(*runs, ranks=1, **variables):
+    """Each run is (dim, cells, steps, paths). They share one process, so its memory is the peak so far."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_"))}
     environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", **variables}
     launcher = ["mpiexec", "--use-hwthread-cpus", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, __file__, *map(str, arguments)]
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
-
-
-def median_of_three(key, *settings, **keywords):
-    """The settings take turns."""
-    rounds = [[measured(*arguments, **options, **keywords)[key] for arguments, options in settings] for _ in range(3)]
-    return list(map(statistics.median, zip(*rounds, strict=True)))
+    command = [*launcher, sys.executable, __file__, json.dumps(runs)]
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    return list(map(json.loads, output.splitlines()))
 
 
 def rank_rows():
-    for name, arguments in [("1D Burgers, N = 160", (1, 160, 3200, 3072)), ("2D Burgers, N = 40", (2, 40, 200, 1024))]:
-        one, two = median_of_three("whole", (arguments, {}), (arguments, {"ranks": 2}))
-        yield (
-            f"two ranks against one: {name}",
-            f"{one / two:.2f}x",
-            "1.8x",
-            one / two >= 1.8,
-            f"{one:.1f} s and {two:.1f} s, with set-up",
-        )
+    cases = {"1D Burgers, N = 160": (1, 160, 3200, 3072), "2D Burgers, N = 40": (2, 40, 200, 1024)}
+    # One rank and two take turns, so that a busy moment of the machine falls on both.
+    rounds = [[measured(*cases.values(), ranks=ranks) for ranks in (1, 2)] for _ in range(3)]
+    for case, name in enumerate(cases):
+        one, two = (statistics.median(pair[side][case]["whole"] for pair in rounds) for side in (0, 1))
+        detail = f"{one:.1f} s and {two:.1f} s, with set-up"
+        yield f"two ranks against one: {name}", f"{one / two:.2f}x", "1.8x", one / two >= 1.8, detail
 
 
 def growth_rows():
     for name, small, large in [
         ("cells, 1D, N = 160 to 1,600", (1, 160, 1600, 384), (1, 1600, 1600, 384)),
-        ("cells, 2D, N = 40 to 128", (2, 40, 200, 64), (2, 128, 200, 64)),
-        ("steps", (1, 160, 2000, 384), (1, 160, 20_000, 384)),
-        ("paths", (1, 160, 200, 3840), (1, 160, 200, 38_400)),
+        ("cells, 2D, N = 40 to 128", (2, 40, 200, 16), (2, 128, 200, 16)),
+        ("cells, 2D, N = 128 to 400", (2, 128, 60, 8), (2, 400, 60, 8)),
+        ("steps", (1, 160, 2000, 192), (1, 160, 20_000, 192)),
+        ("paths", (1, 160, 200, 1920), (1, 160, 200, 19_200)),
     ]:
-        runs = [[measured(*arguments) for arguments in (small, large)] for _ in range(3)]
-        ratio = statistics.median(b["stepping"] / a["stepping"] * 10 * a["work"] / b["work"] for a, b in runs)
-        first, second = (run["megabytes"] for run in runs[0])
-        is_flat = "cells" in name or second < 1.03 * first
-        yield (
-            f"ten times the {name}",
-            f"{ratio:.1f}x the time",
-            "13x",
-            ratio <= 13 and is_flat,
-            f"{first:.0f} MB and {second:.0f} MB",
-        )
+        runs = measured(*[small, large] * (1 if "400" in name else 3))
+        pairs = list(zip(runs[::2], runs[1::2], strict=True))
+        ratio = statistics.median(10 * (b["stepping"] / b["work"]) / (a["stepping"] / a["work"]) for a, b in pairs)
+        first, second = (run["megabytes"] for run in pairs[0])
+        is_met = ratio <= 13 and ("cells" in name or second < 1.03 * first)
+        yield f"ten times the {name}", f"{ratio:.1f}x the time", "13x", is_met, f"{first:.0f} MB and {second:.0f} MB"
 
 
 def size_rows():
     for dim, cells in [(2, 1000), (3, 50)]:
-        run = measured(dim, cells, 5, 1)
+        (run,) = measured((dim, cells, 5, 1))
         detail = f"{run['whole'] - run['stepping']:.0f} s of set-up, {run['stepping'] / 5:.2f} s a step"
         yield (
             f"one path, {(2 * cells) ** dim:,} dofs in {dim}D",
@@ -71,7 +62,7 @@ def size_rows():
 
 def start_rows():
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (measured(2, 40, 1, 8, STOCHDG_CACHE_DIR=cache) for _ in range(2))
+        cold, warm = (measured((2, 40, 1, 8), STOCHDG_CACHE_DIR=cache)[0] for _ in range(2))
     detail = f"{cold['start']:.1f} s cold; importing Firedrake takes {warm['firedrake']:.1f} s"
     yield "warm start to the first step, 2D Burgers", f"{warm['start']:.1f} s", "3 s", warm["start"] <= 3, detail
 
@@ -92,10 +83,12 @@ def measure(dim, cells, steps, paths):
     end = min(steps * (1e-4 if dim == 1 else 1e-3), 0.5)
     stepping = seconds_of(sd.ensemble, burgers, sd.PeriodicBox(cells, dim), 1, end, steps, paths, seed=1)
     ended = time.perf_counter()
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    # Not getrusage, whose peak a process inherits from its parent.
+    megabytes = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
     times = {"firedrake": imported - began, "start": ended - imported, "whole": ended - started, "stepping": stepping}
     sd.print_once(json.dumps(times | {"megabytes": megabytes, "work": cells**dim * steps * paths}))
 
 
 if __name__ == "__main__":
-    measure(*map(int, sys.argv[1:]))
+    for run in json.loads(sys.argv[1]):
+        measure(*run)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 T = 0.5
-PATHS = {6e-3: 1024, 2e-3: 256}
+PATHS = {6e-3: 4096, 2e-3: 512}
 
 
 def rms_error(x, u, W):
@@ -18,13 +18,13 @@ def rms_error(x, u, W):
     return float(np.sqrt(np.mean((np.asarray(u) - v) ** 2)))
 
 
-def fastest(run, resolutions, target, order):
+def fastest(run, resolutions, target, order, paths=None):
     """The quickest setting whose measured error meets the target.
 
     `run(resolution, steps, paths)` gives (seconds without set-up, error). Each resolution starts
     from a little too few steps, and adds steps until it passes or cannot win.
     """
-    paths, best = PATHS[target], None
+    paths, best = paths or PATHS[target], None
     for resolution in resolutions:
         steps = math.ceil(0.095 / target**2 if order == 0.5 else 0.1 / target)
         for _ in range(7):

@@ -57,13 +57,13 @@ def with_diffrax(resolution, steps, paths):
     viscosity = (lambda u: second(u) / 2) if solver == "Euler" else (lambda u: 0)
 
     def one_path(key):
-        drift = diffrax.ODETerm(lambda t, y, _: (viscosity(y[0]) - first(y[0] ** 2 / 2), 0.0))
-        noise = diffrax.ControlTerm(lambda t, y, _: (first(y[0]), 1.0), diffrax.UnsafeBrownianPath((), key))
-        solution = diffrax.diffeqsolve(
-            diffrax.MultiTerm(drift, noise), getattr(diffrax, solver)(), 0, T, T / steps, (jnp.sin(x), 0.0),
-            adjoint=diffrax.ForwardMode(), max_steps=steps + 1,
-        )  # fmt: skip
-        return solution.ys[0][0], solution.ys[1][0]
+        # The last entry of the state is W, which the exact solution needs.
+        drift = diffrax.ODETerm(lambda t, y, _: jnp.append(viscosity(y[:-1]) - first(y[:-1] ** 2 / 2), 0.0))
+        noise = diffrax.ControlTerm(lambda t, y, _: jnp.append(first(y[:-1]), 1.0), diffrax.UnsafeBrownianPath((), key))
+        terms, start = diffrax.MultiTerm(drift, noise), jnp.append(jnp.sin(x), 0.0)
+        options = {"adjoint": diffrax.ForwardMode(), "max_steps": steps + 1}
+        (end,) = diffrax.diffeqsolve(terms, getattr(diffrax, solver)(), 0, T, T / steps, start, **options).ys
+        return end[:-1], end[-1]
 
     return timed(one_path, x, paths)
 

@@ -8,7 +8,7 @@ import pde
 from race import T, fastest, report, rms_error
 
 
-class Burgers(pde.PDEBase):
+class Burgers(pde.SDEBase):
     """The second field is W, which the exact solution needs; only its first entry is used."""
 
     use_noise_variance, use_noise_realization = False, True
@@ -41,7 +41,7 @@ class Burgers(pde.PDEBase):
 def stepper(points, steps):
     grid = pde.CartesianGrid([(0, 2 * np.pi)], points, periodic=True)
     start = pde.FieldCollection([pde.ScalarField.from_expression(grid, "sin(x)"), pde.ScalarField(grid)])
-    advance = pde.solvers.EulerSolver(Burgers(), backend="numba", adaptive=False).make_stepper(start, T / steps)
+    advance = pde.solvers.EulerSolver(Burgers(noise=1), backend="numba", adaptive=False).make_stepper(start, T / steps)
     advance(start.copy(), 0, T)
     return start, advance
 
@@ -56,5 +56,5 @@ def run(points, steps, paths):
     return seconds, rms_error(start.grid.axes_coords[0], data[:, 0], data[:, 1, 0])
 
 
-report("py-pde", 6e-3, fastest(run, [96, 64], 6e-3, 0.5))
-report("py-pde", 2e-3, fastest(run, [160], 2e-3, 0.5))
+report("py-pde", 6e-3, fastest(run, [96, 64], 6e-3, 0.5, paths=512))
+report("py-pde", 2e-3, fastest(run, [160], 2e-3, 0.5, paths=128))

@@ -76,9 +76,6 @@ class _Sampled(Result, Snapshot):
         Result.__init__(self, record)
         fields = Fields(record.space, record.saved_times[-len(moments.count) :], moments, grid, writes_files)
         Snapshot.__init__(self, fields, len(moments.count) - 1)
-        if grid is not None:
-            for quantity in self._QUANTITIES:
-                self._function(quantity)
 
     @property
     def times(self) -> np.ndarray:

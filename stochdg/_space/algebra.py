@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -48,7 +49,7 @@ def sum_of_forms(forms: Iterable[Any]) -> Any:
     return ufl.Form([integral for form in forms for integral in form.integrals() if not is_zero(integral.integrand())])
 
 
-def brief(form_or_expression: Any) -> str:
+def brief(form_or_expression: Any, names: Mapping[Any, str]) -> str:
     """As text, unless that would be long: shared subexpressions are written out each time they occur."""
     texts = []
     for expression in integrands(form_or_expression):
@@ -56,7 +57,10 @@ def brief(form_or_expression: Any) -> str:
         for node in unique_post_traversal(expression):
             sizes[node] = 1 + sum(sizes[operand] for operand in node.ufl_operands)
         texts.append(str(expression) if sizes[expression] <= 500 else "(too long to show)")
-    return "; ".join(texts)
+    text = "; ".join(texts)
+    for symbol, name in names.items():
+        text = re.sub(re.escape(str(symbol)) + "(?![₀-₉])", name, text)
+    return text
 
 
 class Degree(NamedTuple):

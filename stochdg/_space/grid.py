@@ -123,9 +123,8 @@ class Grid:
         return numbers
 
     def function(self, space: Any, canonical: np.ndarray, name: str | None = None) -> Any:
-        function = fd.Function(space, name=name)
-        internals.assign(function, canonical[self.canonical_numbers(space)])
-        return function
+        """Not collective, as writing to an existing Function would be."""
+        return fd.Function(space, val=canonical[self.canonical_numbers(space)], name=name)
 
     def cellwise(self, by_cell: np.ndarray) -> Any:
         """The piecewise constant Function with a value for each local cell."""

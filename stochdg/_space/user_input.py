@@ -30,15 +30,17 @@ _HINTS = {
 }
 
 
+class _RunConstant(fd.Constant):
+    def evaluate(self, *_: Any) -> NoReturn:
+        raise ValueError(f"{self.name} has no single value")
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
 def run_constant(name: str, size: int | None = None) -> Any:
     """A Constant that changes during a run. `math.exp(s.t)` would silently freeze it, so it is refused."""
-
-    def refuse(*_: Any) -> NoReturn:
-        raise ValueError(f"{name} has no single value")
-
-    constant = fd.Constant(0.0 if size is None else np.zeros(size), name=name)
-    constant.evaluate = refuse
-    return constant
+    return _RunConstant(0.0 if size is None else np.zeros(size), name=name)
 
 
 def called(name: str, function: Callable[..., Any], *values: Any) -> Any:

@@ -220,9 +220,14 @@ def _caught_signals(*, enabled: bool) -> Iterator[list[int]]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
+class _Bar(tqdm):
+    # The driver updates the bar often enough; tqdm need not start a thread to watch it.
+    monitor_interval = 0
+
+
 def _bar(show: bool | None, layout: Layout, member: _Member) -> Any:
     is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return tqdm(
+    return _Bar(
         total=member.paths,
         disable=layout.world.rank > 0 or not (is_watched if show is None else show),
         delay=1 if show is None else 0,

@@ -64,18 +64,18 @@ class Problem:
 
     def described(self) -> dict[str, Any]:
         """The equation in words, for a reader of a stored file."""
-        coefficients = self.ldg.coefficients
+        coefficients, names = self.ldg.coefficients, {self.ldg.u: "u", self.ldg.v: "grad_u"}
         terms = {name: getattr(coefficients, name) for name in ("initial", "diffusion", "flux", "source", "drift_form")}
         noise = [
             {
-                "term": algebra.brief(term.form if term.g is None else term.g),
+                "term": algebra.brief(term.form if term.g is None else term.g, names),
                 "wiener": type(given.wiener).__name__,
                 "modes": term.expansion.modes,
             }
             for term, given in zip(coefficients.noise, self._equation.noise, strict=True)
         ]
         boundary = {str(tag): type(condition).__name__ for tag, condition in self._equation.boundary.items()}
-        described = {name: algebra.brief(term) for name, term in terms.items()}
+        described = {name: algebra.brief(term, names) for name, term in terms.items()}
         return {**described, "noise": noise, "boundary": boundary, "calculus": self._equation.calculus}
 
     def recheck(self, changed: list[Any]) -> None:

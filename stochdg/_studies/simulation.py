@@ -25,7 +25,9 @@ def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[lis
     """Build something on simulations of one width, which will each run about this many paths."""
     method = problems[0].method
     if method.engine != "reference":
-        block = Block.sized_for(paths, max(problem.dofs // problem.grid.comm.size for problem in problems))
+        largest = max(problems, key=lambda problem: problem.dofs)
+        grid = largest.grid
+        block = Block.sized_for(paths, largest.dofs // grid.comm.size, may_factorise=grid.dim == 1 or not grid.lattice)
         try:
             engines = [BatchedEngine(p.grid, p.ldg.symbols.varying, method.solver_parameters, block) for p in problems]
             return build(list(map(Simulation, problems, engines)))

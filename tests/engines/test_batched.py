@@ -119,7 +119,7 @@ def test_the_porous_medium_equation_follows_barenblatts_solution():
     assert study.e2[-1] < study.e2[0] / 5 < 0.02
     periodic = sd.PeriodicBox(80, bounds=(-6, 6))
     with pytest.warns(sd.StabilityWarning, match="Pass penalty=1"):
-        sd.solve(equation, periodic, 1, 0.1, 1)
+        sd.diagnose(equation, periodic)
     assert sd.convergence(equation, periodic, 1, 1, 320, 1, exact=barenblatt, penalty=1).e2 < 0.002
 
 

@@ -61,7 +61,8 @@ def test_smooth_solutions_keep_their_order(domain, degree):
 
     equation = sd.Equation(exact, flux=lambda s: [s.u] * domain.dim)
     limiter = [sd.TVBLimiter(40 * domain.dim), sd.BoundsLimiter(-1, 1)]
-    study = sd.convergence(equation, domain, degree, 0.02, [30, 240], 1, exact=exact, levels=2, limiter=limiter)
+    steps = [30, 240, 1920] if domain.dim == 1 else [30, 240]
+    study = sd.convergence(equation, domain, degree, 0.02, steps, 1, exact=exact, levels=len(steps), limiter=limiter)
     assert study.rates().value[-1] > degree + 1 - 0.2
 
 

@@ -15,6 +15,7 @@ from ..._base import arguments, native
 # A block's vectors should stay in a core's own cache, yet a call must outlast Python's overhead.
 _VALUES_PER_VECTOR = 32_768
 _MOST_GROUPS = 64
+_MOST_ROWS_OF_FOUR_GROUPS = 100_000
 _VECTOR_MATH = {("AVX-512", 8): "e", ("AVX-512", 4): "d", ("AVX2", 4): "d"}
 _VECTOR_MATH |= {(name, 2): "b" for name in ("AVX-512", "AVX2", "SSE2")} | {("NEON", 2): "n"}
 
@@ -27,7 +28,7 @@ class Block:
     lanes: int
 
     @classmethod
-    def sized_for(cls, paths: int, rows: int) -> Block:
+    def sized_for(cls, paths: int, rows: int, *, may_factorise: bool = True) -> Block:
         """The block in which to run this many paths of vectors this long, in equal shares."""
         lanes = native.simd()[1]
         if chosen := os.environ.get("STOCHDG_LANES"):
@@ -35,7 +36,9 @@ class Block:
         while lanes >= 2 * paths:
             lanes //= 2
         needed = -(-paths // lanes)
-        most = int(np.clip(_VALUES_PER_VECTOR // (max(rows, 1) * lanes), 1, _MOST_GROUPS))
+        # Substitution with a factor waits on each row in turn, unless several groups go through it together.
+        least = 4 if may_factorise and rows <= _MOST_ROWS_OF_FOUR_GROUPS else 1
+        most = int(np.clip(_VALUES_PER_VECTOR // (max(rows, 1) * lanes), least, _MOST_GROUPS))
 
         def cost(groups: int) -> float:
             # Each round has Python's overhead, and the sparse kernels take groups four at a time.

@@ -32,8 +32,9 @@ def assemble_matrices(
         for patch in part.patch.chunks(max(len(part.patch.points), block_size**2 // 8)):
             for (field, test_place, field_place), block in _element_matrices(part, patch, values).items():
                 space = field.function_space()
-                scale = abs(block).max(axis=(1, 2), keepdims=True)
-                i, j = np.nonzero((abs(block) > _NEGLIGIBLE * scale).any(axis=0) | np.isnan(block).any(axis=0))
+                # Entries that are tiny in every entity never become rows; `pruned` finds the rest.
+                sizes = abs(block) if len(block) == 1 else np.sqrt(np.einsum("eij,eij->ij", block, block))[None]
+                i, j = np.nonzero(~(sizes[0] <= _NEGLIGIBLE * np.nan_to_num(sizes).max()))
                 row = patch.nodes(rows.space, test_place[1])[:, i] * rows.components + test_place[0]
                 column = patch.nodes(space, field_place[1])[:, j] * space.block_size + field_place[0]
                 entries = np.broadcast_to(block[:, i, j], row.shape)

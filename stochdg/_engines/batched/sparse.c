@@ -9,25 +9,40 @@ typedef struct { const int *starts, *columns; const double *values; } csr;
     for (; g + 2 <= groups; g += 2) call(2); \
     for (; g < groups; g++) call(1);
 
-INLINE void add_row(int together, csr a, long row, const lanes *x, long stride, lanes *sum) {
-    int j = a.starts[row], end = a.starts[row + 1];
+/* The vectors of those groups. Hiding how their addresses are related makes the compiler keep each
+ * in a register, where it would otherwise work one out again for every entry. */
+typedef struct { char *of[4]; } vectors;
+#define AT(v, g, row) (*(lanes *)((v).of[g] + (long)(row) * sizeof(lanes)))
+
+INLINE vectors spread(int together, const lanes *first, long stride) {
+    vectors v;
+    for (int g = 0; g < together; g++) {
+        v.of[g] = (char *)(first + g * stride);
+        __asm__("" : "+r"(v.of[g]));
+    }
+    return v;
+}
+
+INLINE void add_row(int together, csr a, long row, vectors x, lanes *sum) {
+    long j = a.starts[row], end = a.starts[row + 1];
     if (together < 4 && end - j >= 8) {
         lanes part[4][2] = {0};
         for (; j + 4 <= end; j += 4)
             for (int p = 0; p < 4; p++)
-                for (int g = 0; g < together; g++) part[p][g] += a.values[j + p] * x[g * stride + a.columns[j + p]];
+                for (int g = 0; g < together; g++) part[p][g] += a.values[j + p] * AT(x, g, a.columns[j + p]);
         for (int g = 0; g < together; g++) sum[g] += (part[0][g] + part[1][g]) + (part[2][g] + part[3][g]);
     }
     for (; j < end; j++)
-        for (int g = 0; g < together; g++) sum[g] += a.values[j] * x[g * stride + a.columns[j]];
+        for (int g = 0; g < together; g++) sum[g] += a.values[j] * AT(x, g, a.columns[j]);
 }
 
 INLINE void multiply_groups(int together, long rows, csr a, const lanes *x, long x_stride,
                             double beta, const lanes *z, lanes *y, long y_stride) {
+    vectors xs = spread(together, x, x_stride);
     for (long i = 0; i < rows; i++) {
         lanes sum[4];
         for (int g = 0; g < together; g++) sum[g] = beta ? beta * z[g * y_stride + i] : splat(0);
-        add_row(together, a, i, x, x_stride, sum);
+        add_row(together, a, i, xs, sum);
         for (int g = 0; g < together; g++) y[g * y_stride + i] = sum[g];
     }
 }
@@ -43,17 +58,19 @@ void multiply(long groups, long rows, const int *starts, const int *columns, con
 
 INLINE void substitute_groups(int together, long rows, csr lower, csr upper, const double *inverse_diagonal,
                               const int *source, const int *target, const lanes *b, lanes *x, long stride) {
+    vectors bs = spread(together, b, stride), xs = spread(together, x, stride);
     lanes sum[4];
     for (long i = 0; i < rows; i++) {
-        for (int g = 0; g < together; g++) sum[g] = b[g * stride + source[i]];
-        add_row(together, lower, i, x, stride, sum);
-        for (int g = 0; g < together; g++) x[g * stride + target[i]] = sum[g];
+        long from = source[i], to = target[i];
+        for (int g = 0; g < together; g++) sum[g] = AT(bs, g, from);
+        add_row(together, lower, i, xs, sum);
+        for (int g = 0; g < together; g++) AT(xs, g, to) = sum[g];
     }
     for (long i = 0; i < rows; i++) {
         long row = target[rows - 1 - i];
-        for (int g = 0; g < together; g++) sum[g] = inverse_diagonal[i] * x[g * stride + row];
-        add_row(together, upper, i, x, stride, sum);
-        for (int g = 0; g < together; g++) x[g * stride + row] = sum[g];
+        for (int g = 0; g < together; g++) sum[g] = inverse_diagonal[i] * AT(xs, g, row);
+        add_row(together, upper, i, xs, sum);
+        for (int g = 0; g < together; g++) AT(xs, g, row) = sum[g];
     }
 }
 

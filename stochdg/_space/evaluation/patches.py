@@ -59,7 +59,11 @@ class Patch:
             return
         for first in range(0, self.size, length):
             part = slice(first, first + length)
-            yield Patch(self.grid, self.cells[part], self.frames[part], self.points, self.on_facets)
+            piece = Patch(self.grid, self.cells[part], self.frames[part], self.points, self.on_facets)
+            piece._jacobians = {
+                side: whole if len(whole) == 1 else whole[part] for side, whole in self._jacobians.items()
+            }
+            yield piece
 
     def nodes(self, space: Any, side: int = 0) -> np.ndarray:
         return self.grid.nodes(space, self.cells[:, side], self.frames[:, side])

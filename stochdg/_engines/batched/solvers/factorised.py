@@ -38,11 +38,13 @@ class Factorised:
         inverse_diagonal = 1 / factors.U.diagonal()
         lower = -sparse.tril(pruned(sparse.csr_array(factors.L), _BELOW_ROUNDING), -1, format="csr")
         upper = sparse.diags_array(inverse_diagonal) @ pruned(sparse.csr_array(factors.U), _BELOW_ROUNDING)
-        upper = -sparse.triu(upper, 1, format="csr")[::-1]
+        # Reversed both ways, each row ends with the unknown that was found last, and so waits least for it.
+        upper = -sparse.triu(upper, 1, format="csr")[::-1, ::-1]
         self._arguments: list[np.ndarray] = []
-        for factor in (lower, upper):
+        for factor, rows_of_columns in [(lower, target), (upper, target[::-1])]:
+            factor.sort_indices()
             starts, columns, values = csr_arguments(factor)
-            self._arguments += [starts, target[columns], values]
+            self._arguments += [starts, rows_of_columns[columns], values]
         self._arguments += [inverse_diagonal[::-1].copy(), source, target]
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
