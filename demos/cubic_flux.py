@@ -22,7 +22,9 @@ levels, paths = (3, 8) if "--small" in sys.argv else (5, 500)
 box = sd.PeriodicBox(10)
 sd.print_once(sd.diagnose(cubic, box, degree=2))
 
-stats = sd.ensemble(cubic, box.refined(2), degree=2, T=1, steps=400, paths=paths, seed=1, stability=sd.Stability(0.006))
+stats = sd.ensemble(
+    cubic, box.refined(2), degree=2, T=1, steps=400, paths=paths, seed=1, stability=sd.Stability(0.0051)
+)
 sd.print_once(f"For q = 2: {stats.stability.terms(2)}")
 sd.print_once(f"{stats.stability.share_localised():.1%} of the paths stay in the localisation set")
 

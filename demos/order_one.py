@@ -24,6 +24,6 @@ for scheme, axes in zip(["imex-euler", "order-one"], figure.subplots(1, 2, share
     study = sd.convergence(
         burgers, sd.PeriodicBox(64), 2, 0.5, steps, paths, exact=burgers_1d_exact(), scheme=scheme, seed=1
     )
-    axes.set_title(scheme, loc="left", y=0.02, x=0.75)
+    axes.text(0.97, 0.04, scheme, transform=axes.transAxes, ha="right", fontsize="large")
     study.plot("results/order_one.png", ax=axes)
     sd.print_once(f"{scheme}\n{study}\n")

@@ -34,7 +34,9 @@ def _shock(name: str, setting: FigureSetting, request: Request) -> None:
     model = paper.burgers_1d if setting.dim == 1 else paper.burgers_2d
     figure = Figure(figsize=(13, 7.5 if setting.dim == 1 else 3.6), layout="constrained")
     shape = len(setting.noise_levels), len(setting.times)
-    panels = figure.subplots(*shape, squeeze=False, subplot_kw={"projection": "3d"} if setting.dim == 2 else {})
+    panels = figure.subplots(
+        *shape, squeeze=False, sharey="row", subplot_kw={"projection": "3d"} if setting.dim == 2 else {}
+    )
     lines = []
     for a, row in zip(setting.noise_levels, panels, strict=True):
         keywords = request.keywords(f"{name}-a{a}-N{box.cells[0]}")
@@ -43,7 +45,6 @@ def _shock(name: str, setting: FigureSetting, request: Request) -> None:
             *grid, values = snapshot.on_grid(4 * box.cells[0])
             if setting.dim == 1:
                 snapshot.plot(ax=axes, linewidth=1)
-                axes.set_ylim(-1.9, 1.9)
                 axes.get_legend().remove()
             else:
                 axes.plot_surface(

@@ -192,7 +192,7 @@ class ConvergenceResult(Result):
         plots.draw_convergence(
             axes, getattr(self, against), curves, slopes, {"h": "mesh size h", "k": "time step k"}[against]
         )
-        axes.set_title(self._caption(norm), fontsize="medium")
+        axes.set_title(self._caption(norm).replace(", against", ",\nagainst"), fontsize="medium")
         if file is not None and self._writes_files:
             plots.save_figure(axes.figure, file)
         return axes.figure

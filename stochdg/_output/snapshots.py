@@ -196,6 +196,9 @@ class Snapshots(Sequence[S], Generic[S]):
                 axes[0].legend()
         else:
             panels = {f"t = {snapshot.t:.10g}": snapshot._array(label) for snapshot in self}
+            if label in ("variance", "standard_error") and "norm" not in style and len(self) == 1:
+                # Between the nodes, the interpolated spread can dip below zero.
+                style = {"vmin": 0, **style}
             plots.draw_panels(figure, axes, fields.space, panels, label.replace("_", " "), **style)
         if file is not None and fields.writes_files:
             plots.save_figure(figure, file)

@@ -126,5 +126,11 @@ def _structure(part: Any, labels: Mapping[Any, str]) -> str:
             children = [repr(float(node))]
         elif node._ufl_is_terminal_:
             children = [labels.get(node, "")]
-        found[node] = digest("Number" if isinstance(node, classes.ScalarValue) else type(node).__name__, *children)
+        found[node] = digest(_kind(node), *children)
     return found[part]
+
+
+def _kind(node: Any) -> str:
+    """Subclasses and the type of a number make no difference to the problem."""
+    kinds = {"Number": classes.ScalarValue, "Constant": fd.Constant, "Function": fd.Function}
+    return next((name for name, kind in kinds.items() if isinstance(node, kind)), type(node).__name__)
