@@ -14,6 +14,15 @@ import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
+# What other packages call these arguments.
+_SYNONYMS = {
+    **dict.fromkeys(("dt", "k", "n_steps", "nsteps"), ("steps",)),
+    **dict.fromkeys(("mesh", "domain", "meshes"), ("domain", "domains")),
+    **dict.fromkeys(("samples", "n_samples", "M"), ("paths",)),
+    **dict.fromkeys(("order", "r"), ("degree",)),
+    **dict.fromkeys(("u0", "ic"), ("initial",)),
+    **dict.fromkeys(("bc", "bcs"), ("boundary",)),
+}
 
 
 def is_number(value: Any) -> bool:
@@ -84,7 +93,8 @@ def choice(name: str, value: Any, known: Collection[str]) -> str:
 def reject_unknown(caller: str, given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
-            hint = suggestion(name, known) or f" Its arguments are {', '.join(known)}."
+            meant = [other for other in _SYNONYMS.get(name, ()) if other in known]
+            hint = suggestion(meant[0] if meant else name, known) or f" Its arguments are {', '.join(known)}."
             raise TypeError(f"{caller} has no argument {name!r}.{hint}")
 
 

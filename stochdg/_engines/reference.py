@@ -21,7 +21,7 @@ from .._space.evaluation.numeric import Sampler
 from .._space.quadrature import firedrake_rule
 from .._space.systems import ImplicitSystem, Projection
 from .base import BLOW_UP, Engine, Failed
-from .petsc import NEWTON_DEFAULTS, direct_solver, reason_name
+from .petsc import NEWTON_DEFAULTS, UserOptions, direct_solver, reason_name
 
 
 class ReferenceEngine(Engine):
@@ -122,14 +122,17 @@ class _MixedSolver:
             problem = fd.LinearVariationalProblem(
                 jacobian, self._load - data, self._solution, constant_jacobian=is_constant
             )
-            self._solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
+            with UserOptions.blamed():
+                self._solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
             engine.watch([jacobian], self._solver.invalidate_jacobian)
             self._first_guesses = []
         else:
             problem = fd.NonlinearVariationalProblem(residual - self._load, self._solution, J=jacobian)
-            self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=options)
+            with UserOptions.blamed():
+                self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=options)
             self._first_guesses = [engine.projector(auxiliary) for auxiliary in system.auxiliaries]
         self._step = 0.0
+        self._user_options = UserOptions(engine.solver_parameters)
 
     def __call__(self, load: Any) -> Failed:
         system, parts = self._system, self._solution.subfunctions
@@ -155,5 +158,6 @@ class _MixedSolver:
                 self._solver.invalidate_jacobian()
                 return {0: f"the linear solve failed ({reason_name(snes.ksp)})"}
             return {0: f"Newton's method failed after {snes.getIterationNumber()} iterations ({reason_name(snes)})"}
+        self._user_options.check(self._solver)
         system.unknown.dat.data[...] = parts[0].dat.data_ro
         return {}

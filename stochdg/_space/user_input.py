@@ -26,6 +26,7 @@ _HINTS = {
     "must be real number": _USE_UFL,
     "has no single value": _USE_UFL,
     "cannot be evaluated as bool": _USE_CONDITIONAL,
+    "Expecting scalar argument": "a scalar is needed. In 1D too, s.x and s.grad_u are vectors: write s.x[0]",
     "missing an integration domain": "an integrand must hold s.u or s.x, for UFL to know its mesh",
 }
 

@@ -36,9 +36,9 @@ class Driving:
         """With the increments checked against a run; `paths` is None for a single path."""
         if (given := self.increments) is None:
             return self
-        if modes == 0 and given.ndim > 1:
+        if modes == 0:
             # An equation without noise ignores them, so that the same call serves a noise level of zero.
-            modes = given.shape[-1]
+            modes = given.shape[-1] if given.ndim > (1 if paths is None else 2) else 1
         wanted = (steps, modes) if paths is None else (paths, steps, modes)
         allowed = [wanted, (paths or 1, steps, modes), *([(steps, modes)] if paths == 1 else [])]
         if given.shape not in allowed + ([wanted[:-1]] if modes == 1 else []):

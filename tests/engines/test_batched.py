@@ -137,6 +137,15 @@ def test_solver_parameters_reach_petsc(engine):
     assert_same(iterative, default)
 
 
+@pytest.mark.parametrize("engine", ["batched", "reference"])
+def test_misspelt_solver_parameters_are_named(engine):
+    arguments = paper.burgers_1d(), sd.PeriodicBox(8), 1, 0.1, 2
+    with pytest.warns(sd.FallbackWarning, match="did not use ksp_tpye"):
+        sd.solve(*arguments, engine=engine, solver_parameters={"ksp_tpye": "cg"})
+    with pytest.raises(ValueError, match=r"solver_parameters.*gmers"):
+        sd.solve(*arguments, engine=engine, solver_parameters={"ksp_type": "gmers"})
+
+
 def test_many_modes_are_tabulated_to_the_same_effect():
     def solution(count):
         wiener = sd.QWiener([1, 0.5] + [0] * (count - 2), lambda x: [sin(m * x[0] + x[1]) for m in range(1, count + 1)])

@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import os
 import signal
@@ -223,12 +224,13 @@ def unbroken(tmp_path_factory):
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_a_signal_saves_the_run_and_a_second_job_is_refused(tmp_path, unbroken, number, ranks):
-    process = start(PROGRAMS / "resumable.py", "ensemble", tmp_path, 60, ranks=ranks)
+    process = start(PROGRAMS / "resumable.py", "ensemble", tmp_path, 60, "endless", ranks=ranks)
     wait_for((tmp_path / "run.h5").exists, process)
-    with pytest.raises(sd.OutputError, match="another job is writing"):
-        sd.ensemble(**CALL, output=tmp_path)
-    time.sleep(0.05)
-    python_processes(process)[-1].send_signal(number)
+    try:
+        with pytest.raises(sd.OutputError, match="another job is writing"):
+            sd.ensemble(**CALL, output=tmp_path)
+    finally:
+        python_processes(process)[-1].send_signal(number)
     finish(process, succeeds=False)
     progress = Folder(tmp_path).read().progress
     assert progress.under_way
@@ -241,14 +243,16 @@ def kill_and_resume(folder, unbroken, attempt):
     """Odd attempts are killed while a checkpoint is being written."""
     random, kind = np.random.default_rng(attempt), ["ensemble", "convergence", "solve"][attempt % 3]
     ranks = random.integers(1, 4, size=2).tolist() if attempt % 4 < 2 else [1, 1]
-    process = start(PROGRAMS / "resumable.py", kind, folder, 0.02, ranks=ranks[0])
+    process = start(PROGRAMS / "resumable.py", kind, folder, 0.02, "endless", ranks=ranks[0])
     wait_for((folder / "run.h5").exists, process)
     victims = python_processes(process)
-    time.sleep(random.uniform(0, 0.5))
+    time.sleep(random.uniform(0, 1))
     if attempt % 2:
         wait_for((folder / "run.partial").exists, process)
     for victim in victims:
-        victim.kill()
+        # mpiexec may be quicker to end the rest.
+        with contextlib.suppress(psutil.NoSuchProcess):
+            victim.kill()
     finish(process, succeeds=False)
     was_writing = (folder / "run.partial").exists()
     assert not Folder(folder).read().progress.is_finished

@@ -1,14 +1,28 @@
-"""A run that takes a second or two and saves often. Usage: resumable.py KIND FOLDER CHECKPOINT_SECONDS"""
+"""A run that takes a second or two. Usage: resumable.py KIND FOLDER CHECKPOINT_SECONDS [endless]"""
 
 import sys
+import time
 
 import numpy as np
 from support import ENERGY
 
 import stochdg as sd
 from stochdg import paper
+from stochdg._studies.driver import _Member
 
-kind, folder, seconds = sys.argv[1:]
+kind, folder, seconds, *endless = sys.argv[1:]
+if endless:
+    # A run that is to be killed idles before its last steps, so that it cannot finish first on a fast machine.
+    work = _Member.work
+
+    def slice_of_work(member, deadline):
+        for _ in range(100):
+            if member.work_left() < 0.02:
+                return time.sleep(0.01)
+            work(member, deadline=0)
+
+    _Member.work = slice_of_work
+
 equation = paper.burgers_1d(1, 0.5).replace(source=lambda s: s.W_integral * s.u / 10)
 shared = {
     "degree": 1,

@@ -86,6 +86,17 @@ def test_each_way_of_saving_gives_the_same_answer(name):
         )
 
 
+@pytest.mark.parametrize(
+    "content",
+    [SQUARE.decode().encode("utf-8-sig"), SQUARE.decode().encode("utf-16"), SQUARE.replace(b"\n", b" \t\r")],
+    ids=["byte-order mark", "utf-16", "trailing spaces and old line ends"],
+)
+def test_a_file_that_went_through_an_editor_gives_the_same_answer(tmp_path, content):
+    (tmp_path / "mesh.msh").write_bytes(content)
+    edited, original = sd.MeshFile(tmp_path / "mesh.msh"), mesh_file("square_tri")
+    assert np.array_equal(nodal(solution(edited, top=sd.Neumann(1))), nodal(solution(original, top=sd.Neumann(1))))
+
+
 def test_second_order_and_mixed_files_load_and_say_what_was_done():
     with pytest.warns(sd.FallbackWarning, match="ElementOrder"):
         assert_same(nodal(solution(mesh_file("square_tri_order2"))), nodal(solution(mesh_file("square_tri"))))

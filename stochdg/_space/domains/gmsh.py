@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
 import io
+import re
+import tempfile
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -66,7 +69,7 @@ def read_gmsh(path: Path) -> tuple[MeshArrays, dict[str, int], np.ndarray]:
 def _parse(path: Path) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"the mesh file {path} does not exist" + (": it is a folder" if path.is_dir() else ""))
-    content = path.read_bytes().strip()
+    content = _as_gmsh_saves_it(path.read_bytes())
     resave = "Save the mesh again in Gmsh, as a .msh file of version 4.1 or 2.2."
     if not content:
         raise ValueError(f"the mesh file {path} is empty. {resave}")
@@ -74,17 +77,27 @@ def _parse(path: Path) -> Any:
         raise ValueError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat. {resave}")
     closing = content[-200:].rsplit(b"\n", 1)[-1].strip()
     opened = b"$" + closing.removeprefix(b"$End")
-    is_closed = closing.startswith(b"$End") and (opened + b"\n" in content or opened + b"\r" in content)
+    is_closed = closing.startswith(b"$End") and opened + b"\n" in content
     if not is_closed or b"$EndElements" not in content:
         raise ValueError(f"the mesh file {path} is truncated: it stops before its last section ends. {resave}")
     try:
-        with contextlib.redirect_stderr(io.StringIO()):
-            return meshio.gmsh.read(path)
+        with tempfile.NamedTemporaryFile(suffix=".msh") as copy, contextlib.redirect_stderr(io.StringIO()):
+            Path(copy.name).write_bytes(content + b"\n")
+            return meshio.gmsh.read(copy.name)
     except Exception as error:  # meshio lets any error of its parsing through
         raise ValueError(
             f"cannot read the mesh file {path} ({type(error).__name__}: {error}). {resave} "
             "Do not partition it, and set Mesh.SaveAll = 0 and Mesh.SaveParametric = 0."
         ) from None
+
+
+def _as_gmsh_saves_it(content: bytes) -> bytes:
+    """Undo what editors do to a text file: byte-order marks, other line ends and trailing spaces."""
+    if re.match(rb"\$MeshFormat\s+\S+ 1 ", content):  # binary
+        return content.strip()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", errors="replace").encode()
+    return b"\n".join(line.rstrip() for line in content.removeprefix(codecs.BOM_UTF8).strip().splitlines())
 
 
 def _corners(block: Any, path: Path) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 
 class MatrixSolver(Protocol):
     name: str
+    # About how many numbers it holds.
+    size: int
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         """The call that solves for the owned rows of x. If it returns a dict, those paths failed."""

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from ...petsc import direct_solver
+from ...petsc import UserOptions, direct_solver
 from ..block import Block
 from ..rows import Rows
 from . import circulant, polynomial
@@ -37,6 +37,7 @@ class SolverChoice:
     ) -> None:
         self._mass, self._inverse_mass = mass, inverse_mass
         self._rows, self._block, self._options = rows, block, options
+        self._given = UserOptions(options)
         self._can_factorise = rows.total <= _MOST_FACTORISED[rows.grid.dim]
 
     def exact(self, stiffness: sparse.csr_array) -> MatrixSolver:
@@ -102,4 +103,6 @@ class SolverChoice:
             name, options = "krylov", iterative | {"pc_type": "bjacobi"}
         else:
             name, options = "multigrid", iterative | {"pc_type": "gamg", "mg_levels_pc_type": "sor"}
-        return PetscSolver(self._mass + stiffness, self._rows, self._block, {**options, **self._options}, name)
+        return PetscSolver(
+            self._mass + stiffness, self._rows, self._block, {**options, **self._options}, name, self._given
+        )

@@ -77,6 +77,7 @@ class Circulant:
         ]
         self._library = block.library("circulant.c")
         self._arguments = [block.groups, *lengths, size, roots, order, inverse, *work]
+        self.size = 2 * inverse.size + work[0].size
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         return native.bind(self._library, "solve", *self._arguments, b, x)

@@ -46,6 +46,7 @@ class Factorised:
             starts, columns, values = csr_arguments(factor)
             self._arguments += [starts, rows_of_columns[columns], values]
         self._arguments += [inverse_diagonal[::-1].copy(), source, target]
+        self.size = sum(array.size for array in self._arguments)
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         return native.bind(self._block.library("sparse.c"), "substitute", len(x), x.shape[1], *self._arguments, b, x)

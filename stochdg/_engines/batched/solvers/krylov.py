@@ -11,15 +11,24 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from ...base import BLOW_UP
-from ...petsc import reason_name
+from ...petsc import UserOptions, reason_name
 from ..block import Block
 from ..rows import Rows
 
 
 class PetscSolver:
     def __init__(
-        self, matrix: sparse.csr_array, rows: Rows, block: Block, options: Mapping[str, Any], name: str
+        self,
+        matrix: sparse.csr_array,
+        rows: Rows,
+        block: Block,
+        options: Mapping[str, Any],
+        name: str,
+        given: UserOptions,
     ) -> None:
+        self._given = given
+        # A guess at the factors or the coarse grids.
+        self.size = 20 * matrix.shape[1] * rows.of_cells.shape[1] ** 2
         self.name, self._rows, self._block = name, rows, block
         matrix.sort_indices()
         csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
@@ -28,7 +37,8 @@ class PetscSolver:
         self._ksp = PETSc.KSP().create(rows.comm)
         self._ksp.setOperators(operator)
         self._options = petsctools.OptionsManager(dict(options), options_prefix=None, default_prefix="stochdg")
-        self._options.set_from_options(self._ksp)
+        with UserOptions.blamed():
+            self._options.set_from_options(self._ksp)
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         owned = self._rows.owned
@@ -46,6 +56,8 @@ class PetscSolver:
                     x[group, :owned, lane] = self._x.array_r
                     if self._ksp.getConvergedReason() < 0:
                         failed[group * self._block.lanes + lane] = f"the linear solve failed ({reason_name(self._ksp)})"
+            if self._ksp.getConvergedReason() > 0:
+                self._given.check(self._options)
             return failed
 
         return solve

@@ -14,7 +14,7 @@ from ..context import Context
 from .base import MatrixSolver
 from .choice import SolverChoice
 
-# Solvers for different steps are kept while their rows, times the block's paths and 64, stay below this.
+# Solvers for different steps are kept while they hold fewer numbers than this.
 _KEPT_VALUES = 2**25
 
 
@@ -24,7 +24,7 @@ class LinearSolver:
     def __init__(self, context: Context, condensed: Condensed, choice: SolverChoice, *, has_data: bool) -> None:
         self._condensed, self._choice, self._has_data = condensed, choice, has_data
         self._step = context.vector(condensed.system.step)
-        self._capacity = max(1, _KEPT_VALUES // (condensed.rows.total * (context.block.width + 64)))
+        self._capacity = 1
         self._matrix: sparse.csr_array | None = None
         self._solvers: dict[float, tuple[MatrixSolver, dict[int, Callable[[], Any]]]] = {}
         self.method = ""
@@ -60,6 +60,6 @@ class LinearSolver:
             # Each block of paths goes through the steps in the same order, so the oldest are worth the most.
             self._solvers.popitem()
         solver = self._choice.exact(-step * self._matrix)
-        self.method = solver.name
+        self.method, self._capacity = solver.name, max(1, _KEPT_VALUES // solver.size)
         self._solvers[step] = solver, {}
         return self._solvers[step]

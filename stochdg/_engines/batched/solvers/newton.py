@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from ...base import BLOW_UP, Failed
-from ...petsc import NEWTON_DEFAULTS, reason_name
+from ...petsc import NEWTON_DEFAULTS, UserOptions, reason_name
 from ..condensation import Condensed
 from ..context import Context
 from ..matrices import multiplication
@@ -67,7 +67,9 @@ class NewtonSolver:
         self._options = petsctools.OptionsManager(
             {**NEWTON_DEFAULTS, **options, **fixed}, None, default_prefix="stochdg"
         )
-        self._options.set_from_options(snes)
+        with UserOptions.blamed():
+            self._options.set_from_options(snes)
+        UserOptions(options).check(self._options)
         snes.setConvergenceTest(lambda _, iteration, norms: this._judge(iteration))
         self._rtol, self._atol, self._stol, self._most_iterations = snes.getTolerances()
 

@@ -28,6 +28,7 @@ class Polynomial:
 
     def __init__(self, excess: sparse.csr_array, radius: float, inverse_mass: sparse.csr_array, block: Block) -> None:
         self._excess, self._inverse_mass, self._block = excess, inverse_mass, block
+        self.size = 4 * excess.nnz + 2 * block.width * excess.shape[0]
         count = int(iterations_needed(radius))
         nodes = radius * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         # 1 - (1 + e) p(e) vanishes at 0 and at the nodes.
