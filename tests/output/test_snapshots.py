@@ -2,11 +2,11 @@ import re
 
 import numpy as np
 import pytest
-import vtk
 from matplotlib import pyplot
 from support import ROOT, assert_same, mesh_file
 from ufl import conditional
-from vtk.util.numpy_support import vtk_to_numpy
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import stochdg as sd
 
@@ -76,7 +76,7 @@ def test_vtk_files_hold_the_field_and_each_time_once(tmp_path):
         result.snapshots.write_vtk(tmp_path / "u.pvd")
     entries = re.findall(r'timestep="([^"]+)" file="([^"]+)"', (tmp_path / "u.pvd").read_text())
     assert [float(time) for time, _ in entries] == [0, 0.5, 1]
-    reader = vtk.vtkXMLUnstructuredGridReader()
+    reader = vtkXMLUnstructuredGridReader()
     reader.SetFileName(str(tmp_path / entries[1][1]))
     reader.Update()
     points = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())[:, :2]
