@@ -74,7 +74,7 @@ def convergence(
     layout = Layout.for_paths(meshes[-1], comm, ranks_per_path)
     count = path_count(paths, increments)
     require_memory(
-        meshes, method, layout, steps=step_counts, paths=count, columns=len(meshes) * len(norms), snapshots=0
+        equation, meshes, method, layout, steps=step_counts, paths=count, columns=len(meshes) * len(norms), snapshots=0
     )
     timelines = [Timeline.read(T, *given) for given in zip(step_counts, time_lists, strict=True)]
     if not all(math.isclose(timeline.end, timelines[0].end, rel_tol=1e-12) for timeline in timelines):

@@ -42,9 +42,9 @@ def diagnose(
     comm: MPI.Comm | None = None,
 ) -> Diagnosis:
     """Examine an equation as every run does before it starts, with its coefficients sampled up to time T."""
-    method = Method.read(degree, scheme=scheme)
+    equation, method = checked_equation(equation), Method.read(degree, scheme=scheme)
     layout = Layout.for_one_path(checked_domain(domain), comm, None)
-    require_memory([domain], method, layout, steps=[], paths=1, columns=0, snapshots=0)
-    problem = Problem(checked_equation(equation), layout.mesh(domain), method, arguments.real("T", T, 0))
+    require_memory(equation, [domain], method, layout, steps=[], paths=1, columns=0, snapshots=0)
+    problem = Problem(equation, layout.mesh(domain), method, arguments.real("T", T, 0))
     limits = {term: problem.step_limits[term] for term in method.scheme.explicit_terms}
     return Diagnosis(problem.margin, limits, problem.strong_order, problem.modes)

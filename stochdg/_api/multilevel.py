@@ -67,7 +67,7 @@ def multilevel(
 
     def resolution(level: int) -> Resolution:
         mesh, count = domain.refined(level) if refine_mesh else domain, coarsest.steps * factor**level
-        require_memory([mesh], method, layout, steps=[count], paths=1, columns=0, snapshots=0)
+        require_memory(equation, [mesh], method, layout, steps=[count], paths=1, columns=0, snapshots=0)
         timeline = Timeline.read(T, count, None)
         with layout.shared_errors():
             problem = Problem(equation, layout.mesh(mesh), method, timeline.end)

@@ -130,14 +130,16 @@ def _sample(
     """`given` holds the caller's arguments. `paths` is None for `solve`."""
     equation, domain, method = checked_equation(given["equation"]), given["domain"], Method.among(given)
     count = paths or 1
-    require_memory([domain], method, layout, steps=[given["steps"]], paths=count, columns=0, snapshots=1)
+    require_memory(equation, [domain], method, layout, steps=[given["steps"]], paths=count, columns=0, snapshots=1)
     timeline = Timeline.read(given["T"], given["steps"], given["times"])
     saved = timeline.saved_steps(given["save_at"])
     if not isinstance(given["snapshots"], bool | np.bool_):
         raise TypeError("snapshots is True or False; give their times as save_at")
     snapshots = len(saved) if given["snapshots"] else 1
     columns = len(saved) * (len(given["observables"]) if isinstance(given["observables"], Mapping) else 0)
-    require_memory([domain], method, layout, steps=[timeline.steps], paths=count, columns=columns, snapshots=snapshots)
+    require_memory(
+        equation, [domain], method, layout, steps=[timeline.steps], paths=count, columns=columns, snapshots=snapshots
+    )
     layout.require_agreement(paths=count, path=first_path, steps=timeline.steps, T=timeline.end)
 
     with Execution(layout, given["output"], given["checkpoint_seconds"], given["progress"]) as execution:

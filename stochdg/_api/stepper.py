@@ -57,7 +57,7 @@ class Stepper:
     ) -> None:
         equation, method = checked_equation(equation), Method.among(locals())
         layout = Layout.for_one_path(checked_domain(domain), comm, ranks_per_path)
-        require_memory([domain], method, layout, steps=[steps], paths=1, columns=0, snapshots=1)
+        require_memory(equation, [domain], method, layout, steps=[steps], paths=1, columns=0, snapshots=1)
         is_open = T is None and steps is None and times is None
         self._timeline = timeline = None if is_open else Timeline.read(T, steps, times)
         if is_open and increments is not None:

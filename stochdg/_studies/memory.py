@@ -13,19 +13,27 @@ import psutil
 from mpi4py import MPI
 
 from .._base import arguments
+from .._equation.equation import Equation
 from .._space import internals
 from .._space.domains.domain import Domain
 from .layout import Layout
 from .method import Method
 
-# Bytes, a little below what `benchmarks/` measures, so that no run that fits is refused.
-_IMPORTS = 150e6
-_PER_CELL_ON_EVERY_RANK = 150
-_PER_LOCAL_CELL = {1: 200, 2: 600, 3: 1500}
-_PER_LOCAL_DOF = {"batched": 150, "reference": 3000}
+# Bytes, somewhat below the measured peaks, so that no run that fits is refused.
+_IMPORTS = 250e6
+_PER_CELL_ON_EVERY_RANK = 200
+_PER_LOCAL_CELL = 800
+
+
+def _bytes_per_dof(equation: Equation, method: Method, dim: int, paths: int) -> float:
+    vectors = 200 + 16 * min(paths, 8)
+    if equation.diffusion is None or (arguments.is_number(equation.diffusion) and equation.diffusion == 0):
+        return vectors
+    return vectors + (2000 * dim**2 if method.engine == "reference" else dim * (300 + 100 * method.space.degree))
 
 
 def require_memory(
+    equation: Equation,
     domains: Sequence[Any],
     method: Method,
     layout: Layout,
@@ -36,7 +44,6 @@ def require_memory(
     snapshots: int,
 ) -> None:
     """`columns` counts the numbers that are recorded for each path. Collective."""
-    per_dof = _PER_LOCAL_DOF["reference" if method.engine == "reference" else "batched"]
     parts = {"the time levels": 16.0 * sum(count for count in steps if arguments.is_number(count))}
     parts["the paths' records"] = 8.0 * paths * (columns + 1)
     parts["the mesh and its operators"] = parts["the snapshots"] = 0.0
@@ -44,7 +51,8 @@ def require_memory(
         cells, dim, is_simplex = domain._size() if isinstance(domain, Domain) else _size_of_mesh(domain)
         degree = method.space.degree
         dofs = cells * (math.comb(degree + dim, dim) if is_simplex else (degree + 1) ** dim)
-        local = (cells * _PER_LOCAL_CELL[dim] + dofs * per_dof) / layout.within.size
+        per_dof = _bytes_per_dof(equation, method, dim, math.ceil(paths / layout.across.size))
+        local = (cells * _PER_LOCAL_CELL + dofs * per_dof) / layout.within.size
         parts["the mesh and its operators"] += cells * _PER_CELL_ON_EVERY_RANK + local
         parts["the snapshots"] = 8.0 * dofs * snapshots * (1 if paths == 1 else 2)
     neighbours = layout.world.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())

@@ -210,3 +210,9 @@ def test_bad_coefficients_are_named(coefficients, message):
 def test_a_run_that_cannot_fit_is_refused_with_the_estimate(keywords, cause):
     with pytest.raises(MemoryError, match=rf"needs at least [\d.e+]+ GB.*mostly for {cause}"):
         sd.ensemble(**{"equation": sd.Equation(0), "domain": BOX, "T": 1, "steps": 5, "paths": 2, **keywords})
+
+
+def test_the_memory_estimate_is_near_what_four_million_dofs_were_measured_to_need(monkeypatch):
+    monkeypatch.setenv("STOCHDG_MEMORY_GB", "4")
+    with pytest.raises(MemoryError, match=r"at least [56]\.\d+ GB.*each has 4 GB"):
+        sd.solve(paper.burgers_2d(), sd.PeriodicBox(1000, 2), T=0.1, steps=100)
