@@ -37,6 +37,9 @@ class Coefficients:
         self.initial = self._read("initial", equation.initial, ())
         if depends_on(self.initial, [symbols.u, symbols.v]):
             raise ValueError("initial gives u at t = 0, so it cannot depend on s.u or s.grad_u")
+        if depends_on(self.initial, at_start := [symbols.t, *symbols.history()]):
+            zeros = {symbol: ufl.zero(*symbol.ufl_shape) for symbol in at_start}
+            self.initial = ufl.replace(algebra.expanded(self.initial), zeros)
         self.diffusion = self._diffusion(equation)
         self.flux = self._flux(equation)
         self.source = self._read("source", equation.source, ())

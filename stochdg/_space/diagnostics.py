@@ -36,11 +36,12 @@ class Diagnostics:
     def _samples(self, expression: Any) -> Iterator[np.ndarray]:
         """Arrays (samples, *shape), over the mesh and the run's times."""
         ldg, time = self._ldg, self._ldg.symbols.t
-        initial = ufl.replace(algebra.expanded(ldg.coefficients.initial), {time: ufl.zero()})
+        initial = algebra.expanded(ldg.coefficients.initial)
         state = {ldg.u: initial}
         if depends_on(expression, [ldg.v]):
             state[ldg.v] = algebra.gradient(initial, self._grid.dim)
         if algebra.has_derivative_of(expression, ldg.u) and not algebra.varies_in_space(initial):
+            # UFL cannot take the gradient of an expression that names no mesh.
             state[ldg.u] = initial + 1e-300 * ldg.symbols.state.x[0]
         expression = ufl.replace(algebra.expanded(expression), state)
         cells = np.arange(self._grid.owned)[: None if algebra.varies_in_space(expression) else 1]
@@ -84,7 +85,10 @@ class Diagnostics:
         """q and dg/d(symbol) for each pointwise term. White noise has the variance that the mesh resolves."""
         ldg = self._ldg
         terms = [(term, algebra.partial(term.g, symbol)) for term in ldg.coefficients.noise if term.g is not None]
-        resolved = lambda: ((ldg.options.degree + 1) * ldg.inverse_width) ** self._grid.dim  # noqa: E731
+
+        def resolved() -> Any:
+            return ((ldg.options.degree + 1) * ldg.inverse_width) ** self._grid.dim
+
         return [
             (resolved() if term.expansion.variance is None else term.expansion.variance, slope)
             for term, slope in terms

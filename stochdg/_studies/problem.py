@@ -96,22 +96,12 @@ class Problem:
         return np.stack([self._draw_initial(seed, path) for path in distinct], axis=1)[:, places]
 
     @functools.cached_property
-    def limit(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """The limiters, on an array (local nodes, paths). They leave the ghost nodes behind."""
+    def limiters(self) -> list[Callable[[np.ndarray], np.ndarray]]:
+        """Each maps an array (local nodes, paths) to the limited one, and leaves the ghost nodes behind."""
         if not self.method.limiters:
-            return None
+            return []
         averages = CellAverages(self.grid, self.method.space.degree)
-        limiters = [limiter._bind(averages) for limiter in self.method.limiters]
-        back = averages.nodes.ravel().argsort()
-
-        def limit(values: np.ndarray) -> np.ndarray:
-            by_cell = values[averages.nodes]
-            with np.errstate(all="ignore"):
-                for limiter in limiters:
-                    limiter(by_cell)
-            return by_cell.reshape(values.shape)[back]
-
-        return limit
+        return [functools.partial(averages.limited, limiter._bind(averages)) for limiter in self.method.limiters]
 
     def functional(self, name: str, observable: Any) -> Any:
         """The user's `lambda s: ... * dx` as a finished form."""

@@ -128,8 +128,8 @@ class Simulation:
                 self.failures.append(Failure(int(self._paths[place]), self.step, float(self.time), cause))
             self.alive &= ~lost
             engine.write(u, np.where(self.alive, engine.read(u), np.nan))
-        if self.problem.limit is not None:
-            engine.write(u, self.problem.limit(engine.read(u)))
+        for limit in self.problem.limiters:
+            engine.write(u, limit(engine.read(u)))
             engine.share(u)
 
     def values(self, symbol: Any = None) -> np.ndarray:

@@ -73,7 +73,7 @@ def noises():
 
 
 def limited():
-    limiter = [sd.TVBLimiter(0.1), sd.BoundsLimiter(-0.8, 0.8)]
+    limiter = [sd.BoundsLimiter(-0.8, 0.8), sd.TVBLimiter(0.1)]
     return statistics(paper.burgers_2d(), sd.PeriodicBox(8, 2), 1, 0.1, 10, 3, limiter=limiter, scheme="order-one")
 
 

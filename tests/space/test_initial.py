@@ -72,3 +72,10 @@ def test_fields_drawn_per_path_have_their_law_and_can_be_replayed():
     amplitudes = sd.ensemble(*arguments, paths=1000, seed=1, observables=observables).observables["amplitude"]
     assert_mean(amplitudes**2, 5)
     assert_same(sd.solve(*arguments, seed=1, path=77, observables=observables).observables["amplitude"], amplitudes[77])
+
+
+def test_a_random_initial_value_is_taken_at_time_zero_in_every_block_of_paths():
+    field = sd.RandomField(per_path=True)
+    equation = sd.Equation(lambda s: 2 + s.t + s.W + 1e-9 * field(s), lambda s: 1 + s.t + s.W**2 + s.u**2)
+    result = sd.ensemble(equation, sd.PeriodicBox(3), 0, 1, 2, paths=1100, seed=1, save_at=[0])
+    assert_same(nodal(result.snapshots[0]), 2, 1e-8)

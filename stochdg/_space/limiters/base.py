@@ -33,6 +33,14 @@ class CellAverages:
     def means(self, by_cell: np.ndarray) -> np.ndarray:
         return (self._mean_weights @ by_cell)[:, 0]
 
+    def limited(self, limit: Callable[[np.ndarray], None], values: np.ndarray) -> np.ndarray:
+        """Apply a limiter to an array (local nodes, paths). Failed paths are NaN, and stay so."""
+        by_cell = values[self.nodes]
+        with np.errstate(all="ignore"):
+            limit(by_cell)
+        values[self.nodes] = by_cell
+        return values
+
 
 class Limiter(abc.ABC):
     """The base of all limiters."""
