@@ -72,6 +72,10 @@ class Stepper:
         if timeline:
             self._warn_about(timeline.sizes.max())
         self._t, self._step = 0.0, 0
+        # A time this close to a level has reached it.
+        self._slack = (
+            min(1e-12 * timeline.end + 1e-9 * timeline.sizes.min(), timeline.sizes.min() / 4) if timeline else 0
+        )
         self._moment = Moment(np.zeros((problem.modes, 1)), np.zeros((problem.modes, 1)))
         self._simulation.start(self._paths, driving.seed, 0, 0.0, self._moment, None)
         self._u = fd.Function(problem.ldg.space, name="u")
@@ -95,7 +99,7 @@ class Stepper:
     @property
     def finished(self) -> bool:
         """Whether the last of the given time levels is reached."""
-        return self._timeline is not None and self._t >= self._timeline.end * (1 - 1e-12)
+        return self._timeline is not None and self._t >= self._timeline.end - self._slack
 
     @property
     def engine(self) -> str:
@@ -138,7 +142,7 @@ class Stepper:
             raise TypeError("this Stepper has no time levels, so give each step: advance(dt)")
         if self.finished:
             raise RuntimeError(f"the Stepper has reached T = {timeline.end:g}; advance(dt) goes further")
-        level = int(np.searchsorted(timeline.times, self._t + 1e-9 * timeline.sizes[0]))
+        level = int(np.searchsorted(timeline.times, self._t + self._slack, "right"))
         time = float(timeline.times[level])
         return (float(timeline.sizes[level - 1]) if self._t == timeline.times[level - 1] else time - self._t), time
 

@@ -3,12 +3,13 @@
  * B(1) is one normal number. B(2^e) follows from it by independent increments upwards and by
  * bridges downwards, and each interval [2^e, 2^(e+1)] is bisected DEPTH times by bridges. Every
  * normal number is a hash of its stream and of its place in that tree, so no order of evaluation
- * can change a value. The inner loops run over streams and vectorise. */
+ * can change a value. A time that is marked as deep is bisected on, down to its last bit. The
+ * inner loops run over streams and vectorise. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-enum { DEPTH = 28, TIME_BITS = 44, BATCH = 128 };
+enum { DEPTH = 28, TIME_BITS = 44, ALL_BITS = 52, BATCH = 128 };
 
 /* The SplitMix64 finaliser. */
 static inline uint64_t mix(uint64_t z) {
@@ -42,7 +43,8 @@ static inline double sine(double x) { /* for |x| <= pi / 2 */
 
 /* Node 0 of an octave is the value at its left end; nodes 1, 2, ... number its bisections as a heap. */
 static inline uint64_t node_key(int octave, uint64_t node) {
-    return mix(mix(((uint64_t)(octave + 2048) << 40) + node) + 0x9e3779b97f4a7c15);
+    /* Deep nodes have more bits than the octave leaves them. */
+    return mix(mix(((uint64_t)(octave + 2048) << 40) + (node & 0xffffffffff)) + 0x9e3779b97f4a7c15 * (1 + (node >> 40)));
 }
 
 /* out = weight (a + b) + deviation N(0, 1), by Box-Muller: 40 bits give the radius and 24 the angle.
@@ -70,25 +72,27 @@ static void power_of_two(int n, double *out, int octave, const uint64_t *streams
     for (int e = -1; e >= octave; e--) draw(n, out, 0.5, out, ZERO, sqrt(ldexp(1, e - 1)), streams, node_key(e, 0));
 }
 
-static void sample_batch(int n, const uint64_t *streams, long count, const double *times, double *out, long stride) {
-    double ends[2][BATCH], middle[DEPTH][BATCH], deviation[DEPTH];
-    uint64_t held[DEPTH] = {0}; /* the node that each row of `middle` holds */
+static void sample_batch(int n, const uint64_t *streams, long count, const double *times, const char *is_deep,
+                         double *out, long stride) {
+    double ends[2][BATCH], middle[ALL_BITS][BATCH], deviation[ALL_BITS];
+    uint64_t held[ALL_BITS] = {0}; /* the node that each row of `middle` holds */
     int octave = INT32_MIN;
     for (long i = 0; i < count; i++, out += stride) {
         if (times[i] <= 0) { memset(out, 0, n * sizeof(double)); continue; }
         /* Rounding the time makes 0.1 + 0.2 and 0.3 the same instant. */
-        uint64_t bits = (as_bits(times[i]) + (1 << (51 - TIME_BITS))) >> (52 - TIME_BITS);
-        int e = (int)(bits >> TIME_BITS) - 1023;
+        int kept = is_deep[i] ? ALL_BITS : TIME_BITS, depth = is_deep[i] ? ALL_BITS : DEPTH;
+        uint64_t bits = (as_bits(times[i]) + (1 << (ALL_BITS - kept) >> 1)) >> (ALL_BITS - kept);
+        int e = (int)(bits >> kept) - 1023;
         if (e != octave) {
             octave = e;
             power_of_two(n, ends[0], e, streams);
             power_of_two(n, ends[1], e + 1, streams);
             memset(held, 0, sizeof held);
-            for (int level = 0; level < DEPTH; level++) deviation[level] = sqrt(ldexp(1, e - level - 2));
+            for (int level = 0; level < ALL_BITS; level++) deviation[level] = sqrt(ldexp(1, e - level - 2));
         }
         const double *left = ends[0], *right = ends[1];
-        uint64_t node = 1, remainder = bits << (64 - TIME_BITS);
-        for (int level = 0; level < DEPTH && remainder; level++, remainder <<= 1) {
+        uint64_t node = 1, remainder = bits << (64 - kept);
+        for (int level = 0; level < depth && remainder; level++, remainder <<= 1) {
             if (held[level] != node) draw(n, middle[level], 0.5, left, right, deviation[level], streams, node_key(e, node));
             held[level] = node;
             if (remainder >> 63) left = middle[level]; else right = middle[level];
@@ -100,10 +104,11 @@ static void sample_batch(int n, const uint64_t *streams, long count, const doubl
 }
 
 /* out[time][stream] */
-void sample(long stream_count, const uint64_t *streams, long time_count, const double *times, double *out) {
+void sample(long stream_count, const uint64_t *streams, long time_count, const double *times, const char *is_deep,
+            double *out) {
     for (long first = 0; first < stream_count; first += BATCH) {
         int n = stream_count - first < BATCH ? stream_count - first : BATCH;
-        sample_batch(n, streams + first, time_count, times, out + first, stream_count);
+        sample_batch(n, streams + first, time_count, times, is_deep, out + first, stream_count);
     }
 }
 

@@ -28,12 +28,23 @@ def make_streams(label: str, modes: int, paths: np.ndarray) -> np.ndarray:
     return streams
 
 
-def sample(streams: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """B(times) for each stream, with shape (times, *streams.shape)."""
+def sample(streams: np.ndarray, times: np.ndarray, short_steps: np.ndarray | None = None) -> np.ndarray:
+    """B(times) for each stream, with shape (times, *streams.shape). Within `short_steps` the tree is deeper."""
     values = np.empty((len(times), *streams.shape))
     times = np.ascontiguousarray(times, dtype=float)
-    native.bind(_library(), "sample", streams.size, streams, len(times), times, values)()
+    is_deep = np.zeros(len(times), dtype=bool)
+    if short_steps is not None and len(short_steps):
+        is_deep = np.searchsorted(short_steps[:, 0], times, "right") > np.searchsorted(short_steps[:, 1], times)
+    native.bind(_library(), "sample", streams.size, streams, len(times), times, is_deep, values)()
     return values
+
+
+def short_steps(times: np.ndarray) -> np.ndarray:
+    """The ends of the steps that span so few of the tree's leaves that they would lose 1 % of their variance."""
+    sizes, octaves = np.diff(times), np.ldexp(1.0, np.frexp(times[1:])[1] - 1)
+    # Times that differ by rounding alone are one instant.
+    chosen = np.flatnonzero((sizes < 2.0**-23 * octaves) & (sizes > 2.0**-50 * octaves))
+    return np.column_stack([times[chosen], times[chosen + 1]])
 
 
 def _term_streams(seed: int, term: int, modes: int, paths: np.ndarray) -> np.ndarray:
@@ -56,7 +67,7 @@ def brownian_motion(times: Any, *, seed: int, path: int = 0, modes: int = 1, ter
         arguments.whole("modes", modes),
         np.array([arguments.whole("path", path, 0)]),
     )
-    return sample(streams, instants)[:, :, 0]
+    return sample(streams, instants, short_steps(np.unique(instants)))[:, :, 0]
 
 
 class BrownianBlock(Protocol):
@@ -70,24 +81,29 @@ class BrownianBlock(Protocol):
 
 
 class SeededBlock:
-    """Brownian motions that are a function of (seed, path, term, mode, time) alone."""
+    """Brownian motions that are a function of (seed, path, term, mode, time) alone.
+
+    `finest` gives the time levels of a finer run that must see the same paths.
+    """
 
     # The trapezoidal rule on substeps keeps the error of the integral well below that of any scheme.
     SUBSTEPS = 8
 
-    def __init__(self, seed: int, modes: Sequence[int], paths: np.ndarray, times: np.ndarray) -> None:
-        self._times = times
+    def __init__(
+        self, seed: int, modes: Sequence[int], paths: np.ndarray, times: np.ndarray, finest: np.ndarray | None = None
+    ) -> None:
+        self._times, self._short = times, short_steps(times if finest is None else finest)
         self._streams = np.empty((0, len(paths)), dtype=np.uint64)
         for term, count in enumerate(modes):
             self._streams = np.concatenate([self._streams, _term_streams(seed, term, count, paths)])
 
     def values(self, first: int, last: int) -> np.ndarray:
-        return sample(self._streams, self._times[first : last + 1])
+        return sample(self._streams, self._times[first : last + 1], self._short)
 
     def integrals(self, first: int, last: int) -> np.ndarray:
         times, steps = self._times[first : last + 1], last - first
         fine = np.interp(np.arange(steps * self.SUBSTEPS + 1) / self.SUBSTEPS, np.arange(steps + 1), times)
-        pieces = _trapezoids(sample(self._streams, fine), fine)
+        pieces = _trapezoids(sample(self._streams, fine, self._short), fine)
         return pieces.reshape(steps, self.SUBSTEPS, *self._streams.shape).sum(axis=1)
 
 

@@ -23,6 +23,8 @@ class Driving:
 
     seed: int
     increments: np.ndarray | None = None
+    # The finest time levels that must see the same paths.
+    finest: np.ndarray | None = None
 
     @classmethod
     def read(cls, seed: Any, increments: Any, comm: MPI.Comm) -> Driving:
@@ -48,14 +50,14 @@ class Driving:
 
     def coarsened(self, fine: Timeline, coarse: Timeline) -> Driving:
         if self.increments is None or fine is coarse:
-            return self
+            return Driving(self.seed, self.increments, fine.times)
         if not fine.holds(coarse.times).all():
             raise ValueError("with increments, the time levels of every run must be among those of the finest")
         return Driving(self.seed, np.add.reduceat(self.increments, fine.nearest(coarse.times[:-1]), axis=1))
 
     def block(self, modes: list[int], paths: np.ndarray, times: np.ndarray) -> BrownianBlock:
         if self.increments is None:
-            return SeededBlock(self.seed, modes, paths, times)
+            return SeededBlock(self.seed, modes, paths, times, self.finest)
         return GivenBlock(self.increments, paths, times)
 
 

@@ -73,3 +73,25 @@ def test_the_time_integral_has_its_joint_law_with_the_path():
     integral, end = block.integrals(0, 8).sum(axis=0)[0], block.values(8, 8)[0, 0]
     assert_mean(integral**2, 8 / 3)
     assert_mean(integral * end, 2)
+
+
+@pytest.mark.parametrize(("start", "step"), [(1e4, 1e-5), (1e4, 1e-9), (3.0, 1e-13), (1e-3, 1e-11)])
+def test_short_steps_late_in_a_run_have_their_whole_variance(start, step):
+    times = np.append(0, start + step * np.arange(201))
+    normals = np.diff(many_paths(times, paths=500).values(1, 201)[:, 0], axis=0) / np.sqrt(np.diff(times[1:]))[:, None]
+    assert_mean(normals.ravel() ** 2, 1)
+    assert_mean((normals[1:] * normals[:-1]).ravel(), 0)
+
+
+def test_short_steps_reach_every_kind_of_run_and_leave_other_times_alone():
+    times = np.concatenate([[0, 0.3], 1e4 + 1e-5 * np.arange(21)])
+    path, noise = sd.brownian_motion(times, seed=1)[:, 0], sd.Equation(0, noise=1)
+    assert path[1] == sd.brownian_motion(0.3, seed=1)
+    result = sd.solve(noise, sd.Box(1), 0, times=times, seed=1, save_at="all")
+    assert [snapshot.at(1.0) for snapshot in result.snapshots] == pytest.approx(path, abs=1e-11)
+    stepper = sd.Stepper(noise, sd.Box(1), 0, times=times, seed=1)
+    increments = np.diff([stepper.advance().dat.data_ro[0] for _ in times[1:]])
+    assert stepper.finished
+    assert increments[2:] == pytest.approx(np.diff(path)[3:], abs=1e-11)
+    study = sd.convergence(noise, sd.Box(1), 0, times=[times[[0, 5, -1]], times], paths=3, seed=1)
+    assert study.worst < 1e-10
