@@ -10,6 +10,7 @@ env:  ## Set-up alone: leaves .venv/bin/python
 	@bash scripts/setup.sh
 
 test: env  ## The test suite
+	@bash scripts/install-test-libraries.sh
 	$(PYTHON) -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: env  ## Style and types
@@ -18,6 +19,7 @@ lint: env  ## Style and types
 	$(PYTHON) -m mypy
 
 studies: env  ## The long tests
+	@bash scripts/install-test-libraries.sh
 	$(PYTHON) -m pytest -m study -s
 
 bench: env  ## Speed and memory, beside plain Firedrake and other packages

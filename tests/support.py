@@ -22,6 +22,16 @@ def mesh_file(name, **keywords):
     return sd.MeshFile(DATA / "meshes" / f"{name}.msh", **keywords)
 
 
+def measured(domain, engine="auto", **measures):
+    """The size of each measure's part of the domain."""
+    observables = {
+        name: lambda s, m=measure: (s.u("+") if m.integral_type() == "interior_facet" else s.u) * m
+        for name, measure in measures.items()
+    }
+    result = sd.solve(sd.Equation(1), domain, T=1, steps=1, observables=observables, engine=engine)
+    return {name: values[-1] for name, values in result.observables.items()}
+
+
 def nodal(result, quantity=None):
     """A result's values at the nodes, in an order that no numbering or partition changes."""
     return result._array(quantity)

@@ -1,3 +1,7 @@
+import ast
+import configparser
+import importlib.metadata
+import re
 import shutil
 import subprocess
 import sys
@@ -55,3 +59,15 @@ def test_the_wheel_is_whole_and_runs_outside_the_checkout(source, tmp_path):
 @pytest.mark.parametrize("kind", ["sdist", "git"])
 def test_the_sdist_and_a_git_url_install_and_run(source, tmp_path, kind):
     installed_and_run(f"git+file://{source}" if kind == "git" else next((source / "dist").glob("*.tar.gz")), tmp_path)
+
+
+def test_every_package_that_is_imported_is_declared():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    declared = set(re.findall(r"(?m)^[\w-]+", setup["options"]["install_requires"]))
+    nodes = [node for file in (ROOT / "stochdg").rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))]
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]
+    imported = {name.split(".")[0] for name in names} - sys.stdlib_module_names - {"stochdg"}
+    providers = importlib.metadata.packages_distributions()
+    assert {name for name in imported if declared.isdisjoint(p.replace("_", "-") for p in providers[name])} == set()

@@ -13,8 +13,10 @@ from .._noise.wiener import Wiener
 Coefficient = Any
 
 
-class Randomness(Protocol):
-    """Makes the symbols for a path's random data when a coefficient first asks for them."""
+class SymbolMaker(Protocol):
+    """Makes the symbols that need a mesh or a path, when a coefficient first asks for them."""
+
+    def inside(self, tag: Any) -> Any: ...
 
     def wiener(self) -> Any: ...
 
@@ -32,20 +34,24 @@ class State:
     u: Any
     grad_u: Any
     n: Any
-    _randomness: Randomness
+    _maker: SymbolMaker
 
     @property
     def W(self) -> Any:
         """The Wiener process W(x, t) of the noise term; with several terms, a vector of them."""
-        return self._randomness.wiener()
+        return self._maker.wiener()
 
     @property
     def W_integral(self) -> Any:
         """The integral of `W` over time, from 0 to t."""
-        return self._randomness.wiener_integral()
+        return self._maker.wiener_integral()
+
+    def inside(self, tag: int | str | tuple[int | str, ...]) -> Any:
+        """1 in a group of cells and 0 elsewhere. The tag is its name or number, or a tuple of these."""
+        return self._maker.inside(tag)
 
     def __getattr__(self, name: str) -> NoReturn:
-        known = ("x", "t", "u", "grad_u", "n", "W", "W_integral")
+        known = ("x", "t", "u", "grad_u", "n", "W", "W_integral", "inside")
         raise AttributeError(f"the state has no {name!r}, only {', '.join(known)}.{arguments.suggestion(name, known)}")
 
 
@@ -69,7 +75,7 @@ class RandomField:
         vars(self).update(distribution=distribution, per_path=bool(per_path), seed=arguments.whole("seed", seed, 0))
 
     def __call__(self, state: State) -> Any:
-        return state._randomness.random_field(self)
+        return state._maker.random_field(self)
 
 
 def is_ufl(value: Any) -> bool:

@@ -15,6 +15,7 @@ from typing import Any
 import FIAT
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.spatial import cKDTree
 
 from .domains.arrays import unit_cube
 
@@ -92,10 +93,13 @@ class Basis:
         self.nodes = nodes[self._order]
         self.size = len(nodes)
         self.degree = round(self.size ** (1 / cell.dim)) - 1 if cell.is_tensor else fiat_element.degree()
-        # Row f gives Firedrake's local number of each node, seen from frame f.
-        self.permutations = np.array(
-            [_matching(cell.seen_from(frame, self.nodes), nodes) for frame in range(len(cell.frames))]
-        )
+        self._firedrake_nodes = nodes
+
+    @functools.cached_property
+    def permutations(self) -> np.ndarray:
+        """Row f gives Firedrake's local number of each node, seen from frame f."""
+        frames = range(len(self.cell.frames))
+        return np.array([_matching(self.cell.seen_from(frame, self.nodes), self._firedrake_nodes) for frame in frames])
 
     @property
     def node_points(self) -> Points:
@@ -131,7 +135,7 @@ class Basis:
 
 
 def _matching(points: np.ndarray, among: np.ndarray) -> np.ndarray:
-    distances = abs(points[:, None] - among[None]).max(axis=2)
-    if distances.min(axis=1).max() > 1e-10:
+    distances, numbers = cKDTree(among).query(points, p=np.inf)
+    if distances.max() > 1e-10:
         raise ValueError("the element's nodes are not symmetric")
-    return distances.argmin(axis=1)
+    return numbers

@@ -13,7 +13,7 @@ from .calculus import ito_correction, require_differentiable
 from .evaluation.inputs import depends_on
 from .expansions.base import Expansion
 from .symbols import Symbols
-from .user_input import called, evaluated, expression_of, form_of
+from .user_input import evaluated, expression_of
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,6 @@ class Coefficients:
         self._symbols = symbols
         self._mesh = symbols.u.function_space().mesh()
         self._dim = len(symbols.v)
-        state = symbols.state
         self.initial = self._read("initial", equation.initial, ())
         if depends_on(self.initial, [symbols.u, symbols.v]):
             raise ValueError("initial gives u at t = 0, so it cannot depend on s.u or s.grad_u")
@@ -45,9 +44,7 @@ class Coefficients:
         self.source = self._read("source", equation.source, ())
         self.drift_form = ufl.Form([])
         if equation.drift_form is not None:
-            self.drift_form = form_of(
-                "drift_form", called("drift_form", equation.drift_form, state, test), self._mesh, test
-            )
+            self.drift_form = symbols.form("drift_form", equation.drift_form, test)
 
         self.noise: list[NoiseTerm] = []
         increments = symbols.process("increment") if equation.noise else []
@@ -55,9 +52,7 @@ class Coefficients:
             if term.form is None:
                 self.noise.append(NoiseTerm(self._read("noise", term.g, ()), None, increment, expansion))
             else:
-                form = form_of(
-                    "the noise form", called("the noise form", term.form, state, test, increment), self._mesh, test
-                )
+                form = symbols.form("the noise form", term.form, test, increment)
                 self.noise.append(NoiseTerm(None, form, increment, expansion))
         if equation.calculus == "stratonovich":
             for noise in self.multiplicative_noise('calculus="stratonovich"'):

@@ -97,16 +97,21 @@ def facets(mesh: Any, kind: str) -> tuple[np.ndarray, np.ndarray, int]:
     return found.facet_cell.reshape(-1, sides), numbers, int(found.set.size)
 
 
-def facet_markers(mesh: Any) -> list[int]:
-    return [int(marker) for marker in mesh.exterior_facets.unique_markers]
+def _label(kind: str) -> str:
+    return "Cell Sets" if kind == "cell" else "Face Sets"
+
+
+def markers(mesh: Any, kind: str) -> list[int]:
+    """Those that occur on this rank's cells, or on any of its facets."""
+    plex, label = mesh.topology_dm, _label(kind)
+    present = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return [value for value in present if plex.getStratumSize(label, value)]
 
 
 def marked(mesh: Any, kind: str, marker: int) -> np.ndarray:
     """The local cells or facets that carry a marker, or none at all for `fd.UNMARKED`."""
-    plex = mesh.topology_dm
-    label = "Cell Sets" if kind == "cell" else "Face Sets"
-    present = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    wanted = [value for value in present if marker in (value, fd.UNMARKED) and plex.getStratumSize(label, value)]
+    plex, label = mesh.topology_dm, _label(kind)
+    wanted = [value for value in markers(mesh, kind) if marker in (value, fd.UNMARKED)]
     points = np.concatenate([np.zeros(0, dtype=int), *(plex.getStratumIS(label, value).indices for value in wanted)])
     if kind == "cell":
         entities = mesh.cell_closure[:, -1]

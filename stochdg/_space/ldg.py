@@ -18,7 +18,7 @@ from ufl import avg, div, dot, grad, jump
 
 from .._equation.equation import Equation
 from . import algebra, fluxes
-from .boundaries import boundary_parts, require_known_markers
+from .boundaries import boundary_parts
 from .coefficients import Coefficients
 from .evaluation.inputs import depends_on
 from .evaluation.patches import Patch, require_unfolded
@@ -52,9 +52,6 @@ class LDG:
         self.coefficients = Coefficients(equation, self.symbols, self.phi)
         self.boundary = boundary_parts(equation.boundary, grid, self.symbols)
         self.behind = fluxes.alternating_weight(self.n, options.theta)
-        require_known_markers("drift_form", self.coefficients.drift_form, grid)
-        for term in self.coefficients.noise:
-            require_known_markers("the noise form", term.form or ufl.Form([]), grid)
 
     def projection(self, target: Any, *forms: Any) -> Projection:
         test = self.z if target.ufl_shape else self.phi

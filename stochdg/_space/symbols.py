@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -20,7 +20,8 @@ from .evaluation.graph import Varies
 from .expansions.base import Expansion, NodalExpansion
 from .expansions.choice import expansion_of
 from .integration import Integration
-from .user_input import run_constant
+from .tags import indicator, with_markers
+from .user_input import called, form_of, run_constant
 
 Quantity = Literal["increment", "value", "integral"]
 
@@ -49,6 +50,19 @@ class Symbols:
         self.all_draws: list[Draw] = []
         self._processes: dict[Quantity, list[Any]] = {}
         self._random_fields: dict[RandomField, Any] = {}
+        self._indicators: dict[str, Any] = {}
+
+    def form(self, name: str, function: Callable[..., Any], *further: Any) -> Any:
+        """The user's `function(s, *further)` as a checked form. The first further argument is the test function."""
+        grid = self._integration.grid
+        return with_markers(
+            name, form_of(name, called(name, function, self.state, *further), grid.mesh, *further[:1]), grid
+        )
+
+    def inside(self, tag: Any) -> Any:
+        if repr(tag) not in self._indicators:
+            self._indicators[repr(tag)] = indicator(self._integration.grid, tag)
+        return self._indicators[repr(tag)]
 
     def scalar(self, name: str) -> Any:
         """A new number that all paths of a block share."""

@@ -13,14 +13,12 @@ from .._engines.base import BLOW_UP
 from .._equation.equation import Equation
 from .._equation.state import checked_function
 from .._space import algebra, internals
-from .._space.boundaries import require_known_markers
 from .._space.diagnostics import Diagnostics
 from .._space.evaluation.inputs import depends_on
 from .._space.grid import grid_of
 from .._space.initial import InitialValue
 from .._space.ldg import LDG
 from .._space.limiters.base import CellAverages
-from .._space.user_input import called, form_of
 from .method import Method
 
 
@@ -105,9 +103,7 @@ class Problem:
 
     def functional(self, name: str, observable: Any) -> Any:
         """The user's `lambda s: ... * dx` as a finished form."""
-        function = checked_function(name, observable, "s")
-        form = form_of(name, called(name, function, self.ldg.symbols.state), self.grid.mesh)
-        require_known_markers(name, form, self.grid)
+        form = self.ldg.symbols.form(name, checked_function(name, observable, "s"))
         return self.ldg.integration.finished(form)
 
     def observables(self, observables: Any) -> dict[str, Any]:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import DATA, MASS, assert_same, mesh_file, nodal
+from support import DATA, MASS, assert_same, measured, mesh_file, nodal
 from ufl import dS, ds, dx, sin
 
 import stochdg as sd
@@ -17,15 +17,6 @@ SQUARE = (DATA / "meshes" / "square_tri.msh").read_bytes()
 def solution(domain, **boundary):
     equation = HEAT.replace(boundary=boundary or {"all": sd.Dirichlet(1)})
     return sd.solve(equation, domain, T=0.1, steps=3, seed=1)
-
-
-def measured(domain, **measures):
-    observables = {
-        name: lambda s, m=measure: (s.u("+") if m.integral_type() == "interior_facet" else s.u) * m
-        for name, measure in measures.items()
-    }
-    result = sd.solve(sd.Equation(1), domain, T=1, steps=1, observables=observables)
-    return {name: values[-1] for name, values in result.observables.items()}
 
 
 @given(st.data(), st.integers(1, 3), st.booleans())

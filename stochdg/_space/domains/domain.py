@@ -8,7 +8,7 @@ import itertools
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -22,7 +22,14 @@ _CACHED_CELLS = 500_000
 _COMM_KEY = MPI.Comm.Create_keyval()
 _comm_numbers = itertools.count()
 _caches: dict[int, OrderedDict[Hashable, tuple[Any, np.ndarray, int]]] = {}
-_tag_names: weakref.WeakKeyDictionary[Any, Mapping[str, int]] = weakref.WeakKeyDictionary()
+_tag_names: weakref.WeakKeyDictionary[Any, Names] = weakref.WeakKeyDictionary()
+
+
+class Names(NamedTuple):
+    """The tag of each named group."""
+
+    facets: Mapping[str, int]
+    cells: Mapping[str, int]
 
 
 def comm_number(comm: MPI.Comm) -> int:
@@ -32,8 +39,8 @@ def comm_number(comm: MPI.Comm) -> int:
     return int(comm.Get_attr(_COMM_KEY))  # type: ignore[arg-type]
 
 
-def tag_names(mesh: Any) -> Mapping[str, int]:
-    return _tag_names.get(mesh.topology, {})
+def tag_names(mesh: Any) -> Names:
+    return _tag_names.get(mesh.topology, Names({}, {}))
 
 
 class Domain(abc.ABC):
@@ -42,7 +49,7 @@ class Domain(abc.ABC):
     @property
     @abc.abstractmethod
     def tags(self) -> Mapping[str, int]:
-        """The number of each named boundary part, as `ds(number)` takes it."""
+        """The number of each named boundary part, which stands for it wherever a tag does."""
 
     @abc.abstractmethod
     def refined(self, times: int = 1) -> Domain:
@@ -59,6 +66,9 @@ class Domain(abc.ABC):
     def _size(self) -> tuple[int, int, bool]:
         """The number of cells, the dimension and whether the cells are simplices, without building anything."""
 
+    def _names(self) -> Names:
+        return Names(self.tags, {})
+
     def mesh(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
         """The Firedrake mesh, split over `comm`: the one that runs on this domain and `comm` use. Collective."""
         if comm.size == 1:
@@ -69,7 +79,7 @@ class Domain(abc.ABC):
         if entry is None or comm.allreduce(not np.array_equal(entry[0].coordinates.dat.data_ro, entry[1])):
             _make_room(cache, comm)
             mesh = build_mesh(self._arrays(), comm)
-            _tag_names[mesh.topology] = self.tags
+            _tag_names[mesh.topology] = self._names()
             entry = (mesh, mesh.coordinates.dat.data_ro.copy(), self._size()[0])
         cache[self._key()] = entry
         return entry[0]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import hashlib
 import os
 from collections.abc import Hashable, Mapping
@@ -11,15 +10,13 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-from scipy.spatial import cKDTree
-
 from ..._base import arguments
-from .arrays import MeshArrays, first_of_each_class, require_wide_enough
+from ..._base.errors import FallbackWarning, warn
+from .arrays import MeshArrays
 from .boxes import periodic_directions
-from .domain import Domain
+from .domain import Domain, Names
 from .gmsh import read_gmsh
+from .topology import joined, open_seam, opposite_points
 
 
 class MeshFile(Domain):
@@ -34,15 +31,25 @@ class MeshFile(Domain):
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"path must be the name of a Gmsh file, not {path!r}")
         self._path = Path(path).expanduser()
-        arrays, self._names, pairs = read_gmsh(self._path)
-        if periodic is not None:
-            pairs = _opposite_points(arrays.points, periodic_directions(periodic, arrays.dim))
-        if len(pairs):
-            graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(arrays.points),) * 2)
-            identity = first_of_each_class(sparse.csgraph.connected_components(graph, directed=False)[1])
-            require_wide_enough(identity[arrays.cells], arrays.points[arrays.cells])
-            arrays = dataclasses.replace(arrays, identity=identity)
-        self._coarsest = arrays
+        file = read_gmsh(self._path)
+        if periodic is None:
+            try:
+                arrays = joined(file.arrays, file.links)
+            except ValueError as error:
+                raise ValueError(
+                    f"{self._path} is periodic, but {error}. Pass periodic=False to keep those sides as boundaries."
+                ) from None
+        else:
+            directions = periodic_directions(periodic, file.arrays.dim)
+            arrays = joined(file.arrays, opposite_points(file.arrays.points, directions))
+        if (seam := open_seam(arrays)) is not None:
+            warn(
+                f"parts of {self._path} touch but share no nodes, for example at {seam.round(9).tolist()}, so nothing "
+                "passes between them. Unless that is meant as a barrier, join them in Gmsh with Coherence or "
+                "BooleanFragments.",
+                FallbackWarning,
+            )
+        self._coarsest, self._group_names = arrays, file.names
         self._refinements = 0
         self._digest = hashlib.sha256(self._path.read_bytes() + arrays.identity.tobytes()).digest()
 
@@ -55,7 +62,10 @@ class MeshFile(Domain):
 
     @property
     def tags(self) -> Mapping[str, int]:
-        return MappingProxyType(self._names)
+        return MappingProxyType(self._group_names.facets)
+
+    def _names(self) -> Names:
+        return self._group_names
 
     def refined(self, times: int = 1) -> MeshFile:
         finer = copy.copy(self)
@@ -73,21 +83,3 @@ class MeshFile(Domain):
 
     def _size(self) -> tuple[int, int, bool]:
         return len(self._coarsest.cells) * 2 ** (self.dim * self._refinements), self.dim, self._coarsest.is_simplex
-
-
-def _opposite_points(points: np.ndarray, directions: tuple[bool, ...]) -> np.ndarray:
-    pairs = [np.empty((0, 2), dtype=int)]
-    tolerance = 1e-8 * np.ptp(points, axis=0).max()
-    for axis in np.flatnonzero(directions):
-        along = points[:, axis]
-        lower, upper = (np.flatnonzero(abs(along - end) < tolerance) for end in (along.min(), along.max()))
-        distances, partners = cKDTree(points[lower]).query(
-            points[upper] - np.ptp(along) * np.eye(len(directions))[axis]
-        )
-        if len(lower) != len(upper) or distances.max() > tolerance:
-            raise ValueError(
-                f"the mesh cannot be periodic in {'xyz'[axis]}: the nodes on its two sides do not match. "
-                "In Gmsh, tie the sides together with Periodic Curve or Periodic Surface."
-            )
-        pairs.append(np.stack([upper, lower[partners]], axis=1))
-    return np.concatenate(pairs)

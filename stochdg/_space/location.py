@@ -1,0 +1,78 @@
+"""Find the cells that hold given points."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .cells import Basis, ReferenceCell
+
+
+class Locator:
+    """`corners` is an array (cells, corners, dim). Curved cells come with the basis and the nodes of their map."""
+
+    def __init__(
+        self, cell: ReferenceCell, corners: np.ndarray, curved: tuple[Basis, np.ndarray] | None = None
+    ) -> None:
+        self._cell, self._corners = cell, corners
+        self._shape, self._nodes = (cell.vertex_weights, corners) if curved is None else (curved[0].table, curved[1])
+        self._centres = corners.mean(axis=1)
+        self._reach = 1.25 * np.linalg.norm(corners - self._centres[:, None], axis=2).max(axis=1)
+
+    @functools.cached_property
+    def _tree(self) -> cKDTree:
+        return cKDTree(self._centres)
+
+    def find(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each position a cell, or -1, and the reference coordinates in it.
+
+        The cells with the nearest centres are tried first, until none further away can hold the point.
+        """
+        tree, reach = self._tree, self._reach.max()
+        cells, points = np.full(len(positions), -1), np.zeros_like(positions)
+        searching, tried = np.arange(len(positions)), 0
+        while len(searching) and tried < tree.n:
+            ranks = list(range(tried + 1, min(2 * tried + 1, tried + 1 + 2**22 // len(searching), tree.n) + 1))
+            distances, candidates = tree.query(positions[searching], ranks)
+            is_near = distances <= self._reach[candidates]
+            for column in np.flatnonzero(is_near.any(axis=0)):
+                open_ = is_near[:, column] & (cells[searching] < 0)
+                asked, tried_cells = searching[open_], candidates[open_, column]
+                found, is_inside = self._pull_back(positions[asked], tried_cells)
+                cells[asked[is_inside]], points[asked[is_inside]] = tried_cells[is_inside], found[is_inside]
+            searching, tried = searching[(cells[searching] < 0) & (distances[:, -1] <= reach)], ranks[-1]
+        return cells, points
+
+    def all_holding(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every cell that holds or touches one position, and the reference coordinates in each."""
+        cells = np.flatnonzero(np.linalg.norm(self._centres - position, axis=1) <= self._reach)
+        points, is_inside = self._pull_back(np.tile(position, (len(cells), 1)), cells)
+        return cells[is_inside], points[is_inside]
+
+    def _pull_back(self, positions: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's method for the reference coordinates, and whether they lie in the cell."""
+        cell, origin = self._cell, self._corners[cells, 0]
+        points = np.tile(cell.vertices.mean(axis=0), (len(cells), 1))
+        if not len(cells):
+            return points, np.zeros(0, dtype=bool)
+        nodes = self._nodes[cells] - origin[:, None]
+
+        def mapped(points: np.ndarray) -> np.ndarray:
+            return np.einsum("pn,pnd->pd", self._shape(points), nodes)
+
+        for _ in range(12):
+            here = mapped(points)
+            jacobian = np.stack([mapped(points + 1e-3 * axis) - here for axis in np.eye(cell.dim)], axis=2) / 1e-3
+            is_regular = np.linalg.det(jacobian) != 0
+            inverse = np.linalg.inv(np.where(is_regular[:, None, None], jacobian, np.eye(cell.dim)))
+            step = np.where(is_regular[:, None], np.einsum("pij,pj->pi", inverse, positions - origin - here), 1)
+            # Far from the cell, the point only has to stay outside.
+            previous, points = points, (points + step).clip(-0.25, 1.25)
+            if abs(points - previous).max() < 1e-13:
+                break
+        # Far from the origin, rounding moves a point on a cell's side by a larger share of the cell.
+        rounding = 16 * np.finfo(float).eps * np.einsum("pij,pj->p", abs(inverse), abs(positions))
+        is_inside = cell.vertex_weights(points).min(axis=1) > -1e-9 - rounding
+        return points, is_inside & (abs(step).max(axis=1) < 1e-6 + rounding)
