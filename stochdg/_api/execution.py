@@ -124,6 +124,9 @@ class Execution:
             )
         if stored.progress.is_finished and wanted == held:
             record.settings = stored.settings
+        if not stored.progress.moments.count.any():
+            # Format version 1 kept less of the variance, but nothing is lost before a path has been counted.
+            stored.progress.moments = record.progress.moments
         return stored.progress.extended(wanted)
 
 

@@ -175,5 +175,6 @@ def _sample(
         )
         space = WholeSpace.of(problem.grid, method.space.degree)
         kind = "solve" if paths is None else "ensemble"
-        record = Record(kind, settings, {}, task.fresh(count), [timeline.times], timeline.times[saved], space)
+        progress = task.fresh(count, None if paths is None else space.to_squared)
+        record = Record(kind, settings, {}, progress, [timeline.times], timeline.times[saved], space)
         return execution.run(task, record, driving, marks), problem.grid

@@ -21,7 +21,7 @@ from .._space.whole import WholeSpace
 from .._studies.progress import Batch, Moments, Progress
 from .._studies.record import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FAILURE_COLUMNS = ("level", "path", "step", "time", "cause")
 _COLUMNS_OF_TABLES = {"observables": "time", "errors": "row", "level_observables": "level", "stability": "quantity"}
 _CHECKED_ATTRIBUTES = ("kind", "finished", "settings", "identity", "tables", "cell_type", "degree")
@@ -94,9 +94,16 @@ def _put_fields(file: h5py.File, record: Record, space: WholeSpace) -> None:
     _put(file, "x", space.positions(space.basis.nodes), "cell", "node", "axis")
     _put(file, "snapshot_time", record.saved_times[-len(moments.count) :])
     _put(file, "count", moments.count, "snapshot_time")
-    fields = {"u": moments.mean} if record.kind == "solve" else {"mean": moments.mean, "variance": moments.variance}
-    for name, values in fields.items():
-        _put(file, name, values.reshape(len(values), len(space.corners), -1), "snapshot_time", "cell", "node")
+    by_cell = len(moments.count), len(space.corners), -1
+    _put(
+        file, "u" if record.kind == "solve" else "mean", moments.mean.reshape(by_cell), "snapshot_time", "cell", "node"
+    )
+    if record.kind == "ensemble":
+        _put(file, "variance", moments.variance.reshape(by_cell), "snapshot_time", "cell", "node")
+    if moments.to_fine is not None:
+        variance = moments.fine_squares / moments.degrees_of_freedom
+        _put(file, "fine_variance", variance.reshape(by_cell), "snapshot_time", "cell", "fine_node")
+        _put(file, "fine_x", space.positions(space.squared.basis.nodes), "cell", "fine_node", "axis")
 
 
 def _checksum(file: h5py.File) -> str:
@@ -135,6 +142,18 @@ def _numbered(group: Any) -> list[Any]:
     return [group[str(index)] for index in range(len(group))]
 
 
+def _moments(file: h5py.File, space: WholeSpace) -> Moments:
+    """Version 1 has no `fine_variance`."""
+    count = file["count"][()]
+    mean = file["u" if "u" in file else "mean"][()].reshape(len(count), -1)
+    moments = Moments.empty(len(count), mean.shape[1], space.to_squared if "fine_variance" in file else None)
+    moments.count, moments.mean = count, mean
+    for name, squares in [("variance", moments.squares), ("fine_variance", moments.fine_squares)]:
+        if name in file:
+            squares[...] = file[name][()].reshape(squares.shape) * moments.degrees_of_freedom
+    return moments
+
+
 def _record(file: h5py.File) -> Record:
     space, moments = None, Moments.empty(0, 0)
     if "corners" in file:
@@ -142,10 +161,7 @@ def _record(file: h5py.File) -> Record:
         space = WholeSpace(
             file.attrs["cell_type"], int(file.attrs["degree"]), file["corners"][()], file["vertices"][()], curved_nodes
         )
-        count = file["count"][()]
-        mean = file["u" if "u" in file else "mean"][()].reshape(len(count), -1)
-        variance = file["variance"][()].reshape(mean.shape) if "variance" in file else np.zeros((len(count), 1))
-        moments = Moments(count, mean, np.zeros(mean.shape) + variance * np.maximum(count - 1, 1)[:, None])
+        moments = _moments(file, space)
     batches = [
         Batch(
             group["paths"][()],

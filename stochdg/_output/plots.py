@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay
 
-from .._space.whole import WholeSpace
+from .._space.whole import WholeField
 from .files import FileName, replacing
 
 # A 2D picture has no more pixels than about this many points can colour.
@@ -32,48 +32,44 @@ def save_figure(figure: Any, file: FileName) -> None:
         figure.savefig(scratch, dpi=110, format=scratch.suffix[1:].replace("partial", "png"))
 
 
-def draw_line(
-    axes: Any, space: WholeSpace, field: np.ndarray, variance: np.ndarray | None = None, **style: Any
-) -> None:
+def draw_line(axes: Any, field: WholeField, variance: WholeField | None = None, **style: Any) -> None:
     """With `variance`, a band shows one standard deviation on either side."""
+    space = field.space
     points = space.cell.lattice(1 if space.degree <= 1 and variance is None else 4 * max(space.degree, 1)).coordinates
 
     def with_gaps(values: np.ndarray) -> np.ndarray:
         return np.pad(values, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
 
-    x, values = with_gaps(space.positions(points)[:, :, 0]), with_gaps(space.values(field, points))
+    x, values = with_gaps(space.positions(points)[:, :, 0]), with_gaps(field.in_cells(points))
     (line,) = axes.plot(x, values, **style)
     if variance is not None:
-        spread = np.sqrt(with_gaps(space.values(variance, points)).clip(0))
+        spread = np.sqrt(with_gaps(variance.in_cells(points)))
         axes.fill_between(x, values - spread, values + spread, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.set_xlabel("x")
 
 
-def draw_surface(axes: Any, space: WholeSpace, field: np.ndarray, **style: Any) -> Any:
+def draw_surface(axes: Any, field: WholeField, **style: Any) -> Any:
+    space = field.space
     affordable = int(math.sqrt(_MOST_POINTS / len(space.corners))) - 1
     points = space.cell.lattice(max(1, min(4 * space.degree, affordable))).coordinates
     pattern = Delaunay(points).simplices
     triangles = (np.arange(len(space.corners))[:, None, None] * len(points) + pattern).reshape(-1, 3)
     x, y = space.positions(points).reshape(-1, 2).T
     axes.set(aspect="equal", xlabel="x", ylabel="y", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
-    return axes.tripcolor(
-        x, y, triangles, space.values(field, points).ravel(), shading="gouraud", rasterized=True, **style
-    )
+    return axes.tripcolor(x, y, triangles, field.in_cells(points).ravel(), shading="gouraud", rasterized=True, **style)
 
 
-def draw_slice(axes: Any, space: WholeSpace, field: np.ndarray, **style: Any) -> Any:
+def draw_slice(axes: Any, field: WholeField, **style: Any) -> Any:
     """The plane half way up in z."""
-    (x, y, z), values = space.on_grid(field, (240, 240, 1))
+    (x, y, z), values = field.on_grid((240, 240, 1))
     axes.set(aspect="equal", xlabel="x", ylabel=f"y, at z = {z[0]:.3g}")
     return axes.pcolormesh(x, y, values[:, :, 0].T, rasterized=True, **style)
 
 
-def draw_panels(
-    figure: Any, axes: Sequence[Any], space: WholeSpace, panels: dict[str, np.ndarray], label: str, **style: Any
-) -> None:
+def draw_panels(figure: Any, axes: Sequence[Any], panels: dict[str, WholeField], label: str, **style: Any) -> None:
     """2D or 3D fields under their titles, on one colour scale."""
-    draw: Callable[..., Any] = draw_surface if space.cell.dim == 2 else draw_slice
-    pictures = [draw(one, space, field, **style) for one, field in zip(axes, panels.values(), strict=True)]
+    draw: Callable[..., Any] = draw_surface if next(iter(panels.values())).space.cell.dim == 2 else draw_slice
+    pictures = [draw(one, field, **style) for one, field in zip(axes, panels.values(), strict=True)]
     if not style.keys() & {"norm", "vmin", "vmax"}:
         limits = np.array([picture.get_clim() for picture in pictures], dtype=float)
         for picture in pictures:

@@ -8,16 +8,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar, overload
 
-import firedrake as fd
 import numpy as np
 
 from .._base import arguments
 from .._base.errors import FallbackWarning, warn
 from .._space.grid import Grid
-from .._space.whole import WholeSpace
+from .._space.whole import WholeField, WholeSpace
 from .._studies.progress import Moments
-from . import plots
+from . import plots, vtk
 from .files import FileName
+
+_ONLY_AT_NODES = (
+    "this run was stored in format version 1, which kept the variance at the nodes alone, so between them it is only "
+    "interpolated. Run it again with another output for its true values."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,25 @@ class Snapshot:
         variance = moments.squares[index] / max(count - 1, 1)
         return variance if quantity == "variance" else np.sqrt(variance / count)
 
+    def _field(self, quantity: str | None) -> WholeField:
+        """Right at every point, where `_array` is so at the nodes."""
+        nodal, space, moments = self._array(quantity), self._fields.space, self._fields.moments
+        count = moments.count[self._index]
+        if quantity not in ("variance", "standard_error") or count <= 1:
+            return WholeField(space, nodal)
+        if moments.to_fine is not None:
+            space, squares = space.squared, moments.fine_squares[self._index]
+        else:
+            squares = moments.squares[self._index]
+            if space.degree:
+                warn(_ONLY_AT_NODES, UserWarning)
+
+        def finish(variance: np.ndarray) -> np.ndarray:
+            # Where it vanishes, rounding may leave it just below zero.
+            return variance.clip(0) if quantity == "variance" else np.sqrt(variance.clip(0) / count)
+
+        return WholeField(space, squares / (count - 1), finish)
+
     def _function(self, quantity: str) -> Any:
         if quantity not in self._functions:
             self._functions[quantity] = self._fields.space.function(self._array(quantity), quantity, self._fields.grid)
@@ -74,7 +97,7 @@ class Snapshot:
         )
         if len(counts) != dim:
             raise ValueError(f"shape must have one entry for each of the {dim} directions, not {len(counts)}")
-        axes, values = self._fields.space.on_grid(self._array(quantity), counts)
+        axes, values = self._field(quantity).on_grid(counts)
         return *axes, values
 
     def at(self, points: Any, quantity: str | None = None) -> np.ndarray:
@@ -82,7 +105,7 @@ class Snapshot:
         dim, positions = self._fields.space.cell.dim, arguments.real_array("points", points)
         if dim > 1 and positions.shape[-1:] != (dim,):
             raise ValueError(f"points must have the shape (..., {dim}), not {positions.shape}")
-        values = self._fields.space.at(self._array(quantity), positions.reshape(-1, dim))
+        values = self._field(quantity).at(positions.reshape(-1, dim))
         return values.reshape(positions.shape if dim == 1 else positions.shape[:-1])
 
     def plot(self, file: FileName | None = None, *, quantity: str | None = None, ax: Any = None, **style: Any) -> Any:
@@ -109,7 +132,11 @@ class PathSnapshot(Snapshot):
 
 
 class StatisticsSnapshot(Snapshot):
-    """Statistics over the paths at one time, as Firedrake Functions that are exact at their nodes."""
+    """Statistics over the paths at one time.
+
+    `at`, `on_grid` and `plot` are right at every point. The Functions `variance` and `standard_error`
+    lie in the solution's space, so they are right at its nodes.
+    """
 
     _QUANTITIES = ("mean", "variance", "standard_error")
 
@@ -187,33 +214,24 @@ class Snapshots(Sequence[S], Generic[S]):
             figure = axes[0].figure
         if is_line:
             for snapshot in self:
-                variance = snapshot._array("variance") if label == "mean" else None
-                plots.draw_line(
-                    axes[0], fields.space, snapshot._array(label), variance, **{"label": f"t = {snapshot.t:g}", **style}
-                )
+                variance = snapshot._field("variance") if label == "mean" else None
+                plots.draw_line(axes[0], snapshot._field(label), variance, **{"label": f"t = {snapshot.t:g}", **style})
             axes[0].set_ylabel("mean ± standard deviation" if label == "mean" else label.replace("_", " "))
             if len(self) <= 12:
                 axes[0].legend()
         else:
-            panels = {f"t = {snapshot.t:.10g}": snapshot._array(label) for snapshot in self}
+            panels = {f"t = {snapshot.t:.10g}": snapshot._field(label) for snapshot in self}
             if label in ("variance", "standard_error") and "norm" not in style and len(self) == 1:
-                # Between the nodes, the interpolated spread can dip below zero.
                 style = {"vmin": 0, **style}
-            plots.draw_panels(figure, axes, fields.space, panels, label.replace("_", " "), **style)
+            plots.draw_panels(figure, axes, panels, label.replace("_", " "), **style)
         if file is not None and fields.writes_files:
             plots.save_figure(figure, file)
         return figure
 
     def write_vtk(self, file: FileName) -> None:
-        """Write a .pvd time series for ParaView, with discontinuous cells of the solution's degree."""
+        """Write a .pvd time series for ParaView, with discontinuous cells of the fields' degree."""
         path, fields = Path(file).expanduser(), self[0]._fields
         if path.suffix != ".pvd":
             raise ValueError(f"the file for ParaView must end in .pvd, not {path.name}")
-        if not fields.writes_files:
-            return
-        grid = fields.grid if fields.grid and fields.grid.comm.size == 1 else fields.space.serial_grid
-        path.parent.mkdir(parents=True, exist_ok=True)
-        output = fd.VTKFile(str(path), comm=grid.comm)
-        for snapshot in self:
-            functions = [fields.space.function(snapshot._array(name), name, grid) for name in snapshot._QUANTITIES]
-            output.write(*functions, time=snapshot.t)
+        if fields.writes_files:
+            vtk.write_series(path, ((s.t, {name: s._field(name) for name in s._QUANTITIES}) for s in self))

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
-from scipy.spatial import cKDTree
 
 from . import internals
 from .cells import Basis, ReferenceCell, reference_cell
@@ -18,9 +18,10 @@ from .domains.arrays import MeshArrays, first_of_each_class, unique_rows
 from .domains.building import build_mesh
 from .evaluation.patches import Patch
 from .grid import Grid, grid_of
+from .location import Locator
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class WholeSpace:
     """Fields on it are flat arrays of (cell, node). Only `of` is collective."""
 
@@ -50,23 +51,33 @@ class WholeSpace:
         return internals.gauss_basis(self.cell_name, self.degree)
 
     @property
-    def _map_basis(self) -> Basis:
+    def map_basis(self) -> Basis:
         assert self.curved_nodes is not None
         bases = (internals.gauss_basis(self.cell_name, degree) for degree in range(2, 20))
         return next(basis for basis in bases if basis.size == self.curved_nodes.shape[1])
+
+    @functools.cached_property
+    def squared(self) -> WholeSpace:
+        """The space that holds the squares of this one's fields."""
+        return dataclasses.replace(self, degree=2 * self.degree)
+
+    @property
+    def to_squared(self) -> np.ndarray | None:
+        """The matrix from a cell's values to those at the nodes of `squared`; None if they are the same."""
+        return self.basis.table(self.squared.basis.nodes) if self.degree else None
 
     def positions(self, points: np.ndarray) -> np.ndarray:
         """The same reference points in every cell, as (cells, points, dim)."""
         if self.curved_nodes is None:
             return self.cell.vertex_weights(points) @ self.corners
-        return self._map_basis.table(points) @ self.curved_nodes
+        return self.map_basis.table(points) @ self.curved_nodes
 
     def values(self, field: np.ndarray, points: np.ndarray) -> np.ndarray:
         return field.reshape(len(self.corners), -1) @ self.basis.table(points).T
 
     def evaluation(self, positions: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The matrix from a field to its values at some positions, and which of those lie in the mesh."""
-        cells, points = self._locate(positions)
+        cells, points = self.locator.find(positions)
         size, is_inside = self.basis.size, cells >= 0
         entries = self.basis.table(points) * is_inside[:, None]
         columns = np.maximum(cells, 0)[:, None] * size + np.arange(size)
@@ -74,69 +85,10 @@ class WholeSpace:
         shape = len(positions), len(self.corners) * size
         return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=shape), is_inside
 
-    def at(self, field: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """A masked array if some positions lie outside the mesh."""
-        pieces = [self.evaluation(piece) for piece in np.array_split(positions, len(positions) // 2**17 + 1)]
-        values = np.concatenate([matrix @ field for matrix, _ in pieces])
-        is_inside = np.concatenate([inside for _, inside in pieces])
-        return values if is_inside.all() else np.ma.array(np.where(is_inside, values, np.nan), mask=~is_inside)
-
-    def on_grid(self, field: np.ndarray, shape: tuple[int, ...]) -> tuple[list[np.ndarray], np.ndarray]:
-        """At the centres of a regular division of the bounding box."""
-        lower, upper = self.corners.min(axis=(0, 1)), self.corners.max(axis=(0, 1))
-        axes = [a + (b - a) * (np.arange(count) + 0.5) / count for a, b, count in zip(lower, upper, shape, strict=True)]
-        positions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
-        return axes, self.at(field, positions).reshape(shape)
-
     @functools.cached_property
-    def _search_tree(self) -> tuple[cKDTree, float]:
-        """Over the cells' centres, and how far from its centre a cell can reach."""
-        centres = self.corners.mean(axis=1)
-        return cKDTree(centres), 1.25 * np.linalg.norm(self.corners - centres[:, None], axis=2).max()
-
-    def _locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Try the cells with the nearest centres first, until none further away can hold the point."""
-        tree, reach = self._search_tree
-        cells, points = np.full(len(positions), -1), np.zeros_like(positions)
-        searching, tried = np.arange(len(positions)), 0
-        while len(searching) and tried < tree.n:
-            ranks = list(range(tried + 1, min(2 * tried + 1, tree.n) + 1))
-            distances, candidates = tree.query(positions[searching], ranks)
-            for column in candidates.T:
-                open_ = cells[searching] < 0
-                found = self._pull_back(positions[searching[open_]], column[open_])
-                is_inside = (self.cell.vertex_weights(found) > -1e-9).all(axis=1)
-                cells[searching[open_][is_inside]] = column[open_][is_inside]
-                points[searching[open_][is_inside]] = found[is_inside]
-            searching, tried = searching[(cells[searching] < 0) & (distances[:, -1] <= reach)], ranks[-1]
-        return cells, points
-
-    def _pull_back(self, positions: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Newton's method for the reference coordinates; far from the cell it only has to stay outside."""
-        shape, nodes = (
-            (self.cell.vertex_weights, self.corners)
-            if self.curved_nodes is None
-            else (self._map_basis.table, self.curved_nodes)
-        )
-        origin = self.corners[cells, 0]
-        nodes = nodes[cells] - origin[:, None]
-
-        def mapped(points: np.ndarray) -> np.ndarray:
-            return np.einsum("pn,pnd->pd", shape(points), nodes)
-
-        points = np.tile(self.cell.vertices.mean(axis=0), (len(cells), 1))
-        for _ in range(12):
-            here = mapped(points)
-            jacobian = np.stack([mapped(points + 1e-3 * axis) - here for axis in np.eye(self.cell.dim)], axis=2) / 1e-3
-            is_regular = np.linalg.det(jacobian) != 0
-            step = np.ones_like(points)
-            step[is_regular] = np.linalg.solve(jacobian[is_regular], (positions - origin - here)[is_regular, :, None])[
-                :, :, 0
-            ]
-            previous, points = points, (points + step).clip(-0.25, 1.25)
-            if abs(points - previous).max(initial=0) < 1e-13:
-                break
-        return np.where(abs(step).max(axis=1, keepdims=True) < 1e-6, points, -1)
+    def locator(self) -> Locator:
+        curved = None if self.curved_nodes is None else (self.map_basis, self.curved_nodes)
+        return Locator(self.cell, self.corners, curved)
 
     @functools.cached_property
     def serial_grid(self) -> Grid:
@@ -147,9 +99,38 @@ class WholeSpace:
         grid = grid_of(build_mesh(arrays, MPI.COMM_SELF))
         if self.curved_nodes is None:
             return grid
-        space = grid.space(self._map_basis.degree, (dim,))
+        space = grid.space(self.map_basis.degree, (dim,))
         return grid_of(fd.Mesh(grid.function(space, self.curved_nodes.reshape(-1, dim))))
 
     def function(self, field: np.ndarray, name: str, grid: Grid | None = None) -> Any:
         grid = grid or self.serial_grid
         return grid.function(grid.space(self.degree), field, name)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WholeField:
+    """`finish`, applied point by point to the polynomials with these nodal values."""
+
+    space: WholeSpace
+    nodal: np.ndarray
+    finish: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    def in_cells(self, points: np.ndarray) -> np.ndarray:
+        """At the same reference points in every cell, as (cells, points)."""
+        return self.finish(self.space.values(self.nodal, points))
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """A masked array if some positions lie outside the mesh."""
+        count = len(positions) * self.space.basis.size // 2**21 + len(positions) // 2**17 + 1
+        pieces = (self.space.evaluation(piece) for piece in np.array_split(positions, count))
+        found = [(matrix @ self.nodal, inside) for matrix, inside in pieces]
+        values, is_inside = map(np.concatenate, zip(*found, strict=True))
+        values = self.finish(values)
+        return values if is_inside.all() else np.ma.array(np.where(is_inside, values, np.nan), mask=~is_inside)
+
+    def on_grid(self, shape: tuple[int, ...]) -> tuple[list[np.ndarray], np.ndarray]:
+        """At the centres of a regular division of the bounding box."""
+        lower, upper = self.space.corners.min(axis=(0, 1)), self.space.corners.max(axis=(0, 1))
+        axes = [a + (b - a) * (np.arange(count) + 0.5) / count for a, b, count in zip(lower, upper, shape, strict=True)]
+        positions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
+        return axes, self.at(positions).reshape(shape)

@@ -44,8 +44,9 @@ class Task(abc.ABC):
     def record(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
         """Measure the paths, which fill the first places of the block."""
 
-    def fresh(self, paths: int) -> Progress:
-        return Progress.fresh(paths, self.columns, self.snapshots, self.levels[-1].simulation.problem.dofs)
+    def fresh(self, paths: int, to_fine: np.ndarray | None = None) -> Progress:
+        dofs = self.levels[-1].simulation.problem.dofs
+        return Progress.fresh(paths, self.columns, Moments.empty(self.snapshots, dofs, to_fine))
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,9 @@ class _Member:
             self._is_mine[paths] = False
         for paths in [self._waiting, *(batch.paths for batch in self._queue)]:
             self._is_mine[paths] = True
-        moments = progress.moments if rank == 0 else Moments.empty(*progress.moments.mean.shape)
+        moments = progress.moments
+        if rank:
+            moments = Moments.empty(len(moments.count), moments.mean.shape[1], moments.to_fine)
         failures = list(progress.failures) if rank == 0 else []
         self._found = Progress(progress.paths, progress.tables, moments, self._waiting, failures=failures)
         self._paths: np.ndarray | None = None

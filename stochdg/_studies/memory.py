@@ -50,11 +50,14 @@ def require_memory(
     for domain in domains:
         cells, dim, is_simplex = domain._size() if isinstance(domain, Domain) else _size_of_mesh(domain)
         degree = method.space.degree
-        dofs = cells * (math.comb(degree + dim, dim) if is_simplex else (degree + 1) ** dim)
+        nodes = _nodes(degree, dim, is_simplex)
+        dofs = cells * nodes
         per_dof = _bytes_per_dof(equation, method, dim, math.ceil(paths / layout.across.size))
         local = (cells * _PER_LOCAL_CELL + dofs * per_dof) / layout.within.size
         parts["the mesh and its operators"] += cells * _PER_CELL_ON_EVERY_RANK + local
-        parts["the snapshots"] = 8.0 * dofs * snapshots * (1 if paths == 1 else 2)
+        parts["the snapshots"] = (
+            8.0 * dofs * snapshots * (1 if paths == 1 else 2 + _nodes(2 * degree, dim, is_simplex) / nodes)
+        )
     neighbours = layout.world.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
     needed, available = (
         _IMPORTS + sum(parts.values()),
@@ -73,6 +76,10 @@ def require_memory(
             f"this run needs at least {needed / 1e9:.3g} GB of memory on each rank, mostly for {largest}, but each has "
             f"{available / 1e9:.3g} GB. {advice}"
         )
+
+
+def _nodes(degree: int, dim: int, is_simplex: bool) -> int:
+    return math.comb(degree + dim, dim) if is_simplex else (degree + 1) ** dim
 
 
 def _size_of_mesh(mesh: Any) -> tuple[int, int, bool]:

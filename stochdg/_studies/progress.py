@@ -12,40 +12,68 @@ from .._base.errors import Failure
 
 @dataclass
 class Moments:
-    """For each snapshot: the paths counted, their mean, and their sum of squared deviations from it."""
+    """For each snapshot: the paths counted, their mean, and their sum of squared deviations from it.
+
+    That sum is a polynomial of twice the degree, so `squares` at the nodes do not fix it. `fine_squares`
+    do: they are at the nodes of that degree, to which `to_fine` takes one cell's values.
+    """
 
     count: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
+    fine_squares: np.ndarray
+    to_fine: np.ndarray | None
 
     @classmethod
-    def empty(cls, snapshots: int, dofs: int) -> Moments:
-        return cls(np.zeros(snapshots, dtype=int), np.zeros((snapshots, dofs)), np.zeros((snapshots, dofs)))
+    def empty(cls, snapshots: int, dofs: int, to_fine: np.ndarray | None = None) -> Moments:
+        fine = 0 if to_fine is None else dofs // to_fine.shape[1] * len(to_fine)
+        mean, squares, fine_squares = (np.zeros((snapshots, size)) for size in (dofs, dofs, fine))
+        return cls(np.zeros(snapshots, dtype=int), mean, squares, fine_squares, to_fine)
+
+    def _finer(self, columns: np.ndarray) -> np.ndarray:
+        if self.to_fine is None:
+            return columns[:0]
+        return (self.to_fine @ columns.reshape(-1, self.to_fine.shape[1], columns.shape[1])).reshape(
+            -1, columns.shape[1]
+        )
 
     def add(self, snapshot: int, values: np.ndarray) -> None:
         """Merge an array (dofs, paths) by Chan's formula, which does not cancel as sums of squares do."""
         old, new = self.count[snapshot], values.shape[1]
         if new == 0:
             return
-        mean = values[:, 0] + (values - values[:, :1]).mean(axis=1)
-        shift = mean - self.mean[snapshot]
+        deviations = np.empty((len(values), new + 1))
+        offsets = np.subtract(values, values[:, :1], out=deviations[:, :new]).mean(axis=1)
+        deviations[:, :new] -= offsets[:, None]
+        shift = values[:, 0] + offsets - self.mean[snapshot]
+        deviations[:, new] = shift * (old * new / (old + new)) ** 0.5
         self.count[snapshot] += new
         self.mean[snapshot] += shift * (new / (old + new))
         if old + new > 1:
-            self.squares[snapshot] += ((values - mean[:, None]) ** 2).sum(axis=1) + shift**2 * (old * new / (old + new))
+            for squares, columns in [(self.squares, deviations), (self.fine_squares, self._finer(deviations))]:
+                squares[snapshot] += np.einsum("ij,ij->i", columns, columns)
 
     def merged(self, comm: MPI.Comm) -> Moments:
-        if comm.size == 1:
+        if comm.size == 1 or not len(self.count):
             return self
         count = summed(comm, self.count)
         share = (self.count / np.maximum(count, 1))[:, None]
         mean = summed(comm, share * self.mean)
-        return Moments(count, mean, summed(comm, self.squares + self.count[:, None] * (self.mean - mean) ** 2))
+        shift = (self.mean - mean).T
+        squares, fine_squares = (
+            summed(comm, own + (self.count * columns**2).T)
+            for own, columns in [(self.squares, shift), (self.fine_squares, self._finer(shift))]
+        )
+        return Moments(count, mean, squares, fine_squares, self.to_fine)
+
+    @property
+    def degrees_of_freedom(self) -> np.ndarray:
+        """What the squares are divided by for an unbiased variance, as a column."""
+        return np.maximum(self.count - 1, 1)[:, None]
 
     @property
     def variance(self) -> np.ndarray:
-        """The unbiased estimate."""
-        return self.squares / np.maximum(self.count - 1, 1)[:, None]
+        return self.squares / self.degrees_of_freedom
 
 
 def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
@@ -81,9 +109,9 @@ class Progress:
     failures: list[tuple[int, Failure]] = field(default_factory=list)
 
     @classmethod
-    def fresh(cls, paths: int, columns: dict[str, int], snapshots: int, dofs: int) -> Progress:
+    def fresh(cls, paths: int, columns: dict[str, int], moments: Moments) -> Progress:
         tables = {name: np.zeros((paths, count)) for name, count in columns.items()}
-        return cls(paths, tables, Moments.empty(snapshots, dofs), np.arange(paths))
+        return cls(paths, tables, moments, np.arange(paths))
 
     @property
     def is_finished(self) -> bool:

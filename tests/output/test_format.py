@@ -70,7 +70,7 @@ def test_h5py_and_xarray_read_the_arrays_alone(tmp_path):
         EQUATION, sd.PeriodicBox(20, 2), 2, 0.1, 4, paths=3, seed=1, observables=ENERGY, save_at=[0], output=tmp_path
     )
     with h5py.File(tmp_path / "run.h5") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         assert json.loads(file.attrs["settings"])["versions"]["stochdg"] == sd.__version__
         assert_same(file["mean"][0], np.sin(file["x"][()].sum(axis=2)), 1e-3)
     with xarray.open_dataset(tmp_path / "run.h5", engine="h5netcdf") as fields:
@@ -94,10 +94,10 @@ def test_a_missing_a_newer_and_a_changed_file_are_named(tmp_path):
         sd.load(tmp_path)
 
 
-# The files in data/format1 were written by these calls, and must never be written again.
+# The files in data/format1 and data/format2 were written by these calls, and must never be written again.
 INCREMENTS = np.array([[0.1, -0.2, 0.3, 0.0], [0.2, 1e70, 0.0, 0.0], [-0.1, 0.1, 0.2, 0.3]])
 SHARED = {"degree": 1, "T": 0.2, "observables": ENERGY}
-VERSION_1 = {
+STORED = {
     "solve": lambda **output: sd.solve(
         EQUATION, sd.PeriodicBox(3, 2, simplex=True), steps=4, seed=1, path=2, **SHARED, **output
     ),
@@ -121,11 +121,12 @@ VERSION_1 = {
 
 
 @pytest.mark.filterwarnings("ignore::stochdg.FailedPathWarning")
-@pytest.mark.parametrize("name", VERSION_1)
-def test_files_of_version_1_open_whole_and_resume(tmp_path, name):
-    folder, fresh = shutil.copytree(DATA / "format1" / name, tmp_path / name), VERSION_1[name]()
+@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_every_version_open_whole_and_resume(tmp_path, version, name):
+    folder, fresh = shutil.copytree(DATA / f"format{version}" / name, tmp_path / name), STORED[name]()
     results = [] if name == "unfinished" else [sd.load(folder)]
-    for result in [*results, VERSION_1[name](output=folder)]:
+    for result in [*results, STORED[name](output=folder)]:
         assert [(f.path, f.step) for f in result.failures] == [(f.path, f.step) for f in fresh.failures]
         np.testing.assert_allclose(result.observables["energy"], fresh.observables["energy"], rtol=1e-11)
         if name == "convergence":
@@ -133,6 +134,21 @@ def test_files_of_version_1_open_whole_and_resume(tmp_path, name):
             continue
         for snapshot, expected in zip(result.snapshots, fresh.snapshots, strict=True):
             for quantity in snapshot._QUANTITIES:
-                assert_same(snapshot.on_grid(7, quantity)[-1], expected.on_grid(7, quantity)[-1])
+                assert_same(nodal(snapshot, quantity), nodal(expected, quantity))
+                if (version, name) != (1, "ensemble") or quantity == "mean":
+                    assert_same(snapshot.on_grid(7, quantity)[-1], expected.on_grid(7, quantity)[-1])
         if name == "ensemble":
             assert result.stability.share_localised() == 2 / 3
+
+
+@pytest.mark.filterwarnings("ignore::stochdg.FailedPathWarning")
+def test_a_variance_of_version_1_says_that_it_is_interpolated_also_when_extended(tmp_path):
+    folder = shutil.copytree(DATA / "format1" / "ensemble", tmp_path / "run")
+    options = {"steps": 4, "save_at": [0.05], "stability": sd.Stability(1), **SHARED}
+    arguments = EQUATION, sd.PeriodicBox(4)
+    more = np.concatenate([INCREMENTS, INCREMENTS[:1] / 2])
+    results = [sd.load(folder), sd.ensemble(*arguments, increments=more, **options, output=folder), sd.load(folder)]
+    assert_same(nodal(results[2], "variance"), nodal(sd.ensemble(*arguments, increments=more, **options), "variance"))
+    for result in results:
+        with pytest.warns(UserWarning, match="format version 1.*interpolated"):
+            assert result.on_grid(50, "variance")[-1].min() == 0

@@ -1,4 +1,5 @@
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from matplotlib import pyplot
 from support import ROOT, assert_same, mesh_file
 from ufl import conditional
 from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import stochdg as sd
@@ -82,3 +84,57 @@ def test_vtk_files_hold_the_field_and_each_time_once(tmp_path):
     points = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())[:, :2]
     assert len(points) == 9 * 9
     assert_same(vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("u")), 0.5 + quadratic(points.T))
+
+
+def read_vtk(file):
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(file.parent / ElementTree.parse(file).find(".//DataSet").get("file")))
+    reader.Update()
+    return reader.GetOutput()
+
+
+def as_vtk_interpolates(grid, name, reference_point):
+    """The position and the value at one reference point of each cell."""
+    values, found = vtk_to_numpy(grid.GetPointData().GetArray(name)), []
+    for index in range(grid.GetNumberOfCells()):
+        cell, position = grid.GetCell(index), [0.0] * 3
+        weights = [0.0] * cell.GetNumberOfPoints()
+        cell.EvaluateLocation(reference(0), reference_point, position, weights)
+        found.append([*position, weights @ values[[cell.GetPointId(i) for i in range(len(weights))]]])
+    return np.array(found)
+
+
+SHAPES = [sd.Box(2, dim, (0, 1), simplex=simplex) for dim, simplex in [(1, 0), (2, 0), (2, 1), (3, 0), (3, 1)]]
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2, 3, 4])
+@pytest.mark.parametrize("domain", SHAPES)
+def test_vtk_reads_each_cells_polynomial_and_orientation(tmp_path, domain, degree):
+    result = held(domain, lambda s: (1 + s.x[0] - 2 * s.x[domain.dim - 1] ** 2) ** 2, degree)
+    result.write_vtk(tmp_path / "u.pvd")
+    grid, point = read_vtk(tmp_path / "u.pvd"), np.array([0.1, 0.2, 0.35])
+    found = as_vtk_interpolates(grid, "u", point)
+    assert_same(found[:, 3], result.at(found[:, : domain.dim]).ravel(), 1e-10)
+    # The map is affine, so each cell has the same positive volume wherever it is measured.
+    for place in (point, point / 7):
+        moved = [as_vtk_interpolates(grid, "u", place + step) for step in 0.1 * np.eye(4, 3, -1)]
+        edges = np.stack([(one - moved[0])[:, : domain.dim] for one in moved[1 : domain.dim + 1]], axis=1)
+        assert np.linalg.det(edges / 0.1) == pytest.approx(0.5**domain.dim)
+
+
+@pytest.mark.parametrize("name", ["R&D", "é <ü> \"q\" 'r'", "100%s 数"])
+def test_a_files_name_stays_text(tmp_path, name):
+    held(sd.Box(2)).write_vtk(tmp_path / name / f"{name}.pvd")
+    assert read_vtk(tmp_path / name / f"{name}.pvd").GetNumberOfCells() == 2
+
+
+def test_points_on_a_slanted_side_far_from_the_origin_are_inside():
+    mesh = sd.Box(7, 2, (0, 1), simplex=True).mesh()
+    turn, origin = 10 * np.array([[0.8, 0.6], [-0.6, 0.8]]), np.array([512345.678, 6123456.789])
+    mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ turn + origin
+    result, along = held(mesh, 1), np.linspace(0, 1, 101)
+    for side in (0, 1):
+        assert result.at(np.column_stack([along, 0 * along + side]) @ turn + origin).tolist() == pytest.approx(
+            [2] * 101
+        )
+    assert result.at(np.column_stack([along, 0 * along - 1e-6]) @ turn + origin).mask.all()

@@ -1,0 +1,97 @@
+"""Files for ParaView. Each cell has its own points, so jumps show."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from .._space.whole import WholeField, WholeSpace
+from .files import replacing
+
+_CELL_NAMES = {
+    "interval": ("Line", "LagrangeCurve"),
+    "triangle": ("Triangle", "LagrangeTriangle"),
+    "quadrilateral": ("Quad", "LagrangeQuadrilateral"),
+    "tetrahedron": ("Tetra", "LagrangeTetra"),
+    "hexahedron": ("Hexahedron", "LagrangeHexahedron"),
+}
+
+
+def write_series(path: Path, series: Iterable[tuple[float, Mapping[str, WholeField]]]) -> None:
+    """A .pvd file, and a folder of its name with a .vtu file for each time."""
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for index, (time, fields) in enumerate(series):
+        name = f"{path.stem}/{path.stem}_{index}.vtu"
+        with replacing(path.parent / name) as scratch:
+            scratch.write_text(_as_xml(fields), encoding="utf-8")
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
+    ElementTree.indent(root)
+    with replacing(path) as scratch:
+        ElementTree.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
+
+
+def _as_xml(fields: Mapping[str, WholeField]) -> str:
+    from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
+    from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+    space = max((field.space for field in fields.values()), key=lambda space: space.degree)
+    degree = max(space.degree, 1 if space.curved_nodes is None else space.map_basis.degree)
+    kind, reference = _vtk_cell(space.cell_name, degree, len(space.cell.lattice(degree)))
+    # VTK wants every cell to be right-handed. Swapping two axes turns one that is not.
+    mirrored = reference[:, ::-1] if space.cell.dim > 1 else reference
+    is_left_handed = _is_left_handed(space)
+
+    def at_points(evaluate: Any) -> np.ndarray:
+        values = evaluate(reference)
+        values[is_left_handed] = evaluate(mirrored)[is_left_handed]
+        return values.reshape(-1, *values.shape[2:])
+
+    positions = np.pad(at_points(space.positions), [(0, 0), (0, 3 - space.cell.dim)])
+    grid, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    points.SetData(numpy_to_vtk(positions, deep=True))
+    cells.SetData(len(reference), numpy_to_vtkIdTypeArray(np.arange(len(positions)), deep=True))
+    grid.SetPoints(points)
+    grid.SetCells(kind, cells)
+    for name, field in fields.items():
+        array = numpy_to_vtk(at_points(field.in_cells), deep=True)
+        array.SetName(name)
+        grid.GetPointData().AddArray(array)
+    grid.GetPointData().SetActiveScalars(next(iter(fields)))
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(grid)
+    writer.SetDataModeToBinary()
+    # Python writes the file, since VTK only prints its errors.
+    writer.WriteToOutputStringOn()
+    writer.Write()
+    return str(writer.GetOutputString())
+
+
+def _is_left_handed(space: WholeSpace) -> np.ndarray:
+    centre = space.cell.vertices.mean(axis=0)
+    steps = space.positions(np.vstack([centre, centre + 1e-2 * np.eye(space.cell.dim)]))
+    return np.linalg.det(steps[:, 1:] - steps[:, :1]) < 0
+
+
+@functools.cache
+def _vtk_cell(cell_name: str, degree: int, count: int) -> tuple[int, np.ndarray]:
+    """The number of the cell type, and its reference points in VTK's own order."""
+    from vtkmodules import vtkCommonDataModel
+
+    cell = getattr(vtkCommonDataModel, f"vtk{_CELL_NAMES[cell_name][degree > 1]}")()
+    if degree > 1:
+        cell.GetPointIds().SetNumberOfIds(count)
+        cell.GetPoints().SetNumberOfPoints(count)
+        if hasattr(cell, "SetUniformOrderFromNumPoints"):
+            cell.SetUniformOrderFromNumPoints(count)
+        cell.Initialize()
+    points = np.reshape(cell.GetParametricCoords(), (count, 3))[:, : cell.GetCellDimension()]
+    # VTK holds them in single precision.
+    return cell.GetCellType(), np.rint(points * degree) / degree
