@@ -26,6 +26,7 @@ def check() -> int:
         "PETSc": _petsc,
         "compiler": _compiler,
         "SIMD": lambda: "{}, {} paths to a register".format(*native.simd()),
+        "vector math": _vector_math,
         "kernel cache": lambda: str(native.cache_directory()),
         "batched solve": lambda: _tiny_solve("batched"),
         "reference solve": lambda: _tiny_solve("reference"),
@@ -59,11 +60,17 @@ def _compiler() -> str:
     ).stdout.splitlines()[0]
 
 
+def _vector_math() -> str:
+    from .._engines.batched.block import vector_math
+
+    return "libmvec" if vector_math() else "none that the compiler can link, so sin, exp and the like are slower"
+
+
 def _tiny_solve(engine: str) -> str:
-    """For du = u_xx dt + u dW, each step multiplies sin x by (1 + dW) / (1 + k)."""
+    """For du = u_xx dt + u dW, each step multiplies sin x by (1 + dW) / (1 + k). The logarithm needs libm."""
     import ufl
 
-    heat = sd.Equation(initial=lambda s: ufl.sin(s.x[0]), diffusion=1.0, noise=lambda s: s.u)
+    heat = sd.Equation(initial=lambda s: ufl.sin(s.x[0]), diffusion=1.0, noise=lambda s: ufl.ln(ufl.exp(s.u)))
     increments = [0.1, -0.2, 0.05]
     path = sd.solve(heat, sd.PeriodicBox(32), degree=2, T=0.3, steps=3, increments=increments, engine=engine)
     error = abs(path.at(1.0) - math.sin(1.0) * math.prod((1 + dW) / 1.1 for dW in increments))

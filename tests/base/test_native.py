@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import finish, start
+from support import finish, run, start
 
 from stochdg._base import native
 
@@ -49,3 +49,17 @@ def test_vectors_start_on_a_cache_line():
         vector = native.aligned_zeros(size, 3)
         assert vector.ctypes.data % 64 == 0
         assert np.array_equal(vector, np.zeros((size, 3)))
+
+
+def test_a_compiler_that_cannot_link_vector_math_gets_scalar_functions(tmp_path):
+    compiler = tmp_path / "cc"
+    compiler.write_text(
+        '#!/bin/sh\ncase "$*" in *-lmvec*) echo "cannot find -lmvec" >&2; exit 1;; esac\nexec cc "$@"\n'
+    )
+    compiler.chmod(0o755)
+    program = """
+import math, stochdg as sd, ufl
+stats = sd.ensemble(sd.Equation(1, source=lambda s: ufl.sin(s.u)), sd.Box(2), 1, 1, 1, paths=8, engine="batched")
+assert abs(stats.at(1.0) - 1 - math.sin(1)) < 1e-14
+"""
+    run("-c", program, STOCHDG_CC=str(compiler), STOCHDG_CACHE_DIR=str(tmp_path))

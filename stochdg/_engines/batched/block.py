@@ -72,7 +72,7 @@ class Block:
         """C that defines lanes_<name>, and the flags that link it: glibc's vector version, if there is one."""
         isa = _VECTOR_MATH.get((native.simd()[0], self.lanes))
         symbol = f"_ZGV{isa}N{self.lanes}{'v' * arity}_{name}"
-        if not hasattr(_vector_math(), symbol):
+        if not hasattr(vector_math(), symbol):
             return f"EACH_LANE_{arity}({name})", ()
         convention = "__attribute__((aarch64_vector_pcs)) " if isa == "n" else ""
         parameters = ", ".join(["lanes"] * arity)
@@ -85,8 +85,10 @@ def _source(name: str) -> str:
 
 
 @functools.cache
-def _vector_math() -> ctypes.CDLL | None:
+def vector_math() -> ctypes.CDLL | None:
+    """glibc's library, if the system has it and the compiler can link it. Old Conda compilers cannot."""
     try:
+        native.load("int can_link_vector_math;", ("-lmvec",))
         return ctypes.CDLL("libmvec.so.1")
-    except OSError:
+    except (OSError, native.CompilerError):
         return None
