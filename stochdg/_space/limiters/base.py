@@ -15,7 +15,8 @@ from ..quadrature import cell_rule
 class CellAverages:
     """Nodal values by cell, as arrays (cells, nodes, paths) in Firedrake's own frames."""
 
-    def __init__(self, grid: Grid, degree: int) -> None:
+    def __init__(self, grid: Grid, degree: int, on_moving_mass: Callable[[], None] = lambda: None) -> None:
+        self.on_moving_mass = on_moving_mass
         self.grid, space = grid, grid.space(degree)
         self.basis = grid.basis(space)
         cells = np.arange(len(grid.frames))
