@@ -5,15 +5,15 @@ du = u_xx dt / 5 + (g(u) dW)_x,    g(u) = u / (1 + u^2)
 
 import sys
 
-from ufl import avg, dS, dx, exp, jump, pi
+from ufl import dS, dx, exp, jump, pi
 
 import stochdg as sd
 
 
 def divergence_of_noise(s, test, dW):
-    """Integrated by parts on each cell, with a central flux between them."""
+    """Integrated by parts on each cell, with the same trace between them as the diffusive flux has."""
     flux = s.u / (1 + s.u**2) * dW
-    return -flux * test.dx(0) * dx + avg(flux) * jump(test, s.n)[0] * dS
+    return -flux * test.dx(0) * dx + s.ahead(flux) * jump(test, s.n)[0] * dS
 
 
 particles = sd.Equation(

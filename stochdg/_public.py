@@ -21,4 +21,5 @@ from ._space.domains.boxes import Box, PeriodicBox
 from ._space.domains.files import MeshFile
 from ._space.limiters.bounds import BoundsLimiter
 from ._space.limiters.tvb import TVBLimiter
+from ._space.table import Table
 from ._studies.stability import Stability

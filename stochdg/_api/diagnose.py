@@ -20,7 +20,8 @@ class Diagnosis:
     """What the theory says before a run, judged on the initial value.
 
     parabolicity_margin: the smallest eigenvalue of A - q p p'/2. Below zero, fine meshes may blow up.
-    step_limits: the longest step that the explicit "convection", "source" and "noise" tolerate.
+    step_limits: the longest step that the explicit "convection", "source" and "noise" tolerate
+        up to T. Without T, that of convection is only the Courant limit, which may be too long for a long run.
     strong_order: the scheme's order in time for this noise.
     modes: the number of Brownian motions, which is the last axis of `increments`.
     """
@@ -46,5 +47,4 @@ def diagnose(
     layout = Layout.for_one_path(checked_domain(domain), comm, None)
     require_memory(equation, [domain], method, layout, steps=[], paths=1, columns=0, snapshots=0)
     problem = Problem(equation, layout.mesh(domain), method, arguments.real("T", T, 0))
-    limits = {term: problem.step_limits[term] for term in method.scheme.explicit_terms}
-    return Diagnosis(problem.margin, limits, problem.strong_order, problem.modes)
+    return Diagnosis(problem.margin, problem.step_limits.over(problem.end_time), problem.strong_order, problem.modes)

@@ -42,6 +42,7 @@ def multilevel(
     theta: float = 1.0,
     penalty: float | None = None,
     numerical_flux: Callable[..., Any] | None = None,
+    source_gradient: str = "alternating",
     engine: str = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
     ranks_per_path: int | None = None,

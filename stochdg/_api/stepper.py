@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,16 +11,16 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._base.errors import PathError
+from .._base.errors import PathError, StabilityWarning, warn
 from .._equation.equation import Equation
 from .._space import internals
-from .._space.evaluation.inputs import current_values
+from .._space.evaluation.inputs import current_values, symbols_in
 from .._space.limiters.base import Limiter
 from .._studies.driving import Driving, Moment
 from .._studies.layout import Layout, checked_domain
 from .._studies.memory import require_memory
 from .._studies.method import Method
-from .._studies.problem import Problem, checked_equation, warn_of_instability
+from .._studies.problem import Problem, checked_equation
 from .._studies.simulation import on_best_engine
 from .._studies.timeline import Timeline
 
@@ -50,6 +51,7 @@ class Stepper:
         theta: float = 1.0,
         penalty: float | None = None,
         numerical_flux: Callable[..., Any] | None = None,
+        source_gradient: str = "alternating",
         engine: str = "auto",
         solver_parameters: Mapping[str, Any] | None = None,
         ranks_per_path: int | None = None,
@@ -70,7 +72,7 @@ class Stepper:
         self._simulation = on_best_engine([problem], 1, lambda simulations: simulations[0])
         self._warned: set[str] = set()
         if timeline:
-            self._warn_about(timeline.sizes.max())
+            self._warn_about(timeline.sizes.max(), timeline.end)
         self._t, self._step = 0.0, 0
         # A time this close to a level has reached it.
         self._slack = (
@@ -79,7 +81,8 @@ class Stepper:
         self._moment = Moment(np.zeros((problem.modes, 1)), np.zeros((problem.modes, 1)))
         self._simulation.start(self._paths, driving.seed, 0, 0.0, self._moment, None)
         self._u = fd.Function(problem.ldg.space, name="u")
-        self._inputs = {symbol: current_values(symbol) for symbol in self._simulation.engine.watched()}
+        watched = symbols_in(*self._simulation.engine.watched(), *problem.ldg.symbols.inputs_of_derived)
+        self._inputs = {symbol: current_values(symbol) for symbol in watched}
         self._accept()
 
     @property
@@ -117,7 +120,7 @@ class Stepper:
         """
         size, time = self._next_level(dt)
         moment = self._next_moment(time, increment)
-        self._warn_about(size)
+        self._warn_about(size, time)
         self._follow_inputs()
         simulation = self._simulation
         simulation.engine.write(simulation.ldg.u, current_values(self._u).reshape(-1, 1))
@@ -175,11 +178,17 @@ class Stepper:
         )
         changed = [symbol for symbol, flag in zip(present, self._problem.grid.reduce(differs), strict=True) if flag]
         if changed:
+            changed = self._problem.ldg.symbols.follow(changed)
             self._problem.recheck(changed)
             self._simulation.engine.refresh(changed)
-            self._inputs = present
+            self._inputs = {symbol: current_values(symbol) for symbol in present}
 
-    def _warn_about(self, step: float) -> None:
-        if concerns := self._problem.concerns(step).keys() - self._warned:
-            warn_of_instability([self._problem], [step])
-            self._warned |= concerns
+    def _warn_about(self, step: float, time: float) -> None:
+        # Beyond the given times, the checks are made again each time the run has doubled.
+        duration = self._problem.end_time
+        if time > duration * (1 + 1e-9):
+            duration = max(duration, 2.0 ** math.floor(math.log2(time)))
+        for term, concern in self._problem.concerns(step, duration).items():
+            if term not in self._warned:
+                warn(concern, StabilityWarning)
+                self._warned.add(term)

@@ -23,6 +23,7 @@ Failed = Mapping[int, str]
 
 class Engine(abc.ABC):
     """Holds `width` paths. Values go in and out as arrays (local nodes x components, width).
+    `read` and `write` also take a load in the place of a symbol.
 
     The methods that take forms do all set-up, and return a call that does the work on the
     symbols' present values. Everything is collective over the mesh's communicator.
@@ -46,8 +47,24 @@ class Engine(abc.ABC):
         """Set a Constant that all paths share, such as the time."""
 
     @abc.abstractmethod
+    def scalar(self, symbol: Any) -> Callable[[], float]:
+        """The call reads such a Constant."""
+
+    @abc.abstractmethod
+    def total(self, load: Any) -> np.ndarray:
+        """Each path's sum of a load over all nodes, which is the form at the test function 1."""
+
+    @abc.abstractmethod
+    def add_constant(self, symbol: Any, values: np.ndarray) -> None:
+        """Add one number for each path to a field."""
+
+    @abc.abstractmethod
     def share(self, symbol: Any) -> None:
         """Bring a field's ghost nodes up to date."""
+
+    @abc.abstractmethod
+    def copier(self, symbol: Any) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
+        """The call that keeps a field's present values, and the call that reads what was kept."""
 
     @abc.abstractmethod
     def assembler(self, form: Any) -> Callable[[], Any]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import petsctools
 from firedrake.petsc import PETSc
 
 from .._base.errors import FallbackWarning, warn
@@ -28,6 +29,17 @@ def direct_solver() -> dict[str, Any]:
     return options
 
 
+def require_known_to_petsc(parameters: Mapping[str, Any]) -> None:
+    """Before any work, and whether or not this run will need each kind of solver."""
+    newton = {name: value for name, value in parameters.items() if name.startswith("snes_") and "monitor" not in name}
+    types = {name: value for name, value in parameters.items() if name in ("ksp_type", "pc_type")}
+    for options in filter(None, [newton, types]):
+        manager, snes = petsctools.OptionsManager(options, None, default_prefix="stochdg"), PETSc.SNES()
+        with UserOptions.blamed():
+            manager.set_from_options(snes.create(PETSc.COMM_SELF))
+        snes.destroy()
+
+
 class UserOptions:
     """PETSc ignores an option that it does not know, so a misspelt one would pass unnoticed."""
 
@@ -41,7 +53,12 @@ class UserOptions:
         try:
             yield
         except PETSc.Error as error:
-            raise ValueError(f"PETSc refused solver_parameters: {str(error).splitlines()[-1]}") from None
+            lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
+            raise ValueError(f"PETSc refused solver_parameters: {' '.join(lines).strip() or error}") from None
+
+    def blamed_at_first(self) -> contextlib.AbstractContextManager[None]:
+        """Around a solve. PETSc looks for a factorisation's package only at the first one."""
+        return self.blamed() if self._unchecked else contextlib.nullcontext()
 
     def check(self, manager: Any) -> None:
         """After the first solve, by when PETSc has read all that it will. `manager` is from petsctools."""

@@ -13,9 +13,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._space import internals
-from .._space.algebra import sum_of_forms
+from .._space.algebra import differentiable, sum_of_forms
 from .._space.cells import Points
-from .._space.evaluation.inputs import current_values, depends_on
+from .._space.evaluation.inputs import current_values, depends_on, has_macro_element
 from .._space.evaluation.lowering import expanded
 from .._space.evaluation.numeric import Sampler
 from .._space.quadrature import firedrake_rule
@@ -37,9 +37,22 @@ class ReferenceEngine(Engine):
     def set_scalar(self, symbol: Any, value: float) -> None:
         symbol.assign(value)
 
+    def scalar(self, symbol: Any) -> Callable[[], float]:
+        return lambda: float(symbol.values()[0])
+
+    def total(self, load: Any) -> np.ndarray:
+        return self.grid.reduce(np.array([load.dat.data_ro.sum()]))
+
+    def add_constant(self, symbol: Any, values: np.ndarray) -> None:
+        symbol.dat.data[...] += values[0]
+
     def share(self, symbol: Any) -> None:
         # Taking the owned values for writing makes Firedrake fetch the ghosts at their next use.
         symbol.dat.data[:0] = 0
+
+    def copier(self, symbol: Any) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
+        kept = self.read(symbol)
+        return lambda: np.copyto(kept, self.read(symbol)), lambda: kept
 
     def with_rules(self, form: Any) -> Any:
         """The form with this package's quadrature rules, where they differ from Firedrake's."""
@@ -47,6 +60,8 @@ class ReferenceEngine(Engine):
         for integral in form.integrals():
             metadata = integral.metadata()
             is_plain = integral.integral_type() == "cell" and "quadrature_rule" not in metadata
+            # Firedrake integrates a macro element piece by piece.
+            is_plain = is_plain and not has_macro_element(integral.integrand())
             rule = firedrake_rule(self.grid.cell, metadata["quadrature_degree"]) if is_plain else None
             integrals.append(integral.reconstruct(metadata={**metadata, "quadrature_rule": rule}) if rule else integral)
         return ufl.Form(integrals)
@@ -109,30 +124,46 @@ class _MixedSolver:
                 for equation, test in zip(equations, fd.TestFunctions(space), strict=True)
             )
         )
-        jacobian = expanded(fd.derivative(residual, self._solution))
+        jacobian = expanded(fd.derivative(differentiable(residual), self._solution))
         self._is_linear = not depends_on(jacobian, [self._solution])
         options = direct_solver() | {"mat_type": "aij"} | NEWTON_DEFAULTS
         if engine.solver_parameters.keys() & {"ksp_type", "pc_type"}:
             options = {"mat_type": "aij", "ksp_rtol": 1e-12} | NEWTON_DEFAULTS
             options |= {} if "pc_type" in engine.solver_parameters else direct_solver()
-        options |= engine.solver_parameters
+        self._options: dict[str, Any] = options | dict(engine.solver_parameters)
         if self._is_linear:
             data = ufl.replace(residual, {self._solution: fd.Function(space)})
             is_constant = not depends_on(jacobian, engine.varying.keys() - {system.step})
-            problem = fd.LinearVariationalProblem(
+            self._problem = fd.LinearVariationalProblem(
                 jacobian, self._load - data, self._solution, constant_jacobian=is_constant
             )
-            with UserOptions.blamed():
-                self._solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
-            engine.watch([jacobian], self._solver.invalidate_jacobian)
+            engine.watch([jacobian], self._forget_matrix)
             self._first_guesses = []
         else:
-            problem = fd.NonlinearVariationalProblem(residual - self._load, self._solution, J=jacobian)
-            with UserOptions.blamed():
-                self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters=options)
+            self._problem = fd.NonlinearVariationalProblem(residual - self._load, self._solution, J=jacobian)
             self._first_guesses = [engine.projector(auxiliary) for auxiliary in system.auxiliaries]
+        self._create_solver()
         self._step = 0.0
         self._user_options = UserOptions(engine.solver_parameters)
+
+    def _create_solver(self) -> None:
+        kind = fd.LinearVariationalSolver if self._is_linear else fd.NonlinearVariationalSolver
+        with UserOptions.blamed():
+            self._solver = kind(self._problem, solver_parameters=self._options)
+        self._forget_matrix()
+
+    def _forget_matrix(self) -> None:
+        if self._is_linear:
+            self._solver.invalidate_jacobian()
+
+    def _has_found_room(self) -> bool:
+        """After a failure. With a long step MUMPS puts off many pivots, and runs out of the room that it planned."""
+        pc, room = self._solver.snes.ksp.pc, self._options.get("mat_mumps_icntl_14", np.inf)
+        if room > 10_000 or pc.getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            return False
+        self._options["mat_mumps_icntl_14"] = 5 * room
+        self._create_solver()
+        return True
 
     def __call__(self, load: Any) -> Failed:
         system, parts = self._system, self._solution.subfunctions
@@ -151,8 +182,11 @@ class _MixedSolver:
             for part, field in zip(parts, system.fields, strict=True):
                 part.dat.data[...] = field.dat.data_ro
         try:
-            self._solver.solve()
+            with self._user_options.blamed_at_first():
+                self._solver.solve()
         except fd.ConvergenceError:
+            if self._has_found_room():
+                return self(load)
             snes = self._solver.snes
             if self._is_linear:
                 self._solver.invalidate_jacobian()

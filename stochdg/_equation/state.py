@@ -18,6 +18,10 @@ class SymbolMaker(Protocol):
 
     def inside(self, tag: Any) -> Any: ...
 
+    def delta(self, point: Any) -> Any: ...
+
+    def trace(self, quantity: Any, side: str) -> Any: ...
+
     def wiener(self) -> Any: ...
 
     def wiener_integral(self) -> Any: ...
@@ -50,8 +54,20 @@ class State:
         """1 in a group of cells and 0 elsewhere. The tag is its name or number, or a tuple of these."""
         return self._maker.inside(tag)
 
+    def delta(self, point: Any) -> Any:
+        """A point source of unit mass, at one number for each direction. It may be multiplied by anything."""
+        return self._maker.delta(point)
+
+    def behind(self, quantity: Any) -> Any:
+        """On an interior facet, the trace that the alternating flux takes of u."""
+        return self._maker.trace(quantity, "behind")
+
+    def ahead(self, quantity: Any) -> Any:
+        """On an interior facet, the trace that the alternating flux takes of A grad u."""
+        return self._maker.trace(quantity, "ahead")
+
     def __getattr__(self, name: str) -> NoReturn:
-        known = ("x", "t", "u", "grad_u", "n", "W", "W_integral", "inside")
+        known = ("x", "t", "u", "grad_u", "n", "W", "W_integral", "inside", "delta", "behind", "ahead")
         raise AttributeError(f"the state has no {name!r}, only {', '.join(known)}.{arguments.suggestion(name, known)}")
 
 
@@ -89,8 +105,18 @@ def checked_coefficient(name: str, value: Any) -> Coefficient:
     if arguments.is_number(value):
         return arguments.real(name, value)
     if arguments.is_sequence(value):
+        require_short(name, value)
         return tuple(checked_coefficient(name, entry) for entry in value)
     raise TypeError(f"{name} must be a number or a function of the state s that returns UFL, not {value!r}")
+
+
+def require_short(name: str, entries: Any) -> None:
+    """A list stands for a vector or a matrix, so a longer one must be meant as data."""
+    if len(entries) > 3:
+        raise ValueError(
+            f"{name} is an array of {len(entries)} entries, which says nothing of where they belong. Give it with its "
+            "axes, table = sd.Table(values, *axes) and lambda s: table(s.x), or as a Firedrake Function."
+        )
 
 
 def checked_function(name: str, value: Any, signature: str) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ from typing import Any
 from .._engines.base import Engine, Failed
 from .._space.ldg import LDG
 from .base import Scheme, gradient_update
+from .long_steps import ImplicitSolver
 
 
 class ImexEuler(Scheme):
@@ -21,7 +22,7 @@ class ImexEuler(Scheme):
         explicit = ldg.integration.finished(ldg.u * ldg.phi * ldg.dx, *increments, ldg.noise())
         self._update_gradient = gradient_update(ldg, engine, explicit)
         self._assemble = engine.assembler(explicit)
-        self._solve = engine.implicit_solver(ldg.implicit_system(*implicit_drift))
+        self._solve = ImplicitSolver(ldg, engine, *implicit_drift)
 
     def split_drift(self, ldg: LDG) -> tuple[list[Any], list[Any]]:
         """The forms that are taken at the old time, and those that are taken at the new one."""

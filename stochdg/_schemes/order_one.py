@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import dot
 
@@ -24,6 +25,7 @@ from .._space.calculus import ito_correction
 from .._space.commutation import noise_commutes
 from .._space.ldg import LDG
 from .base import Scheme, gradient_update
+from .long_steps import ImplicitSolver
 
 GAMMA = (3 + 3**0.5) / 6
 
@@ -43,6 +45,13 @@ class OrderOne(Scheme):
         warn('this noise may not commute, so the strong order of scheme="order-one" is 1/2', FallbackWarning)
         return 0.5
 
+    @staticmethod
+    def gain(explicit: np.ndarray, diffusion: np.ndarray, roughening: np.ndarray) -> np.ndarray:
+        damping = np.where(
+            roughening > 0, (1 + (3 * GAMMA - 1) * diffusion) / (1 + GAMMA * diffusion) ** 3, 1 / (1 + diffusion)
+        )
+        return (explicit + 2 * roughening + 2 * roughening**2) * damping**2
+
     def __init__(self, ldg: LDG, engine: Engine) -> None:
         u, phi, dx, finished = ldg.u, ldg.phi, ldg.dx, ldg.integration.finished
         matrix, source = milstein_term(ldg)
@@ -51,7 +60,7 @@ class OrderOne(Scheme):
         if self._has_gradient_noise:
             flux = ldg.diffusive_flux(matrix)
             forms.append(ldg.divergence(flux.target, [dot(flux.target, ldg.n)] * len(ldg.boundary)))
-            self._updates = [engine.projector(ldg.gradient), engine.projector(flux)]
+            self._updates = [gradient_update(ldg, engine, ldg.v, *forms), engine.projector(flux)]
             earlier = ldg.symbols.field(ldg.space, "earlier")
             self._remember = engine.projector(ldg.projection(earlier, u * phi * dx))
             self._second_load = engine.assembler(finished(u * phi * dx))
@@ -59,7 +68,7 @@ class OrderOne(Scheme):
         else:
             self._updates = [gradient_update(ldg, engine, *forms)]
         self._assemble = engine.assembler(finished(*forms))
-        self._solve = engine.implicit_solver(ldg.implicit_system(weight=GAMMA if self._has_gradient_noise else 1.0))
+        self._solve = ImplicitSolver(ldg, engine, weight=GAMMA if self._has_gradient_noise else 1.0)
 
     def step(self, tick: Callable[[], None]) -> Failed:
         for update in self._updates:
@@ -80,8 +89,9 @@ def milstein_term(ldg: LDG) -> tuple[Any, Any]:
     multiplicative = coefficients.multiplicative_noise('scheme="order-one"')
     if not multiplicative:
         return ufl.zero(len(ldg.v), len(ldg.v)), ufl.zero()
-    matrix, source = ito_correction(symbols, sum(term.g * term.increment for term in coefficients.noise), 1.0)
+    whole = sum(term.g * term.increment for term in coefficients.noise)
+    matrix, source = ito_correction(symbols, algebra.differentiable(whole), 1.0)
     for term in multiplicative:
-        mean_matrix, mean_source = ito_correction(symbols, term.g, term.expansion.variance)
+        mean_matrix, mean_source = ito_correction(symbols, algebra.differentiable(term.g), term.expansion.variance)
         matrix, source = matrix - symbols.k * mean_matrix, source - symbols.k * mean_source
     return matrix / 2, source / 2

@@ -8,8 +8,8 @@ from typing import Any
 import ufl
 
 from .._engines.base import Engine, Failed
+from .._space.calling import run_constant
 from .._space.ldg import LDG
-from .._space.user_input import run_constant
 from .base import gradient_update
 from .imex_euler import ImexEuler
 
@@ -18,7 +18,7 @@ class TamedEuler(ImexEuler):
     """u' - k diffusion(u') = u + k f / (1 + k |f|) + g(u) dW, with f = drift(u) and |f| its root mean square."""
 
     name = "tamed-euler"
-    explicit_terms = ("noise",)
+    is_tamed = True
 
     def __init__(self, ldg: LDG, engine: Engine) -> None:
         self._engine = engine

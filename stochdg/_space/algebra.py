@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
@@ -24,8 +26,113 @@ def is_zero(expression: Any) -> bool:
     return expression is None or isinstance(expression, classes.Zero)
 
 
+def is_scalar(node: Any) -> bool:
+    """Whether a node stands for one number at each point."""
+    is_valued = not isinstance(node, classes.Condition | classes.MultiIndex | classes.Label)
+    return is_valued and not node.ufl_shape and not node.ufl_free_indices
+
+
+def rewritten(expression: Any, rule: Callable[[Any, list[Any]], Any]) -> Any:
+    """From the leaves up. `rule(node, new operands)` gives a node's replacement, or None to keep it."""
+    found: dict[Any, Any] = {}
+    for node in unique_post_traversal(expression):
+        operands = [found[operand] for operand in node.ufl_operands]
+        if (new := rule(node, operands)) is None:
+            is_same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+            new = node if is_same else node._ufl_expr_reconstruct_(*operands)
+        found[node] = new
+    return found[expression]
+
+
+def differentiable(expression: Any) -> Any:
+    """For taking derivatives: they are zero, not 0 x infinity, where a root or a quotient is singular.
+
+    The argument is guarded as well, since Firedrake multiplies out both branches of a conditional.
+    """
+
+    def guarded(node: Any, operands: list[Any]) -> Any:
+        if isinstance(node, classes.Power) and not _is_natural(operands[1]):
+            place, may_be_negative = (
+                0,
+                not isinstance(operands[1], classes.RealValue) or float(operands[1]).is_integer(),
+            )
+        elif isinstance(node, classes.Sqrt | classes.Ln | classes.Division):
+            place, may_be_negative = len(operands) - 1, isinstance(node, classes.Division)
+        else:
+            return None
+        if not any(
+            isinstance(part, classes.Coefficient | classes.SpatialCoordinate) for part in terminals(operands[place])
+        ):
+            return None
+        is_regular = (abs(operands[place]) if may_be_negative else operands[place]) > 1e-100
+        safe = [*operands[:place], ufl.conditional(is_regular, operands[place], 1.0), *operands[place + 1 :]]
+        value = node._ufl_expr_reconstruct_(*safe)
+        return ufl.conditional(is_regular, value, 0 * value)
+
+    if isinstance(expression, ufl.Form):
+        return ufl.Form([part.reconstruct(differentiable(part.integrand())) for part in expression.integrals()])
+    return rewritten(expanded(expression), guarded)
+
+
+def has_root_of(expression: Any, symbol: Any) -> bool:
+    """Whether it takes a power between 0 and 1 of something that holds the symbol."""
+
+    def is_root(node: Any) -> bool:
+        exponent = node.ufl_operands[1] if isinstance(node, classes.Power) else None
+        is_low = exponent is not None and (not isinstance(exponent, classes.RealValue) or 0 < float(exponent) < 1)
+        return (is_low or isinstance(node, classes.Sqrt)) and symbol in terminals(node.ufl_operands[0])
+
+    return any(map(is_root, unique_post_traversal(expression)))
+
+
+def depth(expression: Any) -> int:
+    found: dict[int, int] = {}
+    stack = [expression]
+    while stack:
+        if missing := [operand for operand in stack[-1].ufl_operands if id(operand) not in found]:
+            stack += missing
+        else:
+            node = stack.pop()
+            found[id(node)] = 1 + max((found[id(operand)] for operand in node.ufl_operands), default=0)
+    return found[id(expression)]
+
+
+def with_balanced_sums(expression: Any) -> Any:
+    uses = Counter(operand for node in unique_post_traversal(expression) for operand in node.ufl_operands)
+    terms: dict[Any, list[Any]] = {}
+
+    def regrouped(node: Any, operands: list[Any]) -> Any:
+        is_sum = isinstance(node, classes.Sum)
+        # A sum that is used once is handed on as a list, and added up where the list ends.
+        lists = [terms.pop(old, [new]) for old, new in zip(node.ufl_operands, operands, strict=True)]
+        if not is_sum:
+            return node._ufl_expr_reconstruct_(*map(balanced_sum, lists)) if lists else None
+        if uses[node] != 1:
+            return balanced_sum(lists[0] + lists[1])
+        terms[node] = lists[0] + lists[1]
+        return node
+
+    return rewritten(expression, regrouped)
+
+
 def varies_in_space(expression: Any) -> bool:
     return any(isinstance(part, fd.Function | classes.GeometricQuantity) for part in terminals(expression))
+
+
+def needs_facets(expression: Any) -> bool:
+    return any(isinstance(part, classes.GeometricFacetQuantity) for part in terminals(expression))
+
+
+def with_test_as_one(integrand: Any) -> Any:
+    """With ones for the test function and its derivatives, which leaves what is undefined so."""
+
+    def ones(node: Any, _: list[Any]) -> Any:
+        terminal = node
+        while isinstance(terminal, classes.Grad | classes.Restricted):
+            terminal = terminal.ufl_operands[0]
+        return fd.Constant(np.ones(node.ufl_shape)) if isinstance(terminal, classes.Argument) else None
+
+    return rewritten(expanded(integrand), ones)
 
 
 def gradient(expression: Any, dim: int) -> Any:
@@ -33,9 +140,18 @@ def gradient(expression: Any, dim: int) -> Any:
     return expanded(ufl.grad(expression)) if varies_in_space(expression) else ufl.zero(*expression.ufl_shape, dim)
 
 
+def derivative_order(expression: Any, symbol: Any) -> int:
+    """The highest derivative in space that is taken of a Function."""
+    orders = {symbol: 0}
+    for part in integrands(expression):
+        for node in unique_post_traversal(expanded(part)):
+            if isinstance(node, classes.Grad | classes.Restricted) and node.ufl_operands[0] in orders:
+                orders[node] = orders[node.ufl_operands[0]] + isinstance(node, classes.Grad)
+    return max(orders.values())
+
+
 def has_derivative_of(expression: Any, symbol: Any) -> bool:
-    nodes = unique_post_traversal(expanded(expression))
-    return any(isinstance(node, classes.Grad) and node.ufl_operands[0] == symbol for node in nodes)
+    return derivative_order(expression, symbol) > 0
 
 
 def balanced_sum(terms: Sequence[Any]) -> Any:
@@ -72,8 +188,13 @@ class Degree(NamedTuple):
 
 def polynomial_degree(expression: Any, degree_of: Callable[[Any], int]) -> Degree:
     """`degree_of` gives the degree of each terminal."""
+    return polynomial_degrees(expression := expanded(expression), degree_of)[expression]
+
+
+def polynomial_degrees(expression: Any, degree_of: Callable[[Any], int]) -> dict[Any, Degree]:
+    """Of every node of an expanded expression."""
     found: dict[Any, Degree] = {}
-    for node in unique_post_traversal(expression := expanded(expression)):
+    for node in unique_post_traversal(expression):
         if node._ufl_is_terminal_:
             found[node] = Degree(degree_of(node))
             continue
@@ -83,18 +204,24 @@ def polynomial_degree(expression: Any, degree_of: Callable[[Any], int]) -> Degre
             found[node] = Degree(sum(values), all(exact))
         elif isinstance(node, classes.Power) and _is_natural(exponent):
             found[node] = Degree(values[0] * int(exponent), all(exact))
-        elif isinstance(node, classes.Division) and values[1]:
-            found[node] = Degree(sum(values) + 2, False)
-        elif isinstance(node, _NOT_POLYNOMIAL) and any(values):
-            found[node] = Degree(max(values) + 2, False)
+        elif is_no_polynomial(node, found):
+            found[node] = Degree(2 + (sum(values) if isinstance(node, classes.Division) else max(values)), False)
         else:
             found[node] = Degree(max(values), all(exact))
-    return found[expression]
+    return found
+
+
+def is_no_polynomial(node: Any, degrees: Mapping[Any, Degree]) -> bool:
+    """Whether this operation itself is what makes it none, given the degrees of its operands."""
+    if isinstance(node, classes.Power) and _is_natural(node.ufl_operands[1]):
+        return False
+    operands = node.ufl_operands[isinstance(node, classes.Division) :]
+    return isinstance(node, _NOT_POLYNOMIAL) and any(degrees[operand].value for operand in operands)
 
 
 _NOT_POLYNOMIAL = (
     classes.Power, classes.MathFunction, classes.Atan2, classes.BesselFunction,
-    classes.Abs, classes.MinValue, classes.MaxValue, classes.Condition,
+    classes.Abs, classes.MinValue, classes.MaxValue, classes.Condition, classes.Division,
 )  # fmt: skip
 
 

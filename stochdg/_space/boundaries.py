@@ -12,13 +12,14 @@ import ufl
 from .._equation.boundary import BoundaryCondition, Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
 from .evaluation.inputs import depends_on
 from .grid import Grid
+from .reading import read_expression
 from .symbols import Symbols
 from .tags import Tags
-from .user_input import evaluated, expression_of
 
 
 @dataclass(frozen=True)
 class BoundaryPart:
+    tag: int | str
     ds: Any
     # The value of u, where it is prescribed.
     value: Any = None
@@ -55,19 +56,16 @@ def boundary_parts(
 
 def _part(ds: Any, condition: BoundaryCondition, symbols: Symbols, tag: int | str) -> BoundaryPart:
     name = f"the {type(condition).__name__} condition on {tag!r}"
-    data = {
-        key: expression_of(name, evaluated(name, value, symbols.state), ds.ufl_domain(), (), on_facets=True)
-        for key, value in vars(condition).items()
-    }
+    data = {key: read_expression(name, value, symbols, (), on_facets=True) for key, value in vars(condition).items()}
     match condition:
         case Dirichlet():
             if depends_on(data["value"], [symbols.u, symbols.v]):
                 raise ValueError(f"{name} gives u there, so it cannot depend on s.u or s.grad_u")
-            return BoundaryPart(ds, value=data["value"], outside=data["value"])
+            return BoundaryPart(tag, ds, value=data["value"], outside=data["value"])
         case Neumann():
-            return BoundaryPart(ds, diffusive_flux=data["flux"])
+            return BoundaryPart(tag, ds, diffusive_flux=data["flux"])
         case Robin():
-            return BoundaryPart(ds, diffusive_flux=data["value"] - data["coefficient"] * symbols.u)
+            return BoundaryPart(tag, ds, diffusive_flux=data["value"] - data["coefficient"] * symbols.u)
         case Inflow():
-            return BoundaryPart(ds, diffusive_flux=ufl.zero(), outside=data["value"])
-    return BoundaryPart(ds, diffusive_flux=ufl.zero(), is_wall=isinstance(condition, Wall))
+            return BoundaryPart(tag, ds, diffusive_flux=ufl.zero(), outside=data["value"])
+    return BoundaryPart(tag, ds, diffusive_flux=ufl.zero(), is_wall=isinstance(condition, Wall))

@@ -23,7 +23,12 @@ def ito_correction(symbols: Symbols, g: Any, q: Any) -> tuple[Any, Any]:
     u, v = symbols.u, symbols.v
 
     def grad(expression: Any) -> Any:
-        return ufl.replace(algebra.gradient(expression, len(v)), {ufl.grad(u): v})
+        slope = algebra.gradient(expression, len(v))
+        if not algebra.is_zero(ufl.grad(u)):
+            return ufl.replace(slope, {ufl.grad(u): v})
+        # At degree 0, UFL has left u's part of the chain rule out.
+        along_u = algebra.partial(expression, u)
+        return slope + (ufl.outer(along_u, v) if along_u.ufl_shape else along_u * v)
 
     q = ufl.as_ufl(q)
     p = algebra.partial(g, v)
@@ -41,6 +46,8 @@ def require_differentiable(symbols: Symbols, g: Any, q: Any, purpose: str) -> No
         reason = "is white in space and multiplicative: the correction term is infinite. Use coloured noise"
     elif depends_on(g, symbols.history()):
         reason = "depends on s.W"
+    elif depends_on(g, symbols.deltas):
+        reason = "is multiplicative at a point: the correction term is infinite"
     elif algebra.has_derivative_of(g, symbols.u):
         reason = "holds grad(s.u). Write s.grad_u"
     elif algebra.polynomial_degree(g, lambda terminal: int(terminal == symbols.v)).value > 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,8 @@ from . import algebra
 from .calculus import ito_correction, require_differentiable
 from .evaluation.inputs import depends_on
 from .expansions.base import Expansion
+from .reading import read_expression, read_form
 from .symbols import Symbols
-from .user_input import evaluated, expression_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,6 @@ class Coefficients:
 
     def __init__(self, equation: Equation, symbols: Symbols, test: Any) -> None:
         self._symbols = symbols
-        self._mesh = symbols.u.function_space().mesh()
         self._dim = len(symbols.v)
         self.initial = self._read("initial", equation.initial, ())
         if depends_on(self.initial, [symbols.u, symbols.v]):
@@ -44,7 +44,7 @@ class Coefficients:
         self.source = self._read("source", equation.source, ())
         self.drift_form = ufl.Form([])
         if equation.drift_form is not None:
-            self.drift_form = symbols.form("drift_form", equation.drift_form, test)
+            self.drift_form = read_form("drift_form", equation.drift_form, symbols, test)
 
         self.noise: list[NoiseTerm] = []
         increments = symbols.process("increment") if equation.noise else []
@@ -52,13 +52,22 @@ class Coefficients:
             if term.form is None:
                 self.noise.append(NoiseTerm(self._read("noise", term.g, ()), None, increment, expansion))
             else:
-                form = symbols.form("the noise form", term.form, test, increment)
+                form = read_form("the noise form", term.form, symbols, test, increment)
                 self.noise.append(NoiseTerm(None, form, increment, expansion))
-        if equation.calculus == "stratonovich":
-            for noise in self.multiplicative_noise('calculus="stratonovich"'):
-                matrix, source = ito_correction(symbols, noise.g, noise.expansion.variance)
-                self.diffusion += matrix / 2
-                self.source += source / 2
+        self._stated, self._is_stratonovich = (self.diffusion, self.source), equation.calculus == "stratonovich"
+        self.diffusion, self.source = self._in_ito_form(algebra.differentiable)
+
+    @property
+    def unguarded(self) -> tuple[Any, Any]:
+        """The diffusion and the source as stored files know them: without guards in their derivatives."""
+        return self._in_ito_form(lambda g: g)
+
+    def _in_ito_form(self, prepare: Callable[[Any], Any]) -> tuple[Any, Any]:
+        diffusion, source = self._stated
+        for noise in self.multiplicative_noise('calculus="stratonovich"') if self._is_stratonovich else ():
+            matrix, correction = ito_correction(self._symbols, prepare(noise.g), noise.expansion.variance)
+            diffusion, source = diffusion + matrix / 2, source + correction / 2
+        return diffusion, source
 
     def multiplicative_noise(self, purpose: str) -> list[NoiseTerm]:
         """The terms that depend on the path; `purpose` is what needs to differentiate them."""
@@ -70,8 +79,7 @@ class Coefficients:
         return terms
 
     def _read(self, name: str, coefficient: Any, shape: tuple[int, ...] | None = None) -> Any:
-        value = 0.0 if coefficient is None else evaluated(name, coefficient, self._symbols.state)
-        return expression_of(name, value, self._mesh, shape)
+        return read_expression(name, 0.0 if coefficient is None else coefficient, self._symbols, shape)
 
     def _without_gradient(self, name: str, coefficient: Any) -> Any:
         expression = algebra.expanded(self._read(name, coefficient))
@@ -80,6 +88,8 @@ class Coefficients:
                 f"{name} may depend on s.x, s.t and s.u, but not on the gradient. Write a flux -A grad u as "
                 "diffusion=A, and put other terms with s.grad_u in source or drift_form."
             )
+        if depends_on(expression, self._symbols.deltas):
+            raise ValueError(f"{name} cannot hold s.delta, which belongs in a source, a noise or an integral dx")
         return expression
 
     def _diffusion(self, equation: Equation) -> Any:

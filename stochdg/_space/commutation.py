@@ -33,8 +33,10 @@ def _pair_commutes(ldg: LDG, a: NoiseTerm, b: NoiseTerm) -> bool:
 
     def along(first: NoiseTerm, second: NoiseTerm, probe: Any) -> Any:
         state = {u: probe, v: algebra.gradient(probe, grid.dim), ldg.symbols.t: 0.37}
-        direction = ufl.replace(algebra.expanded(_with_mode(second)), state)
-        slopes = [ufl.replace(algebra.partial(_with_mode(first), symbol), state) for symbol in (u, v)]
+        direction = ufl.replace(algebra.differentiable(_with_mode(second)), state)
+        slopes = [
+            ufl.replace(algebra.partial(algebra.differentiable(_with_mode(first)), symbol), state) for symbol in (u, v)
+        ]
         return slopes[0] * direction + ufl.dot(slopes[1], algebra.gradient(direction, grid.dim))
 
     sides = [[along(a, b, probe), along(b, a, probe)] for probe in (0.5 + 0.4 * wave, 3 * wave)]

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 import ufl
 from ufl import classes, conditional, dot, max_value, min_value
+from ufl.corealg.traversal import unique_post_traversal
 
 from . import algebra
-from .evaluation.inputs import terminals
+from .evaluation.inputs import depends_on, terminals
 
 # Each direction decides for the facets that are parallel to all before it. The first has positive
 # components, which gives the paper's choice on Cartesian meshes, and they are irrational, so that
 # no ordinary facet is near the boundary between the two choices.
-_DIRECTIONS = [(1.0, 0.7548776662466927, 0.5698402909980532), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
+DIRECTIONS = [(1.0, 0.7548776662466927, 0.5698402909980532), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]
 _SPEED_SAMPLES = 8
 _SPEED_REFINEMENTS = 4
 
@@ -26,7 +28,7 @@ def alternating_weight(n: Any, theta: float) -> Any:
 
     It changes to its complement when the normal changes sign, so the labels '+' and '-' do not matter.
     """
-    *earlier, height = (dot(ufl.as_vector(direction[: len(n)]), n("+")) for direction in _DIRECTIONS[: len(n)])
+    *earlier, height = (dot(ufl.as_vector(direction[: len(n)]), n("+")) for direction in DIRECTIONS[: len(n)])
     for candidate in reversed(earlier):
         height = conditional(abs(candidate) > 1e-8, candidate, height)
     return conditional(height > 0, theta, 1 - theta)
@@ -38,28 +40,73 @@ def trace(expression: Any, side: str | None, values: dict[Any, Any]) -> Any:
     return ufl.replace(expression, ({part: part(side) for part in placed} if side else {}) | values)
 
 
-def may_jump(expression: Any, unknowns: list[Any]) -> bool:
-    """Whether the coefficients can differ across a facet. So can x, across a periodic boundary."""
-    return any(
-        isinstance(part, classes.GeometricCellQuantity)
-        or (
-            isinstance(part, fd.Function)
-            and part not in unknowns
-            and part.ufl_element().family() not in ("Lagrange", "Q")
-        )
-        for part in terminals(expression)
+def from_inside(expression: Any, n: Any, distance: Any) -> Any:
+    """With its conditions on x asked just inside the cell, since on a facet they cannot tell the sides apart."""
+    moved: dict[Any, Any] = {}
+
+    def move(node: Any, operands: list[Any]) -> Any:
+        if isinstance(node, classes.SpatialCoordinate):
+            moved[node] = node - distance * n
+        elif not moved.keys().isdisjoint(node.ufl_operands):
+            moved[node] = node if isinstance(node, classes.Grad) else node._ufl_expr_reconstruct_(*operands)
+        return moved.get(node)
+
+    algebra.rewritten(expression := algebra.expanded(expression), move)
+    return algebra.rewritten(
+        expression, lambda node, _: moved.get(node) if isinstance(node, classes.Condition) else None
     )
 
 
-def lax_friedrichs(flux: Any, u: Any, inside: Any, outside: Any, n: Any, sides: tuple[str | None, str | None]) -> Any:
-    """(F(inside) + F(outside)) . n / 2 + speed (inside - outside) / 2"""
-    velocity = algebra.partial(flux, u)
-    speeds = [
-        _wave_speed(velocity, u, inside, outside, n, side)
-        for side in (dict.fromkeys(sides) if may_jump(velocity, [u]) else sides[:1])
-    ]
-    mean = dot(trace(flux, sides[0], {u: inside}) + trace(flux, sides[1], {u: outside}), n) / 2
-    return mean + functools.reduce(max_value, speeds) * (inside - outside) / 2
+def can_jump(expression: Any, unknowns: list[Any], *, is_periodic: bool = False) -> bool:
+    """Whether the coefficients can differ across a facet. Across a periodic boundary, so can x."""
+    spatial: set[Any] = set()
+    for node in unique_post_traversal(algebra.expanded(expression)):
+        is_given = isinstance(node, fd.Function) and node not in unknowns
+        if is_given or isinstance(node, classes.SpatialCoordinate) or not spatial.isdisjoint(node.ufl_operands):
+            spatial.add(node)
+        if isinstance(node, classes.SpatialCoordinate):
+            jumps = is_periodic
+        else:
+            jumps = isinstance(node, classes.Grad | classes.Condition) and node in spatial
+            jumps |= isinstance(node, classes.GeometricCellQuantity) or (is_given and node.ufl_element() not in ufl.H1)
+        if jumps:
+            return True
+    return False
+
+
+def lax_friedrichs(
+    flux: Any, u: Any, inside: Any, outside: Any, n: Any, sides: tuple[str | None, str | None], *, jumps: bool = False
+) -> Any:
+    """(F(inside) + F(outside)) . n / 2 + speed (inside - outside) / 2
+
+    If F's coefficients jump, so does the true u, and that jump must not be smeared. Then the flux is
+    the upwind cell's wherever the flow has one direction.
+    """
+    velocity = algebra.partial(algebra.differentiable(flux), u)
+    own, other = (dot(trace(flux, side, {u: w}), n) for side, w in zip(sides, (inside, outside), strict=True))
+    speeds = [_wave_speed(velocity, u, inside, outside, n, side) for side in sides[: 1 + jumps]]
+    dissipation = functools.reduce(max_value, speeds) * (inside - outside)
+    if algebra.has_root_of(flux, u):
+        # F' is unbounded near a root's zero, but the variation of F is not.
+        bound = 4 * max_value(*(_variation(flux, u, inside, outside, n, side) for side in sides))
+        dissipation = _clamped(dissipation, -bound, bound)
+    if not jumps:
+        return (own + other + dissipation) / 2
+    is_linear = not depends_on(velocity, [u])
+    states = [inside] if is_linear else [inside, outside, (inside + outside) / 2]
+    here, there = ([dot(trace(velocity, side, {u: w}), n) for w in states] for side in sides)
+    lowest, highest = (functools.reduce(extreme, here + there) for extreme in (min_value, max_value))
+    size = max_value(-lowest, highest)
+    differs = sum(abs(a - b) for a, b in zip(here, there, strict=True)) > (0 if is_linear else 0.02) * size
+    if is_linear:
+        dissipation = speeds[0] * inside - speeds[1] * outside
+    mixed = (own + other + dissipation) / 2
+    return conditional(differs, conditional(lowest >= 0, own, conditional(highest <= 0, other, mixed)), mixed)
+
+
+def _variation(flux: Any, u: Any, a: Any, b: Any, n: Any, side: str | None) -> Any:
+    values = [dot(trace(flux, side, {u: w}), n) for w in (a, (3 * a + b) / 4, (a + b) / 2, (a + 3 * b) / 4, b)]
+    return sum(abs(after - before) for before, after in itertools.pairwise(values))
 
 
 def _wave_speed(velocity: Any, u: Any, a: Any, b: Any, n: Any, side: str | None) -> Any:

@@ -61,9 +61,11 @@ class Grid:
         # Differences of coordinates are uncertain by this much.
         self.rounding = 16 * np.finfo(float).eps * max(abs(self.lower).max(), abs(self.upper).max())
         thinnest = self.comm.allreduce(np.ptp(self.corners, axis=1).min(initial=np.inf), op=MPI.MIN)
-        self._tolerance = max(1e-7 * thinnest, 4 * self.rounding)
+        # Points that are closer than this are taken as one.
+        self.tolerance = max(1e-7 * thinnest, 4 * self.rounding)
+        self.may_be_periodic = self.coordinate_space.ufl_element().family() in ("DQ", "Discontinuous Lagrange")
         with shared_errors(self.comm):
-            if self.coordinate_space.ufl_element().family() in ("DQ", "Discontinuous Lagrange"):
+            if self.may_be_periodic:
                 require_wide_enough(self.vertices, self.corners)
             self._require_proper_cells()
 
@@ -196,7 +198,7 @@ class Grid:
         keys = np.zeros(self.corners.shape[:2], dtype=np.int16)
         for axis in range(self.dim):
             along = self.corners[:, :, axis]
-            keys = keys * count + (along[:, None, :] < along[:, :, None] - self._tolerance).sum(axis=2, dtype=np.int16)
+            keys = keys * count + (along[:, None, :] < along[:, :, None] - self.tolerance).sum(axis=2, dtype=np.int16)
         return keys.argsort(axis=1).argsort(axis=1).astype(np.uint8)
 
     def _classify(self, nodes: np.ndarray, shape: Basis) -> tuple[bool, bool]:
@@ -206,13 +208,13 @@ class Grid:
         is_affine = self.comm.allreduce(bend <= 4 * self.rounding, op=MPI.LAND)
         framed = self.framed(self.corners)
         skew = abs((framed[:, axis_ends] - framed[:, :1]) * (1 - np.eye(self.dim))).max(initial=0)
-        is_aligned = self.comm.allreduce(max(skew, bend) <= self._tolerance, op=MPI.LAND)
+        is_aligned = self.comm.allreduce(max(skew, bend) <= self.tolerance, op=MPI.LAND)
         return bool(is_affine), bool(is_aligned and self.cell.is_tensor)
 
     def _canonical_positions(self) -> tuple[np.ndarray, tuple[int, ...] | None]:
         """Each local cell's canonical number, and the shape of the lattice if the cells form one."""
         pieces = self.comm.allgather(self.framed(self.corners)[: self.owned].mean(axis=1))
-        columns = [_levels(along, self._tolerance) for along in np.concatenate(pieces).T]
+        columns = [_levels(along, self.tolerance) for along in np.concatenate(pieces).T]
         positions = np.lexsort(columns[::-1]).argsort()
         first = sum(map(len, pieces[: self.comm.rank]))
         shape = tuple(int(column.max()) + 1 for column in columns)

@@ -12,10 +12,11 @@ from .evaluation.numeric import Sampler
 from .evaluation.patches import Patch
 from .integration import Integration
 from .quadrature import cell_rule, gauss_line
+from .resolution import Resolution
 
 
 class InitialValue:
-    def __init__(self, expression: Any, integration: Integration) -> None:
+    def __init__(self, expression: Any, integration: Integration, resolution: Resolution) -> None:
         grid = self._grid = integration.grid
         space = grid.space(integration.degree)
         self._basis, self._nodes = grid.basis(space), grid.nodes(space)
@@ -23,6 +24,8 @@ class InitialValue:
         degree = max(
             integration.needed(expression, integration.degree), integration.degree_for(2 * integration.degree + 9)
         )
+        # At degree 0 the Gauss-Radau projection is one value, which resolves less than any rule.
+        expression = resolution.initial(expression, degree if integration.degree else 5)
         if grid.is_cartesian:
             # The larger end is approached from inside, which matters for data that jump there.
             thinnest = grid.comm.allreduce(np.ptp(grid.corners, axis=1).min(initial=np.inf), op=MPI.MIN)
@@ -30,7 +33,7 @@ class InitialValue:
             points = Points.product([line] * grid.dim)
         else:
             points = cell_rule(grid.cell, degree)
-        self._sampler = Sampler(grid, expression, points)
+        self._sampler = Sampler(grid, expression, points, keeps_moments=degree)
 
     def values(self) -> np.ndarray:
         """At the local nodes, for the present values of the expression's symbols. Collective."""

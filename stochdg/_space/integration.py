@@ -5,47 +5,53 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-import numpy as np
 import ufl
 from ufl import classes
 
+from . import internals
 from .algebra import polynomial_degree, sum_of_forms
 from .grid import Grid
+from .quadrature import HIGHEST_RULE, require_affordable
 
 
 class Integration:
     """`fixed` is the user's `quadrature_degree`; `degree` is that of the solution."""
 
     def __init__(self, grid: Grid, degree: int, fixed: int | None) -> None:
+        require_affordable("quadrature_degree", fixed or 0, grid.mesh)
         self.grid, self.degree, self.fixed = grid, degree, fixed
         self.dx, self.dS, self.ds = (ufl.Measure(name, domain=grid.mesh) for name in ("dx", "dS", "ds"))
         self._map_degree = grid.basis(grid.coordinate_space).degree
         bent = grid.dim * self._map_degree - (1 if grid.cell.is_tensor else grid.dim)
         self._jacobian_degree = 0 if grid.is_affine else bent
 
-    def needed(self, integrand: Any, unseen: int = 0) -> int:
-        """Exact for polynomials; `unseen` is the degree of a further factor.
+    def polynomial(self, integrand: Any) -> int:
+        """The degree of a polynomial. Other functions get a bounded one, since estimates grow without limit."""
+        estimate = polynomial_degree(integrand, self.degree_of)
+        is_affordable = estimate.is_exact and estimate.value <= HIGHEST_RULE[self.grid.dim]
+        return estimate.value if is_affordable else min(estimate.value, max(4 * self.degree + 2, 2 * self.degree + 4))
 
-        Other functions get a bounded degree, since estimates for nested ones grow without limit.
-        """
-        estimate = polynomial_degree(integrand, self._terminal_degree)
-        highest = np.inf if estimate.is_exact else max(4 * self.degree + 2, 2 * self.degree + 4)
-        return self.degree_for(int(min(estimate.value, highest)) + unseen)
+    def needed(self, integrand: Any, unseen: int = 0) -> int:
+        """The rule for an integrand; `unseen` is the degree of a further factor."""
+        return self.degree_for(self.polynomial(integrand) + unseen)
 
     def degree_for(self, polynomial: int) -> int:
         """The rule for an integrand of this degree."""
         return polynomial + self._jacobian_degree if self.fixed is None else self.fixed
 
-    def _terminal_degree(self, terminal: Any) -> int:
+    def degree_of(self, terminal: Any) -> int:
         if isinstance(terminal, classes.FormArgument):
-            return int(np.max(terminal.ufl_element().embedded_superdegree))
+            return internals.highest_degree(terminal.ufl_element())
         return self._map_degree if isinstance(terminal, classes.SpatialCoordinate) else 0
 
-    def finished(self, *forms: Any, default: int | None = None) -> Any:
-        """The sum of the forms. Integrals over one set that name no degree share one, and so one kernel."""
+    def finished(self, *forms: Any, default: int | None = None, shared_with: Any = None) -> Any:
+        """The sum of the forms. Integrals over one set that name no degree share one, and so one kernel.
+
+        With `shared_with`, the degrees are those that the forms would get in a sum with that one.
+        """
         integrals = sum_of_forms(forms).integrals()
         shared: dict[Any, int] = defaultdict(int)
-        for integral in integrals:
+        for integral in [*integrals, *(() if shared_with is None else shared_with.integrals())]:
             if "quadrature_degree" not in integral.metadata():
                 key = integral.integral_type(), integral.subdomain_id()
                 needed = self.needed(integral.integrand()) if default is None else self.degree_for(default)

@@ -33,6 +33,18 @@ def basis_of(space: Any) -> Basis | None:
     return _basis(element)
 
 
+def highest_degree(element: Any) -> int:
+    """Of the discontinuous space that holds an element's functions. UFL understates it for serendipity vectors."""
+    return int(np.max(element.embedded_superdegree)) + any(
+        name in repr(element) for name in ("Marini Cube", "Sminus", "Awanou", "'AA")
+    )
+
+
+def is_macro(space: Any) -> bool:
+    """Whether the functions are polynomials only on parts of each cell."""
+    return any(part.finat_element.complex.is_macrocell() for part in space)
+
+
 def gauss_element(cell_name: str, degree: int) -> Any:
     """The discontinuous element with its nodes at Gauss points."""
     cell = fd.Cell(cell_name)

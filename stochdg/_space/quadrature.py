@@ -20,6 +20,14 @@ from .cells import Points, ReferenceCell, reference_cell
 
 # Beyond this degree the search for a symmetric rule is slow, and the quadrature error is negligible.
 _HIGHEST_SYMMETRISED = 15
+# The highest degrees that a user may ask for, by dimension. Kernels hold a cell's points on the stack.
+HIGHEST_RULE = {1: 2000, 2: 200, 3: 60}
+
+
+def require_affordable(name: str, degree: Any, mesh: Any) -> None:
+    dim = mesh.geometric_dimension
+    if not np.max(degree) <= HIGHEST_RULE.get(dim, 0):
+        raise ValueError(f"{name} is {degree}, but the limit in {dim}D is {HIGHEST_RULE.get(dim, 0)}")
 
 
 def gauss_line(degree: int) -> tuple[np.ndarray, np.ndarray]:

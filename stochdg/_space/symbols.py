@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -12,16 +12,20 @@ import numpy as np
 import ufl
 from scipy import special
 
+from .._base import arguments
 from .._equation.state import RandomField, State
 from .._noise import brownian
 from .._noise.wiener import Brownian, Wiener
 from . import internals
+from .adaptive import PointSource
+from .algebra import varies_in_space
+from .calling import RunFunction, run_constant
 from .evaluation.graph import Varies
+from .evaluation.inputs import symbols_in
 from .expansions.base import Expansion, NodalExpansion
 from .expansions.choice import expansion_of
 from .integration import Integration
-from .tags import indicator, with_markers
-from .user_input import called, form_of, run_constant
+from .tags import indicator
 
 Quantity = Literal["increment", "value", "integral"]
 
@@ -38,7 +42,7 @@ class Channel:
 class Symbols:
     def __init__(self, integration: Integration, wieners: Sequence[Wiener]) -> None:
         grid = integration.grid
-        self._integration = integration
+        self.integration = integration
         self.varying: dict[Any, Varies] = {}
         self.t, self.k = self.scalar("t"), self.scalar("k")
         self.u = self.field(grid.space(integration.degree), "u")
@@ -51,36 +55,86 @@ class Symbols:
         self._processes: dict[Quantity, list[Any]] = {}
         self._random_fields: dict[RandomField, Any] = {}
         self._indicators: dict[str, Any] = {}
+        self.deltas: dict[Any, PointSource] = {}
+        self._delta_at: dict[bytes, Any] = {}
+        self._derived: list[tuple[list[Any], list[Any], tuple[Callable[[], Any], ...]]] = []
+        # Stands for the share of '+' in the flux of u, which is known only once the diffusion is.
+        self.behind = run_constant("behind")
 
-    def form(self, name: str, function: Callable[..., Any], *further: Any) -> Any:
-        """The user's `function(s, *further)` as a checked form. The first further argument is the test function."""
-        grid = self._integration.grid
-        return with_markers(
-            name, form_of(name, called(name, function, self.state, *further), grid.mesh, *further[:1]), grid
-        )
+    def at_times(self, instants: Any) -> Iterator[None]:
+        """Set the time to each in turn, and then back: the reference engine may be in the middle of a run."""
+        before = float(self.t.values()[0])
+        try:
+            for instant in instants:
+                self.t.assign(instant)
+                yield
+        finally:
+            self.t.assign(before)
+
+    def derive(self, functions: list[Any], expression: Any, *updates: Callable[[], Any]) -> None:
+        """Note that `updates` work these Functions out anew from the user's symbols in the expression."""
+        self._derived.append((functions, symbols_in(expression), updates))
+
+    @property
+    def inputs_of_derived(self) -> list[Any]:
+        return [symbol for _, inputs, _ in self._derived for symbol in inputs if symbol not in self.varying]
+
+    def follow(self, changed: list[Any]) -> list[Any]:
+        """After the user has changed some symbols: those, and the Functions that have changed with them."""
+        for functions, inputs, updates in self._derived:
+            if not set(inputs).isdisjoint(changed):
+                for update in updates:
+                    update()
+                changed = [*changed, *functions]
+        return changed
+
+    def trace(self, quantity: Any, side: str) -> Any:
+        share, quantity = self.behind if side == "behind" else 1 - self.behind, ufl.as_ufl(quantity)
+        if not varies_in_space(quantity):
+            return quantity
+        return share * quantity("+") + (1 - share) * quantity("-")
+
+    def delta(self, point: Any) -> Any:
+        """Right against polynomials of the solution's degree; `Resolution` raises that where it must."""
+        grid = self.integration.grid
+        position = np.atleast_1d(arguments.real_array("the point of s.delta", point))
+        if position.shape != (grid.dim,):
+            raise ValueError(f"the point of s.delta must have {grid.dim} coordinates, not the shape {position.shape}")
+        if position.tobytes() not in self._delta_at:
+            source, function = PointSource(grid, position), fd.Function(self.u.function_space(), name="delta")
+            source.represent(function)
+            self.deltas[function], self._delta_at[position.tobytes()] = source, function
+        return self._delta_at[position.tobytes()]
 
     def inside(self, tag: Any) -> Any:
         if repr(tag) not in self._indicators:
-            self._indicators[repr(tag)] = indicator(self._integration.grid, tag)
+            self._indicators[repr(tag)] = indicator(self.integration.grid, tag)
         return self._indicators[repr(tag)]
 
     def scalar(self, name: str) -> Any:
         """A new number that all paths of a block share."""
         constant = run_constant(name)
+        constant.is_changing = True
         self.varying[constant] = Varies.WITH_TIME
         return constant
 
     def field(self, space: Any, name: str) -> Any:
         """A new Function of which each path has its own."""
-        return self.per_path(fd.Function(space, name=name))
+        return self.per_path(RunFunction(space, name=name))
 
     def per_path(self, symbol: Any) -> Any:
+        symbol.is_changing = True
         self.varying[symbol] = Varies.WITH_PATH
         return symbol
 
     @property
     def modes(self) -> list[int]:
         return [expansion.modes for expansion in self.expansions]
+
+    @property
+    def modes_in_ufl(self) -> list[Any]:
+        expansions = [*self.expansions, *(draw.expansion for draw in self.all_draws)]
+        return [mode for expansion in expansions for mode in expansion.scaled_modes]
 
     @property
     def draws(self) -> list[Draw]:
@@ -111,13 +165,13 @@ class Symbols:
 
     def random_field(self, field: RandomField) -> Any:
         if field not in self._random_fields:
-            draw = Draw(field, len(self._random_fields), self._integration)
+            draw = Draw(field, len(self._random_fields), self.integration)
             self._random_fields[field] = draw.expression
             self.all_draws.append(draw)
+            # A field of each path's own holds a sample, for the checks before a run.
+            internals.assign(draw.symbol, draw.values(0, np.zeros(1, dtype=int)))
             if field.per_path:
                 self.per_path(draw.symbol)
-            else:
-                internals.assign(draw.symbol, draw.values(0, np.zeros(1, dtype=int)))
         return self._random_fields[field]
 
 

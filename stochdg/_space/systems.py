@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+import ufl
+
+from .algebra import differentiable, expanded, sum_of_forms
 
 
 @dataclass(frozen=True)
@@ -37,3 +42,19 @@ class ImplicitSystem:
     @property
     def forms(self) -> list[Any]:
         return [*(auxiliary.form for auxiliary in self.auxiliaries), self.operator]
+
+    def linearised(self, direction_of: Callable[[Any], Any]) -> ImplicitSystem:
+        """The derivative at the present fields. `direction_of` makes the new field that varies each one."""
+        directions = {field: direction_of(field) for field in self.fields}
+
+        def derivative(form: Any) -> Any:
+            form = differentiable(form)
+            held = [field for field in self.fields if field in form.coefficients()]
+            return sum_of_forms(expanded(ufl.derivative(form, field, directions[field])) for field in held)
+
+        auxiliaries = tuple(
+            Projection(directions[old.target], ufl.replace(old.mass, directions), derivative(old.form))
+            for old in self.auxiliaries
+        )
+        mass, operator = ufl.replace(self.mass, directions), derivative(self.operator)
+        return ImplicitSystem(directions[self.unknown], mass, operator, auxiliaries, self.step, self.weight)

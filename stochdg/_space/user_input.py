@@ -1,88 +1,31 @@
-"""Call the user's functions, and check the UFL that they return."""
+"""Check the UFL that the user's functions return."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
-import firedrake as fd
-import numpy as np
 import ufl
 from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
 
 from .._base import arguments
-from .._equation.state import is_ufl
-from .evaluation.inputs import terminals
+from .._equation.state import is_ufl, require_short
+from . import algebra
+from .evaluation.inputs import integrands, terminals
+from .quadrature import require_affordable
 
-_USE_UFL = "NumPy's and math's functions do not take UFL values: use ufl.sin, ufl.exp, ufl.sqrt and so on"
-_USE_CONDITIONAL = (
-    "Python's if, min and max do not take UFL values: use ufl.conditional, ufl.min_value or ufl.max_value"
+# UFL and Firedrake recurse through expressions, and Python's stack ends soon after this.
+MOST_NESTING = 500
+TOO_DEEP = (
+    f"is nested too deeply: the limit is {MOST_NESTING} levels, and less if it must be differentiated. "
+    "Shorten it, or give it as data in a Function or an sd.Table"
 )
-_HINTS = {
-    "ufunc": _USE_UFL,
-    "__float__": _USE_UFL,
-    "Can only cast scalar": _USE_UFL,
-    "must be real number": _USE_UFL,
-    "has no single value": _USE_UFL,
-    "cannot be evaluated as bool": _USE_CONDITIONAL,
-    "Expecting scalar argument": "a scalar is needed. In 1D too, s.x and s.grad_u are vectors: write s.x[0]",
-    "missing an integration domain": "an integrand must hold s.u or s.x, for UFL to know its mesh",
-}
-
-
-class _RunConstant(fd.Constant):
-    def evaluate(self, *_: Any) -> NoReturn:
-        raise ValueError(f"{self.name} has no single value")
-
-    def __str__(self) -> str:
-        return str(self.name)
-
-
-def run_constant(name: str, size: int | None = None) -> Any:
-    """A Constant that changes during a run. `math.exp(s.t)` would silently freeze it, so it is refused."""
-    return _RunConstant(0.0 if size is None else np.zeros(size), name=name)
-
-
-def called(name: str, function: Callable[..., Any], *values: Any) -> Any:
-    try:
-        return function(*values)
-    except Exception as error:
-        if not _accepts(function, len(values)):
-            count = "one argument" if len(values) == 1 else f"{len(values)} arguments"
-            raise TypeError(
-                f"{name} must be a function of {count}, but it takes {inspect.signature(function)}"
-            ) from None
-        for symptom, hint in _HINTS.items():
-            if symptom in str(error):
-                raise TypeError(f"in {name}: {hint}") from error
-        if type(error) in (ValueError, TypeError, IndexError, AttributeError):
-            raise type(error)(f"in {name}: {error}") from error
-        error.add_note(f"(raised in {name})")
-        raise
-
-
-def _accepts(function: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # no signature to be had
-        pass
-    return True
-
-
-def evaluated(name: str, coefficient: Any, *states: Any) -> Any:
-    """A coefficient's value, with the functions in it called."""
-    if isinstance(coefficient, tuple):
-        return [evaluated(name, entry, *states) for entry in coefficient]
-    return called(name, coefficient, *states) if callable(coefficient) and not is_ufl(coefficient) else coefficient
 
 
 def expression_of(
     name: str, value: Any, mesh: Any, shape: tuple[int, ...] | None = None, *, on_facets: bool = False
 ) -> Any:
-    expression = _as_tensor(name, value)
+    expression = shallow(name, as_tensor(name, value))
     if isinstance(expression, classes.Condition):
         raise TypeError(f"{name} is a condition; make it a number with ufl.conditional(condition, 1, 0)")
     if expression.ufl_free_indices:
@@ -91,6 +34,8 @@ def expression_of(
         hint = " In 1D too, s.x and s.grad_u are vectors: write s.x[0]." if expression.ufl_shape == (1,) else ""
         wanted = f"have the shape {shape}" if shape else "be a scalar"
         raise ValueError(f"{name} must {wanted}, but it has the shape {expression.ufl_shape}.{hint}")
+    if any(isinstance(node, classes.Restricted) for node in unique_post_traversal(expression)):
+        raise ValueError(f"{name} holds a trace, such as s.ahead or ('+'), which belongs in an integral dS of a form")
     for terminal in _checked_terminals(name, expression, mesh):
         if isinstance(terminal, classes.Argument):
             raise ValueError(f"{name} must not hold a test or trial function")
@@ -99,13 +44,14 @@ def expression_of(
     return expression
 
 
-def _as_tensor(name: str, value: Any) -> Any:
+def as_tensor(name: str, value: Any) -> Any:
     if is_ufl(value):
         return value
     if arguments.is_number(value):
         return ufl.as_ufl(arguments.real(name, value))
     if arguments.is_sequence(value) and len(value):
-        entries = [_as_tensor(name, entry) for entry in value]
+        require_short(name, value)
+        entries = [as_tensor(name, entry) for entry in value]
         if len({entry.ufl_shape for entry in entries}) > 1:
             raise ValueError(f"the entries of {name} differ in shape")
         return ufl.as_tensor(entries)
@@ -113,11 +59,21 @@ def _as_tensor(name: str, value: Any) -> Any:
     raise TypeError(f"{name} must give a number or a UFL expression, not {type(value).__name__}.{hint}")
 
 
+def shallow(name: str, expression: Any) -> Any:
+    """A long sum, which Python nests term by term, is regrouped."""
+    if algebra.depth(expression) > MOST_NESTING - 50:
+        expression = algebra.with_balanced_sums(expression)
+        if algebra.depth(expression) > MOST_NESTING:
+            raise ValueError(f"{name} {TOO_DEEP}")
+    return expression
+
+
 def form_of(name: str, value: Any, mesh: Any, test: Any = None) -> Any:
     """A functional or, with `test`, a form that is linear in it."""
     if not isinstance(value, ufl.Form):
         example = "s.u**2 * dx" if test is None else "s.u * test * dx"
         raise TypeError(f"{name} must return a UFL form such as {example}, not {type(value).__name__}")
+    value = ufl.Form([part.reconstruct(shallow(name, part.integrand())) for part in value.integrals()])
     _checked_terminals(name, value, mesh)
     wanted = [] if test is None else [test]
     for integral in value.integrals():
@@ -125,12 +81,16 @@ def form_of(name: str, value: Any, mesh: Any, test: Any = None) -> Any:
         if held != wanted and not isinstance(integral.integrand(), classes.Zero):
             rule = "hold no test or trial function" if test is None else "be linear in the test function it is given"
             raise ValueError(f"each integral of {name} must {rule}")
+        require_affordable(f"the degree of a measure in {name}", integral.metadata().get("quadrature_degree", 0), mesh)
     if any(domain is not mesh for domain in value.ufl_domains()):
         raise ValueError(f"{name} integrates over another mesh than the run's")
     return value
 
 
 def _checked_terminals(name: str, expression: Any, mesh: Any) -> list[Any]:
+    nodes = (node for part in integrands(expression) for node in unique_post_traversal(part))
+    if any(isinstance(node, classes.BaseFormOperator) for node in nodes):
+        raise ValueError(f"{name} holds a symbolic interpolation. Assemble it first: fd.assemble(fd.interpolate(...)).")
     found = terminals(expression)
     for terminal in found:
         if isinstance(terminal, classes.ComplexValue):

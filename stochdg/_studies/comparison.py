@@ -13,7 +13,7 @@ from .._schemes.base import gradient_update
 from .._space import algebra
 from .._space.evaluation.inputs import depends_on
 from .._space.evaluation.patches import Patch
-from .._space.user_input import evaluated, expression_of
+from .._space.reading import read_expression
 from .._space.whole import WholeSpace
 from .driver import Task
 from .problem import Problem
@@ -25,7 +25,7 @@ NORMS = ("l2", "l2-normalised", "max", "gradient")
 
 def exact_solution(problem: Problem, exact: Any) -> Any:
     ldg = problem.ldg
-    expression = expression_of("exact", evaluated("exact", exact, ldg.symbols.state), problem.grid.mesh, ())
+    expression = read_expression("exact", exact, ldg.symbols, ())
     if depends_on(expression, [ldg.u, ldg.v]):
         raise ValueError("exact may depend on s.x, s.t, s.W and s.W_integral, but not on s.u or s.grad_u")
     return expression

@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from .._noise import brownian
 from .._space import internals
 from .._space.evaluation.inputs import current_values, is_constant, symbols_in
+from .._space.evaluation.lookup import Entries
 from .._space.evaluation.numeric import Sampler
 from .._space.quadrature import cell_rule
 from .problem import Problem
@@ -50,9 +51,9 @@ def equation_mark(problem: Problem) -> Mark:
     ldg, coefficients = problem.ldg, problem.ldg.coefficients
     parts = [
         coefficients.initial,
-        coefficients.diffusion,
+        coefficients.unguarded[0],
         coefficients.flux,
-        coefficients.source,
+        coefficients.unguarded[1],
         coefficients.drift_form,
     ]
     parts += [term.form if term.g is None else term.g * term.increment for term in coefficients.noise]
@@ -125,7 +126,7 @@ def _structure(part: Any, labels: Mapping[Any, str]) -> str:
         elif isinstance(node, classes.ScalarValue):
             children = [repr(float(node))]
         elif node._ufl_is_terminal_:
-            children = [labels.get(node, "")]
+            children = [node.digest if isinstance(node, Entries) else labels.get(node, "")]
         found[node] = digest(_kind(node), *children)
     return found[part]
 

@@ -1,4 +1,4 @@
-"""Refuse a run that cannot fit in memory, before anything is allocated."""
+"""Refuse a run that cannot fit in memory or be set up, before anything is allocated."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ from .method import Method
 _IMPORTS = 250e6
 _PER_CELL_ON_EVERY_RANK = 200
 _PER_LOCAL_CELL = 800
+# By dimension. A cell's matrices are dense, so beyond these the set-up alone takes minutes for a few cells.
+_HIGHEST_DEGREE = {1: 200, 2: 24, 3: 8}
 
 
 def _bytes_per_dof(equation: Equation, method: Method, dim: int, paths: int) -> float:
@@ -50,6 +52,8 @@ def require_memory(
     for domain in domains:
         cells, dim, is_simplex = domain._size() if isinstance(domain, Domain) else _size_of_mesh(domain)
         degree = method.space.degree
+        if degree > _HIGHEST_DEGREE.get(dim, 0):
+            raise ValueError(f"degree is {degree}, but the limit in {dim}D is {_HIGHEST_DEGREE.get(dim, 0)}")
         nodes = _nodes(degree, dim, is_simplex)
         dofs = cells * nodes
         per_dof = _bytes_per_dof(equation, method, dim, math.ceil(paths / layout.across.size))

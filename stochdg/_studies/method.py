@@ -10,6 +10,7 @@ from typing import Any
 import petsctools
 
 from .._base import arguments
+from .._engines.petsc import require_known_to_petsc
 from .._equation.state import checked_function
 from .._schemes import SCHEMES, Scheme
 from .._space.ldg import SpaceOptions
@@ -36,6 +37,7 @@ class Method:
         limiter: Any = None,
         engine: Any = "auto",
         solver_parameters: Any = None,
+        source_gradient: Any = "alternating",
     ) -> Method:
         degree = arguments.whole("degree", degree, 0)
         if quadrature_degree is not None:
@@ -50,6 +52,7 @@ class Method:
             arguments.real("theta", theta, 0, 1),
             None if penalty is None else arguments.real("penalty", penalty, 0),
             None if numerical_flux is None else checked_function("numerical_flux", numerical_flux, "inside, outside"),
+            arguments.choice("source_gradient", source_gradient, ("alternating", "centred")),
         )
         limiters = () if limiter is None else tuple(limiter) if arguments.is_sequence(limiter) else (limiter,)
         if not all(isinstance(entry, Limiter) for entry in limiters):
@@ -58,12 +61,14 @@ class Method:
             )
         if not isinstance(solver_parameters, Mapping | None):
             raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {solver_parameters!r}")
+        parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
+        require_known_to_petsc(parameters)
         return cls(
             space,
             SCHEMES[arguments.choice("scheme", scheme, SCHEMES)],
             limiters,
             arguments.choice("engine", engine, ("auto", "batched", "reference")),
-            petsctools.flatten_parameters(dict(solver_parameters or {})),
+            parameters,
         )
 
     @classmethod
@@ -74,4 +79,6 @@ class Method:
     def described(self) -> dict[str, Any]:
         """What decides the answer, for a stored file."""
         space = vars(self.space) | {"numerical_flux": "custom" if self.space.numerical_flux else "lax-friedrichs"}
+        if space["source_gradient"] == "alternating":  # files from before this choice must match
+            del space["source_gradient"]
         return {**space, "scheme": self.scheme.name, "limiter": [repr(limiter) for limiter in self.limiters]}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,11 @@ from .._space.grid import grid_of
 from .._space.initial import InitialValue
 from .._space.ldg import LDG
 from .._space.limiters.base import CellAverages
+from .._space.limiters.bounds import BoundsLimiter
+from .._space.reading import read_form
+from .._space.user_input import TOO_DEEP
 from .method import Method
+from .step_limits import StepLimits
 
 
 def checked_equation(equation: Any) -> Equation:
@@ -28,23 +33,43 @@ def checked_equation(equation: Any) -> Equation:
     return equation
 
 
+@contextlib.contextmanager
+def deep_expressions_refused() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(f"a term of the equation {TOO_DEEP}") from None
+
+
 class Problem:
     """`end_time` says how far in time the coefficients are examined."""
 
+    @deep_expressions_refused()
     def __init__(self, equation: Equation, mesh: Any, method: Method, end_time: float) -> None:
         self._equation, self.method = equation, method
+        self.end_time = end_time
         self.grid = grid_of(mesh)
-        self.ldg = ldg = LDG(equation, self.grid, method.space)
+        self.ldg = ldg = LDG(equation, self.grid, method.space, end_time)
         self.dofs = self.grid.total * self.grid.basis(ldg.space).size
-        self._initial = InitialValue(ldg.coefficients.initial, ldg.integration)
+        self._initial = InitialValue(ldg.coefficients.initial, ldg.integration, ldg.resolution)
         self._is_initial_random = depends_on(ldg.coefficients.initial, [draw.symbol for draw in ldg.symbols.draws])
         self._fixed_initial = self._draw_initial(0, 0)
         if not self._is_initial_random and self.grid.comm.allreduce(not (abs(self._fixed_initial) < BLOW_UP).all()):
-            raise ValueError("initial is NaN or infinite somewhere on the mesh")
+            raise ValueError(
+                f"initial is NaN or infinite somewhere on the mesh, or beyond {BLOW_UP:.0e}: then rescale it"
+            )
         self._diagnostics = diagnostics = Diagnostics(ldg, end_time)
         diagnostics.require_positive_semidefinite()
         self.margin = diagnostics.parabolicity_margin()
-        self.step_limits = diagnostics.step_limits()
+        self.step_limits = StepLimits(diagnostics, method)
+        self._inflow = diagnostics.unstable_inflow()
+        self._has_root_at_a_bound = any(
+            diagnostics.noise_has_root_at(bound, inwards * max(abs(limiter.lower or 0), abs(limiter.upper or 0), 1e-3))
+            for limiter in method.limiters
+            if isinstance(limiter, BoundsLimiter)
+            for bound, inwards in [(limiter.lower, 1), (limiter.upper, -1)]
+            if bound is not None
+        )
         self.strong_order = method.scheme.strong_order(ldg)
         if diagnostics.has_stuck_fronts():
             warn(
@@ -54,6 +79,12 @@ class Problem:
             )
         if method.space.degree == 0 and not self.grid.is_cartesian and not algebra.is_zero(ldg.coefficients.diffusion):
             warn("at degree 0, diffusion converges on Cartesian meshes only; use degree=1 or more", FallbackWarning)
+        if diagnostics.has_unbalanced_white_noise():
+            warn(
+                "the noise form takes white noise across facets with another flux than the diffusion's, which gives "
+                "the wrong variance. Take its trace as s.ahead(g * dW).",
+                FallbackWarning,
+            )
 
     @property
     def modes(self) -> int:
@@ -98,13 +129,22 @@ class Problem:
         """Each maps an array (local nodes, paths) to the limited one, and leaves the ghost nodes behind."""
         if not self.method.limiters:
             return []
-        averages = CellAverages(self.grid, self.method.space.degree)
+        averages = CellAverages(self.grid, self.method.space.degree, functools.cache(self._warn_of_made_up_mass))
         return [functools.partial(averages.limited, limiter._bind(averages)) for limiter in self.method.limiters]
+
+    def _warn_of_made_up_mass(self) -> None:
+        if self._has_root_at_a_bound:
+            warn(
+                "BoundsLimiter is making up mass: near a bound, a noise with a root of u takes more than a cell holds, "
+                "and refilling such cells from their neighbours drives fronts too fast. Let the noise vanish linearly "
+                "there, as u / sqrt(u + c) does, with c about ten times its variance in one step.",
+                StabilityWarning,
+            )
 
     def functional(self, name: str, observable: Any) -> Any:
         """The user's `lambda s: ... * dx` as a finished form."""
-        form = self.ldg.symbols.form(name, checked_function(name, observable, "s"))
-        return self.ldg.integration.finished(form)
+        form = read_form(name, checked_function(name, observable, "s"), self.ldg.symbols)
+        return self.ldg.integration.finished(self.ldg.own_form(name, form))
 
     def observables(self, observables: Any) -> dict[str, Any]:
         if observables is None:
@@ -113,31 +153,34 @@ class Problem:
             raise TypeError('observables must map names to functions, such as {"energy": lambda s: s.u**2 * dx}')
         return {name: self.functional(f"the observable {name!r}", given) for name, given in observables.items()}
 
-    def concerns(self, step: float) -> dict[str, str]:
+    def concerns(self, step: float, duration: float | None = None) -> dict[str, str]:
         """Why a run with steps up to this size may be unstable, by the term at fault."""
-        found = {
-            term: f"the time step {step:.3g} is too long for the explicit {term}, which needs about {limit:.3g} or less"
-            for term, limit in self.step_limits.items()
-            if step > limit * (1 + 1e-9) and term in self.method.scheme.explicit_terms
-        }
+        duration, found = self.end_time if duration is None else duration, {}
+        for term, limit in self.step_limits.over(duration).items():
+            if step > limit * (1 + 1e-9):
+                how = "explicit" if term in self.method.scheme.explicit_terms else "implicit"
+                found[term] = (
+                    f"the time step {step:.3g} is too long for the {how} {term}, which needs about {limit:.3g} or less"
+                )
+                if limit < self.step_limits.over(0.0)[term]:
+                    found[term] += f" up to t = {duration:.3g}: each step amplifies a little, and that adds up"
+        if self.step_limits.is_downwind(step, duration):
+            found["gradient"] = (
+                "the source carries u along with a gradient that does not look upwind, and too little diffusion to "
+                'make up for it at any step. Write that term as a flux, or use s.grad_u with source_gradient="centred"'
+            )
+        if self._inflow is not None and duration > self._inflow[1]:
+            where = "a boundary" if self._inflow[0] == "all" else f"the boundary {self._inflow[0]!r}"
+            found["inflow"] = (
+                f"the flow enters through an open side: {where} does not say what it brings in, which is unstable with "
+                "so little diffusion. Give it sd.Inflow(value) or sd.Dirichlet(value), or close it with sd.Wall()"
+            )
         if self.margin < 0:
             found["parabolicity"] = (
                 f"the stochastic parabolicity margin is negative ({self.margin:.3g}): the gradient noise is stronger "
                 "than the diffusion, so fine meshes may blow up whatever the step"
             )
         return found
-
-    def likely_cause(self, solver_failure: str | None, step: float) -> str:
-        if solver_failure:
-            event = solver_failure
-            guess = "the step is too long, A has become indefinite or undefined, or solver_parameters are too strict"
-        else:
-            event = f"the solution blew up (NaN, or beyond {BLOW_UP:.0e})"
-            guess = (
-                "the explicit terms grew too fast for this step, or a coefficient left its domain, as sqrt of a "
-                'negative number does; try more steps, or scheme="implicit-euler"'
-            )
-        return f"{event}. Likely cause: {'; '.join(self.concerns(step).values()) or guess}"
 
 
 def warn_of_instability(problems: Sequence[Problem], steps: Sequence[float]) -> None:

@@ -14,13 +14,15 @@ from .._engines.batched.engine import BatchedEngine
 from .._engines.reference import ReferenceEngine
 from .._schemes.base import gradient_update
 from .._space.symbols import Quantity
+from .causes import PostMortem
 from .driving import BrownianFeed, Driving, Moment
-from .problem import Problem
+from .problem import Problem, deep_expressions_refused
 from .timeline import Timeline
 
 R = TypeVar("R")
 
 
+@deep_expressions_refused()
 def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[list[Simulation]], R]) -> R:
     """Build something on simulations of one width, which will each run about this many paths."""
     method = problems[0].method
@@ -52,6 +54,9 @@ class Simulation:
         self._symbols = problem.ldg.symbols
         self._scheme = problem.method.scheme(problem.ldg, engine)
         self._blown_up = engine.blow_up_detector(problem.ldg.u)
+        self._post_mortem = PostMortem(problem, engine)
+        upkeep = problem.ldg.contrast.upkeep
+        self._follow_materials = engine.projector(upkeep) if upkeep else lambda: None
         for expansion in self._symbols.expansions:
             engine.watch(expansion.inputs, expansion.refresh)
         self._canonical_numbers = problem.grid.canonical_numbers(problem.ldg.space)
@@ -75,15 +80,15 @@ class Simulation:
     ) -> None:
         """Begin at the initial value, or from canonical values. `paths` fills the block's width."""
         self._paths = paths
-        self.resume(step, time, moment)
+        initial = self.problem.initial_values(seed, paths) if values is None else values[self._canonical_numbers]
         for draw in self._symbols.draws:
             self.engine.write(draw.symbol, draw.values(seed, paths))
+        self.resume(step, time, moment)
+        self.engine.write(self.ldg.u, initial)
         if values is None:
-            self.engine.write(self.ldg.u, self.problem.initial_values(seed, paths))
             self._finish_step({}, 0.0)
         else:
             self.alive = np.isfinite(values).all(axis=0)
-            self.engine.write(self.ldg.u, values[self._canonical_numbers])
 
     def resume(self, step: int, time: float, moment: Moment | None) -> None:
         """Set the clock, and forget all failures."""
@@ -94,6 +99,7 @@ class Simulation:
     def advance(self, size: float, time: float, moment: Moment | None) -> None:
         """One step of this size, to this time."""
         self.before_step()
+        self._post_mortem.remember()
         self.engine.set_scalar(self._symbols.k, size)
         if moment is not None and self._moment is not None:
             self._write("increment", moment.value - self._moment.value)
@@ -108,6 +114,7 @@ class Simulation:
         if self._moment is not None:
             self._write("value", self._moment.value)
             self._write("integral", self._moment.integral)
+        self._follow_materials()
 
     def _write(self, quantity: Quantity, brownian: np.ndarray) -> None:
         for channel in self._symbols.channels.get(quantity, ()):
@@ -119,12 +126,11 @@ class Simulation:
         if failed or (blown_up is not None and (blown_up & self.alive).any()):
             lost = np.zeros_like(self.alive) if blown_up is None else blown_up.copy()
             lost[list(failed)] = True
-            for place in np.flatnonzero(lost & self.alive).tolist():
-                cause = (
-                    self.problem.likely_cause(failed.get(place), size)
-                    if self.step
-                    else "its initial value is not finite"
-                )
+            places = np.flatnonzero(lost & self.alive).tolist()
+            causes = ["its initial value is not finite"] * len(places)
+            if self.step:
+                causes = self._post_mortem.explain(places, failed, size, float(self.time))
+            for place, cause in zip(places, causes, strict=True):
                 self.failures.append(Failure(int(self._paths[place]), self.step, float(self.time), cause))
             self.alive &= ~lost
             engine.write(u, np.where(self.alive, engine.read(u), np.nan))

@@ -171,3 +171,32 @@ def test_hundreds_of_modes_keep_their_order():
         observables=observables,
     )
     assert path.observables["third"] == pytest.approx([1])
+
+
+@pytest.mark.parametrize("engine", ["batched", "reference"])
+@pytest.mark.parametrize("diffusion", [1, lambda s: 1 + s.u**2], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"snes_type": "nonsense"},
+        {"snes_linesearch_type": "nonsense"},
+        {"pc_type": "nonsense"},
+        {"pc_type": "lu", "pc_factor_mat_solver_type": "nonsense"},
+    ],
+    ids=str,
+)
+def test_a_solver_that_petsc_lacks_is_refused(parameters, diffusion, engine):
+    with pytest.raises(ValueError, match=r"PETSc refused solver_parameters.*nonsense"):
+        sd.solve(
+            sd.Equation(lambda s: s.x[0], diffusion),
+            sd.Box(4),
+            T=1,
+            steps=1,
+            engine=engine,
+            solver_parameters=parameters,
+        )
+
+
+def test_a_newton_method_that_the_batched_engine_replaces_is_named():
+    with pytest.warns(sd.FallbackWarning, match="does not use snes_type=newtontr"):
+        sd.solve(sd.Equation(1, lambda s: s.u), sd.Box(4), T=1, steps=1, solver_parameters={"snes_type": "newtontr"})

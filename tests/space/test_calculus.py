@@ -83,3 +83,15 @@ def test_transport_at_a_speed_that_depends_on_u_and_x():
 def test_noise_without_a_usable_correction_is_refused(noise, message):
     with pytest.raises(ValueError, match=f"stratonovich.*{message}"):
         sd.solve(sd.Equation(1, noise=noise, calculus="stratonovich"), sd.PeriodicBox(4), T=1, steps=100)
+
+
+@pytest.mark.parametrize("scheme", ["imex-euler", "order-one"])
+def test_at_degree_0_the_correction_is_the_one_worked_out_by_hand(scheme):
+    """For g = u u_x it is (u^2 u_x)_x / 2, and for g = u_x it is u_xx / 2."""
+    for g, diffusion in [(lambda s: s.u * s.grad_u[0], lambda s: s.u**2 / 2), (lambda s: s.grad_u[0], 0.5)]:
+        stated = sd.Equation(lambda s: 2 + sin(s.x[0]), noise=g, calculus="stratonovich")
+        first, second = (
+            nodal(sd.solve(equation, sd.PeriodicBox(16), 0, 0.01, 5, seed=1, scheme=scheme))
+            for equation in (stated, stated.replace(diffusion=diffusion, calculus="ito"))
+        )
+        assert_same(first, second, 1e-11)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from support import ENERGY, assert_mean, assert_same, mesh_file, nodal
 from ufl import cos, dx, sin
 
@@ -108,7 +109,7 @@ def test_white_noise_has_the_covariance_of_the_inner_product(domain):
     )
 
 
-@pytest.mark.parametrize("domain", [sd.Box(16, bounds=(0, 1)), sd.Box(32, bounds=(0, 1), grading=lambda x: x**1.3)])
+@pytest.mark.parametrize("domain", [sd.Box(32, bounds=(0, 1)), sd.Box(32, bounds=(0, 1), grading=lambda x: x**1.3)])
 def test_the_stochastic_heat_equation_reaches_its_stationary_variance(domain):
     """With u = 0 at both ends the variance is x (1 - x) / 2, whose integral is 1 / 12. The step loses about 1 %."""
     equation = sd.Equation(0, 1, noise=sd.Noise(1, sd.WhiteNoise()), boundary={"all": sd.Dirichlet(0)})
@@ -124,3 +125,25 @@ def test_the_stochastic_heat_equation_reaches_its_stationary_variance(domain):
 def test_noise_that_is_tied_to_its_mesh_cannot_be_compared_across_meshes():
     with pytest.raises(ValueError, match="share no path"):
         sd.convergence(sd.Equation(0, noise=sd.Noise(1, sd.WhiteNoise())), sd.Box(4), T=1, steps=1, paths=2, levels=2)
+
+
+def conservative_white_noise(trace):
+    def form(s, test, dW):
+        flux = 0.01 * (2 * s.u) ** 0.5 * dW
+        return -flux * test.dx(0) * ufl.dx + trace(s)(flux) * ufl.jump(test, s.n)[0] * ufl.dS
+
+    return sd.Equation(1, 1, noise=sd.Noise(form=form, wiener=sd.WhiteNoise()))
+
+
+@pytest.mark.parametrize(("degree", "theta"), [(0, 1), (1, 1), (1, 0.2)])
+def test_conservative_noise_with_the_trace_ahead_has_the_equilibrium_variance(degree, theta):
+    """Each mode but the constant holds 1 / N, for N = 10,000 particles to a unit of length."""
+    spread = {"spread": lambda s: 1e4 * (s.u - 1) ** 2 * ufl.dx}
+    equation, box = conservative_white_noise(lambda s: s.ahead), sd.PeriodicBox(4, bounds=(0, 4))
+    stats = sd.ensemble(equation, box, degree, 3, 10_000, 2000, seed=1, observables=spread, theta=theta)
+    assert_mean(stats.observables["spread"], 4 * (degree + 1) - 1)
+
+
+def test_conservative_white_noise_with_a_central_flux_is_warned_about():
+    with pytest.warns(sd.FallbackWarning, match="s.ahead"):
+        sd.solve(conservative_white_noise(lambda s: ufl.avg), sd.PeriodicBox(4), T=0.1, steps=1)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import MASS, assert_same, mesh_file, nodal
-from ufl import as_vector, conditional, sin
+from ufl import as_vector, conditional, max_value, sin, sqrt
 
 import stochdg as sd
 from stochdg import paper
@@ -108,3 +108,25 @@ def test_limiters_conserve_mass_and_the_bounds_hold(domain, degree, seed, bounds
     assert abs(averages.volumes @ averages.means(values)).max() < 1e-12 * averages.volumes.sum()
     checked = averages.basis.table(averages.basis.cell.lattice(4).coordinates) @ values
     assert (bounds[0] or -np.inf) - 1e-12 <= checked.min() <= checked.max() <= (bounds[1] or np.inf) + 1e-12
+
+
+def noisy_front(g):
+    noise = sd.Noise(lambda s: 0.1 * g(max_value(s.u * (1 - s.u), 0)), sd.WhiteNoise())
+    equation = sd.Equation(lambda s: conditional(s.x[0] < 0, 1, 0), 1, source=lambda s: s.u * (1 - s.u), noise=noise)
+    return sd.ensemble(equation, sd.Box(240, bounds=(-20, 100)), 0, 8, 512, 8, seed=1, limiter=sd.BoundsLimiter(0, 1))
+
+
+def test_made_up_mass_ahead_of_a_front_is_warned_about_and_the_cure_works():
+    with pytest.warns(sd.StabilityWarning, match="making up mass"):
+        noisy_front(sqrt)
+    x, u = noisy_front(lambda u: u / sqrt(u + 0.003)).on_grid(24)
+    assert u[x < 0].min() > 0.9
+    assert u[x > 50].max() < 1e-9
+
+
+def test_an_excess_goes_to_the_nearest_cells_with_room():
+    equation = sd.Equation(lambda s: conditional(abs(s.x[0] - 10.5) < 0.5, 4.5, 0))
+    result = sd.solve(equation, sd.PeriodicBox(40, bounds=(0, 40)), 0, 1, 1, limiter=sd.BoundsLimiter(0, 1))
+    u = result.on_grid(40)[1]
+    assert u[8:13] == pytest.approx([0.75, 1, 1, 1, 0.75], abs=0.02)
+    assert (u.sum(), u[:7].max(), u[14:].max()) == pytest.approx((4.5, 0, 0), abs=1e-12)

@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pytest
 from support import ENERGY, assert_same, nodal
-from ufl import dx, ln, sin, sqrt
+from ufl import dx, exp, ln, sin, sqrt
 
 import stochdg as sd
 
@@ -76,3 +78,70 @@ def test_the_likely_cause_is_the_diagnosed_one_and_statistics_of_no_path_are_ann
 def test_an_observable_that_is_nan_is_not_silent():
     with pytest.warns(RuntimeWarning, match="observable 'entropy' is NaN"):
         sd.solve(CUBIC, *ARGUMENTS, seed=1, observables={"entropy": lambda s: ln(s.u) * dx})
+
+
+def cause(equation, *arguments, **keywords):
+    with pytest.raises(sd.PathError) as raised:
+        sd.solve(equation, *(arguments or ARGUMENTS), **{"seed": 1, **keywords})
+    return raised.value.failure.cause
+
+
+@pytest.mark.parametrize("engine", ["batched", "reference"])
+@pytest.mark.parametrize(
+    ("terms", "named"),
+    [
+        ({"source": lambda s: -3 + sqrt(s.u) / 100}, r"source is undefined at x = .* where u = -0\.\d"),
+        ({"source": lambda s: ln(0.35 - s.t)}, "source is undefined"),
+        ({"source": -3, "noise": lambda s: s.u**1.5 / 100}, "noise is undefined"),
+        ({"source": -3, "drift_form": lambda s, test: ln(s.u) / 100 * test * dx}, "drift_form is undefined"),
+        ({"source": lambda s: 9 * s.u**2}, "drives a large positive u further"),
+        ({"source": lambda s: exp(2 * s.u)}, "drives a large positive u further"),
+    ],
+)
+def test_the_cause_is_the_term_that_failed_and_not_the_step(terms, named, engine):
+    found = cause(sd.Equation(1, 1, **terms), engine=engine)
+    assert re.search(named, found)
+    assert "step" not in found
+
+
+def test_an_undefined_term_outranks_a_warning_before_the_run():
+    equation = sd.Equation(1, flux=lambda s: 3 * s.u, source=lambda s: -3 + sqrt(s.u) / 100)
+    with pytest.warns(sd.StabilityWarning, match="convection"):
+        assert "source is undefined" in cause(equation)
+
+
+@pytest.mark.parametrize("engine", ["batched", "reference"])
+def test_a_linear_solution_that_outgrows_the_limit_is_told_to_rescale(engine):
+    found = cause(sd.Equation(1, 1, source=lambda s: 200 * s.u), sd.PeriodicBox(4), 1, 2, 100, engine=engine)
+    assert "rescale" in found
+    assert "blew up" not in found
+    with pytest.raises(ValueError, match="rescale"):
+        sd.solve(sd.Equation(1e70), *ARGUMENTS)
+
+
+def test_with_no_evidence_no_cause_is_named():
+    assert "cause" not in cause(sd.Equation(1, 1, noise=lambda s: s.u**2), increments=np.full(10, 1.0), seed=None)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_kpz_names_its_one_sided_gradient_and_runs_with_the_centred_one(degree):
+    kpz = sd.Equation(0, 0.5, source=lambda s: s.grad_u[0] ** 2 / 2, noise=sd.Noise(1, sd.WhiteNoise()))
+    arguments = kpz, sd.PeriodicBox(64, bounds=(0, 64)), degree, 10, 2000, 32
+    if degree == 0:
+        with pytest.warns(sd.FailedPathWarning, match='nonlinear in s.grad_u.*source_gradient="centred"'):
+            sd.ensemble(*arguments, seed=1)
+    assert not sd.ensemble(*arguments, seed=1, source_gradient="centred").failed
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"engine": "reference"}, {"scheme": "implicit-euler"}, {"scheme": "tamed-euler"}]
+)
+def test_the_centred_gradient_converges_to_the_cole_hopf_solution(options):
+    def exact(s):
+        return ln(2 + exp(-s.t / 2) * sin(s.x[0]))
+
+    equation = sd.Equation(exact, 0.5, source=lambda s: s.grad_u[0] ** 2 / 2)
+    study = sd.convergence(
+        equation, sd.PeriodicBox(16), 1, 0.1, [5, 20], 1, levels=2, exact=exact, source_gradient="centred", **options
+    )
+    assert study.rates().value[-1] == pytest.approx(2, abs=0.2)

@@ -60,6 +60,8 @@ class KernelWriter:
         }
         self._numbers = itertools.count()
         self._names: dict[Node, str] = {}
+        # What is the same at all points is worked out once, before the loop over the entities.
+        self._uniform: set[Node] = set()
         self._nodal_values: dict[tuple[Any, int, int], str] = {}
         self._contractions: dict[tuple[str, int, bytes], str] = {}
         self._sections: dict[str, list[str]] = defaultdict(list)
@@ -120,6 +122,10 @@ for (int q = 0; q < {points}; q++) {{
 
     def _fixed(self, node: Node) -> str:
         entities, points = self._shapes[node]
+        if node.op == "array" or (entities, points) == (1, 1):
+            self._uniform.add(node)
+        if node.op == "array":
+            return f"(shared + {self._offsets[node]})"
         place = f"{'shared' if entities == 1 else 'own'}[{self._offsets[node]}{' + q' if points > 1 else ''}]"
         return (
             place if points > 1 else self._declare("call" if entities == 1 else "gather", f"const double @ = {place};")
@@ -135,6 +141,7 @@ for (int q = 0; q < {points}; q++) {{
     def _leaf(self, node: Node) -> str:
         if node.op == "constant":
             symbol, component = node.data
+            self._uniform.add(node)
             if node.varies == Varies.WITH_TIME:
                 return self._declare("group", f"const double @ = *(const double *){self._pointer(symbol)};")
             return self._declare("group", f"const lanes @ = {self._pointer(symbol)}[{component}];")
@@ -193,8 +200,12 @@ for (int q = 0; q < {points}; q++) {{
 
     def _operation(self, node: Node) -> str:
         op, names = node.op, [self._names[arg] for arg in node.args]
+        section = "point"
+        if self._uniform.issuperset(node.args):
+            section = "group"
+            self._uniform.add(node)
         if node.varies != Varies.WITH_PATH:
-            return self._declare("point", f"const double @ = {_scalar_code(op, names)};")
+            return self._declare(section, f"const double @ = {_scalar_code(op, names)};")
         kind = "lanes"
         if op in _INFIX:
             code = f" {_INFIX[op]} ".join(names)
@@ -204,13 +215,15 @@ for (int q = 0; q < {points}; q++) {{
             kind, code = "mask", (" & " if op == "and" else " | ").join(map(self._mask, node.args))
         elif op == "not":
             kind, code = "mask", f"{names[0]} == 0"
+        elif op == "entry":
+            code = f"lanes_entry({names[0]}, {names[1]})"
         elif op == "where":
             code = f"pick({self._mask(node.args[0])}, {self._vector(node.args[1])}, {self._vector(node.args[2])})"
         else:
             if op not in _IN_HEADER:
                 self.math_functions[op] = len(node.args)
             code = f"lanes_{op}({', '.join(map(self._vector, node.args))})"
-        return self._declare("point", f"const {kind} @ = {code};")
+        return self._declare(section, f"const {kind} @ = {code};")
 
 
 def _scalar_code(op: str, names: list[str]) -> str:
@@ -218,5 +231,7 @@ def _scalar_code(op: str, names: list[str]) -> str:
         return f" {operator} ".join(names)
     if op == "where":
         return "{} ? {} : {}".format(*names)
+    if op == "entry":
+        return "{}[(long){}]".format(*names)
     function = "!" if op == "not" else f"f{op}" if op in _IN_HEADER else op
     return f"{function}({', '.join(names)})"

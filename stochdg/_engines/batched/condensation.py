@@ -6,12 +6,9 @@ import functools
 from typing import Any
 
 import firedrake as fd
-import ufl
 from scipy import sparse
 
-from ..._space.algebra import sum_of_forms
-from ..._space.evaluation.lowering import expanded
-from ..._space.systems import ImplicitSystem, Projection
+from ..._space.systems import ImplicitSystem
 from .context import Context, Operator
 from .matrices import pruned
 
@@ -66,19 +63,7 @@ class Condensed:
 
     def linearised(self) -> Condensed:
         """The derivative at the present fields, whose own unknown is the direction."""
-        system = self.system
-        directions = {field: self._context.own_field(fd.Function(field.function_space())) for field in system.fields}
-
-        def derivative(form: Any) -> Any:
-            held = [field for field in system.fields if field in form.coefficients()]
-            return sum_of_forms(expanded(ufl.derivative(form, field, directions[field])) for field in held)
-
-        auxiliaries = tuple(
-            Projection(directions[old.target], ufl.replace(old.mass, directions), derivative(old.form))
-            for old in system.auxiliaries
+        context = self._context
+        return Condensed(
+            context, self.system.linearised(lambda old: context.own_field(fd.Function(old.function_space())))
         )
-        mass = ufl.replace(system.mass, directions)
-        tangent = ImplicitSystem(
-            directions[system.unknown], mass, derivative(system.operator), auxiliaries, system.step
-        )
-        return Condensed(self._context, tangent)

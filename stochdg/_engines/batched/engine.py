@@ -41,17 +41,38 @@ class BatchedEngine(Engine):
         self._block, self.width = block, block.width
         self._context = Context(grid, block, varying, self.watch)
 
+    def _vector(self, symbol: Any) -> np.ndarray:
+        return symbol if isinstance(symbol, np.ndarray) else self._context.vector(symbol)
+
     def write(self, symbol: Any, values: np.ndarray) -> None:
-        self._context.vector(symbol)[...] = self._block.from_columns(values)
+        self._vector(symbol)[...] = self._block.from_columns(values)
 
     def read(self, symbol: Any) -> np.ndarray:
-        return self._block.as_columns(self._context.vector(symbol))
+        return self._block.as_columns(self._vector(symbol))
 
     def set_scalar(self, symbol: Any, value: float) -> None:
         self._context.vector(symbol)[0] = value
 
+    def scalar(self, symbol: Any) -> Callable[[], float]:
+        return self._context.vector(symbol).item
+
+    def total(self, load: Any) -> np.ndarray:
+        owned = load.shape[1] // len(self.grid.frames) * self.grid.owned
+        return self.grid.reduce((np.ones(owned) @ load[:, :owned]).ravel())
+
+    def add_constant(self, symbol: Any, values: np.ndarray) -> None:
+        vector = self._context.vector(symbol)
+        numbers = self._block.zeros(1)
+        numbers[...] = self._block.from_columns(values[None])
+        native.bind(self._context.library, "add_constant", len(vector), vector.shape[1], numbers, vector)()
+
     def share(self, symbol: Any) -> None:
         self._context.rows(symbol).share(self._context.vector(symbol))
+
+    def copier(self, symbol: Any) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
+        vector = self._context.vector(symbol)
+        kept = vector.copy()
+        return lambda: np.copyto(kept, vector), lambda: self._block.as_columns(kept)
 
     def assembler(self, form: Any) -> Callable[[], Any]:
         return self._context.kernels(form, self._block.zeros(self._context.rows(form.arguments()[0]).local))

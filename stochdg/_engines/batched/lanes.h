@@ -22,8 +22,14 @@ INLINE lanes lanes_abs(lanes a) { return (lanes)((mask)a & 0x7fffffffffffffff); 
 INLINE lanes splat(double x) { return x - (lanes){0}; }
 /* Unlike lanes_max, this keeps a NaN from either side. */
 INLINE lanes running_max(lanes a, lanes b) { return pick((b > a) | (b != b), b, a); }
-INLINE lanes lanes_max(lanes a, lanes b) { return pick(a > b, a, b); }
-INLINE lanes lanes_min(lanes a, lanes b) { return pick(a < b, a, b); }
+/* As fmax and fmin, these ignore one. */
+INLINE lanes lanes_max(lanes a, lanes b) { return pick((a > b) | (b != b), a, b); }
+INLINE lanes lanes_min(lanes a, lanes b) { return pick((a < b) | (b != b), a, b); }
+
+INLINE lanes lanes_entry(const double *array, lanes index) {
+    for (int l = 0; l < LANES; l++) LANE(index, l) = array[(long)LANE(index, l)];
+    return index;
+}
 
 #define EACH_LANE_1(f) INLINE lanes lanes_##f(lanes a) { \
     for (int l = 0; l < LANES; l++) LANE(a, l) = f(LANE(a, l)); \

@@ -104,6 +104,11 @@ void add_multiple(long groups, long rows, const lanes *alpha, const lanes *x, la
         for (long i = g * rows; i < (g + 1) * rows; i++) y[i] += alpha[g] * x[i];
 }
 
+void add_constant(long groups, long rows, const lanes *constant, lanes *y) {
+    for (long g = 0; g < groups; g++)
+        for (long i = g * rows; i < (g + 1) * rows; i++) y[i] += constant[g];
+}
+
 /* How many paths have a sum of squares that is NaN or beyond the limit; the sums stay in `squares`. */
 int count_unbounded(long groups, long rows, const lanes *x, long stride, double limit, lanes *squares) {
     int count = 0;

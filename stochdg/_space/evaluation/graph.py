@@ -27,7 +27,7 @@ class Trace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """Leaves are "number", "constant", "geometry", "field" and "test"; `data` says which."""
+    """Leaves are "number", "constant", "array", "geometry", "field" and "test"; `data` says which."""
 
     op: str
     args: tuple[Node, ...]

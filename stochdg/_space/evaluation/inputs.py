@@ -13,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..._base.errors import UnsupportedFormError
 from .. import internals
 from ..grid import Grid
+from .lookup import Entries
 
 
 def integrands(form_or_expression: Any) -> list[Any]:
@@ -27,8 +28,9 @@ def terminals(*expressions: Any) -> list[Any]:
 
 
 def symbols_in(*expressions: Any) -> list[Any]:
-    """The Functions and Constants, in an order that all ranks share."""
+    """The Functions and Constants that can be given new values, in an order that all ranks share."""
     found = (terminal for terminal in terminals(*expressions) if isinstance(terminal, fd.Function | fd.Constant))
+    found = (symbol for symbol in found if not isinstance(symbol, Entries))
     return sorted(found, key=lambda symbol: (isinstance(symbol, fd.Function), symbol.count()))
 
 
@@ -38,6 +40,10 @@ def depends_on(expression: Any, symbols: Iterable[Any]) -> bool:
 
 def is_constant(symbol: Any) -> bool:
     return isinstance(symbol, fd.Constant) or symbol.ufl_element().family() == "Real"
+
+
+def has_macro_element(expression: Any) -> bool:
+    return any(not is_constant(s) and internals.is_macro(s.function_space()) for s in symbols_in(expression))
 
 
 def current_values(symbol: Any) -> np.ndarray:
@@ -63,9 +69,10 @@ class Inputs:
         """A discontinuous Lagrange function that equals one of another element, such as Raviart-Thomas."""
         element = function.ufl_element()
         is_polynomial = self._grid.is_affine and element.family() not in ("Mixed", "Quadrature", "HDiv Trace")
+        is_polynomial = is_polynomial and not internals.is_macro(function.function_space())
         if not is_polynomial or element.variant() not in (None, "spectral", "equispaced", "integral", "point"):
             raise UnsupportedFormError(f"it cannot read a Function in {element} on this mesh")
-        return fd.Function(self._grid.space(int(np.max(element.embedded_superdegree)), function.ufl_shape))
+        return fd.Function(self._grid.space(internals.highest_degree(element), function.ufl_shape))
 
     def nodal(self, function: Any) -> Any:
         return self._stand_ins.get(function, function)

@@ -9,13 +9,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import classes
+from ufl import H1, classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..._base.errors import UnsupportedFormError
 from .graph import Graph, Node, Trace, Varies
 from .inputs import Inputs
+from .lookup import looked_up
 from .patches import Patch
 
 _OPERATIONS = {
@@ -89,6 +90,8 @@ class Lowering:
             return self._lower(first, component, indices, "+-".index(o.side()))
         if isinstance(o, classes.Variable | classes.Conj | classes.Real):
             return self._lower(first, component, indices, side)
+        if lookup := looked_up(o):
+            return graph.apply("entry", graph.leaf("array", lookup[0]), self._lower(lookup[1], (), indices, side))
         if isinstance(o, classes.Conditional):
             branches = (self._lower(branch, component, indices, side) for branch in o.ufl_operands[1:])
             return graph.where(self._lower(first, (), indices, side), *branches)
@@ -123,17 +126,16 @@ class Lowering:
             return graph.number(component[0] == component[1])
         if isinstance(o, fd.Constant) or (isinstance(o, fd.Function) and o.ufl_element().family() == "Real"):
             return graph.zero if directions else graph.leaf("constant", (o, flat), self._varying.get(o, Varies.NEVER))
-        if side is None and self._patch.sides == 2 and not self._is_single_valued(o):
-            raise ValueError(
-                f"a discontinuous {type(o).__name__} must be restricted in dS: use ('+'), ('-'), avg or jump"
-            )
+        if side is None and self._patch.sides == 2 and (directions or not self._is_single_valued(o)):
+            kind = "gradient" if directions else "Function" if isinstance(o, fd.Function) else type(o).__name__
+            raise ValueError(f"a discontinuous {kind} must be restricted in dS: use ('+'), ('-'), avg or jump")
         if isinstance(o, classes.FormArgument):
             return self._function(o, flat, directions, side or 0)
         return self._geometry(o, flat, directions, side or 0)
 
     @staticmethod
     def _is_single_valued(o: Any) -> bool:
-        is_continuous = isinstance(o, classes.Coefficient) and o.ufl_element().family() in ("Lagrange", "Q")
+        is_continuous = isinstance(o, classes.Coefficient) and o.ufl_element() in H1
         return is_continuous or isinstance(o, _SINGLE_VALUED)
 
     def _geometry(self, o: Any, component: int, directions: Component, side: int) -> Node:

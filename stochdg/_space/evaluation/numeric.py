@@ -16,12 +16,13 @@ from ..._base.errors import UnsupportedFormError
 from ..cells import Points
 from ..grid import Grid
 from .graph import Node, ordered
-from .inputs import Inputs
+from .inputs import Inputs, has_macro_element
 from .lowering import Lowering, expanded
 from .patches import Patch
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "min": np.minimum, "max": np.maximum, "pow": np.power, "erf": special.erf,
+    "entry": lambda array, index: array[0, index.astype(int)],
+    "min": np.fmin, "max": np.fmax, "pow": np.power, "erf": special.erf,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
     "and": np.logical_and, "or": np.logical_or, "not": np.logical_not,
@@ -55,6 +56,8 @@ def _leaf(node: Node, patch: Patch, values: Mapping[Any, np.ndarray]) -> Any:
         return node.data
     if node.op == "constant":
         return values[node.data[0]][node.data[1]]
+    if node.op == "array":
+        return node.data.array
     if node.op == "field":
         symbol, component, derivative, side = node.data
         return patch.field(symbol.function_space(), values[symbol][:, component], derivative, side)
@@ -91,10 +94,23 @@ def _geometry(patch: Patch, name: str, component: Any, side: int) -> np.ndarray:
 
 
 class Sampler:
-    """An expression at the same reference points in each local cell, or in the chosen ones."""
+    """An expression at the same reference points in each local cell, or in the chosen ones; or on a patch.
 
-    def __init__(self, grid: Grid, expression: Any, points: Points, cells: np.ndarray | None = None) -> None:
-        self._patch = Patch.on_cells(grid, points, cells)
+    What has no graph is interpolated by Firedrake. With `keeps_moments`, macro elements are projected
+    instead, by a rule of that degree.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        expression: Any,
+        points: Points | Patch,
+        cells: np.ndarray | None = None,
+        *,
+        keeps_moments: int | None = None,
+    ) -> None:
+        self._rule = keeps_moments if has_macro_element(ufl.as_ufl(expression)) else None
+        self._patch = points if isinstance(points, Patch) else Patch.on_cells(grid, points, cells)
         self._expression = ufl.as_ufl(expression)
         self._stand_in = None
         try:
@@ -107,15 +123,18 @@ class Sampler:
         self._inputs = Inputs(self._patch.grid, [expression])
         self._roots = Lowering(self._patch, self._inputs, {}, exact_zeros=False).components(expression)
 
-    def at(self, points: Points) -> Sampler:
-        """The same expression and cells, at other points."""
-        moved = copy.copy(self)
-        moved._patch = Patch.on_cells(self._patch.grid, points, self._patch.cells[:, 0])
+    def at(self, points: Points, chosen: Any = slice(None)) -> Sampler:
+        """The same expression at other points, on all of the same entities or on some."""
+        moved, old = copy.copy(self), self._patch
+        moved._patch = Patch(old.grid, old.cells[chosen], old.frames[chosen], points, old.on_facets)
         return moved
 
     def chunks(self) -> Iterator[tuple[Patch, np.ndarray]]:
         """Arrays (cells, points, *shape), from the present values of Functions and Constants. Collective."""
-        if self._stand_in is not None:
+        if self._stand_in is not None and self._rule is not None:
+            rule = {"quadrature_degree": self._rule + _STAND_IN_DEGREE[self._patch.grid.dim]}
+            self._stand_in.project(self._expression, form_compiler_parameters=rule)
+        elif self._stand_in is not None:
             self._stand_in.interpolate(self._expression)
         self._inputs.refresh()
         for patch in self._patch.chunks(len(self._patch.points) * len(self._roots)):

@@ -6,9 +6,9 @@ import abc
 from collections.abc import Sequence
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
+from ..calling import RunFunction
 from ..integration import Integration
 
 # The highest degree that oscillating modes are treated as having, by dimension.
@@ -22,6 +22,8 @@ class Expansion(abc.ABC):
     # The polynomial degree that quadrature must allow for W.
     degree: int = 0
     is_tied_to_mesh = False
+    # The modes that stand in the forms as UFL.
+    scaled_modes: Sequence[Any] = ()
     # The user's Functions and Constants whose values are built in, until `refresh`.
     inputs: Sequence[Any] = ()
 
@@ -43,7 +45,7 @@ class NodalExpansion(Expansion):
     space: Any
 
     def symbol(self) -> tuple[Any, Any]:
-        function = fd.Function(self.space, name="W")
+        function = RunFunction(self.space, name="W")
         return function, function
 
     def _choose_space(self, degree: int, integration: Integration) -> None:

@@ -11,11 +11,12 @@ import ufl
 from ..._base import arguments
 from ..._noise.wiener import QWiener
 from ..algebra import balanced_sum, varies_in_space
+from ..calling import called, run_constant
 from ..evaluation.inputs import symbols_in
 from ..evaluation.numeric import Sampler
 from ..integration import Integration
 from ..quadrature import cell_rule
-from ..user_input import called, expression_of, run_constant
+from ..user_input import expression_of
 from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion
 
 

@@ -46,7 +46,7 @@ class PetscSolver:
         def solve() -> dict[int, str]:
             failed = {}
             sizes = self._rows.grid.reduce(abs(b[:, :owned]).sum(axis=1))
-            with self._options.inserted_options():
+            with self._options.inserted_options(), self._given.blamed_at_first():
                 for (group, lane), size in np.ndenumerate(sizes):
                     if not 0 < size < BLOW_UP**2:
                         x[group, :, lane] = 0 if size == 0 else np.nan

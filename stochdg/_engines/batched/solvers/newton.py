@@ -12,6 +12,7 @@ import petsctools
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from ...._base.errors import FallbackWarning, warn
 from ...base import BLOW_UP, Failed
 from ...petsc import NEWTON_DEFAULTS, UserOptions, reason_name
 from ..condensation import Condensed
@@ -64,6 +65,12 @@ class NewtonSolver:
         snes.ksp.setPythonContext(SimpleNamespace(solve=lambda ksp, _, x: this._find_update(ksp, x)))
         snes.ksp.pc.setType("none")
         fixed = {"snes_type": "newtonls", "snes_linesearch_type": "none"}
+        if replaced := [f"{key}={options[key]}" for key in fixed if options.get(key, fixed[key]) != fixed[key]]:
+            warn(
+                f"the batched engine searches along Newton's direction for each path, so it does not use "
+                f'{", ".join(replaced)}. engine="reference" does.',
+                FallbackWarning,
+            )
         self._options = petsctools.OptionsManager(
             {**NEWTON_DEFAULTS, **options, **fixed}, None, default_prefix="stochdg"
         )
@@ -87,8 +94,11 @@ class NewtonSolver:
             self._going = is_usable.copy()
             self._fail(~np.isfinite(self._norm), "the implicit terms are NaN or infinite")
             self._solution.array[:] = np.nan_to_num(self._owned(self._u), nan=0, posinf=0, neginf=0).ravel()
-            with self._options.inserted_options():
-                self._snes.solve(None, self._solution)
+            try:
+                with self._options.inserted_options():
+                    self._snes.solve(None, self._solution)
+            except PETSc.Error as error:  # it wraps whatever a callback raised
+                raise error.__cause__ or error from None
         iterations = self._snes.getIterationNumber()
         self._fail(self._going, f"Newton's method failed after {iterations} iterations ({reason_name(self._snes)})")
         is_usable.flat[list(self._failed)] = False
@@ -143,5 +153,7 @@ class NewtonSolver:
             if not is_worse.any():
                 break
             length[is_worse] /= 2
-        self._fail(is_worse, "Newton's method found no step that lowers the residual")
+        if (is_slow := self._going & ~(self._norm < before / 2)).any():
+            is_negligible |= is_slow & (before <= 1e-14 * self._tangent.largest_entry * algebra.norm(self._start))
+        self._fail(is_worse & ~is_negligible, "Newton's method found no step that lowers the residual")
         self._going = self._going & ~is_negligible

@@ -47,6 +47,8 @@ class TangentSolver:
         self._step = self._built_for_step = 0.0
         self._fewest_iterations = self._wasted_iterations = 0
         self.method = ""
+        # The largest entry of step K'.
+        self.largest_entry = 0.0
 
     def solve(self, b: np.ndarray, x: np.ndarray, step: float, tolerance: np.ndarray, wanted: np.ndarray) -> None:
         """A path on which even its own preconditioner fails keeps the best x found."""
@@ -80,6 +82,7 @@ class TangentSolver:
             internals.assign(symbol, vector)
         stiffness = -self._step * self._tangent.matrix()
         stiffness.data[~np.isfinite(stiffness.data)] = 0
+        self.largest_entry = context.grid.comm.allreduce(abs(stiffness.data).max(initial=0), op=max)
         try:
             solver = self._choice.preconditioner(stiffness, may_average=self._may_average)
         except (RuntimeError, np.linalg.LinAlgError):  # a singular Jacobian

@@ -1,0 +1,219 @@
+"""Implicit solves that stay right however long the step is.
+
+Once k times the diffusion's largest eigenvalue is large, the assembled matrix M - k K has lost part of M
+to rounding, and with it the mass of each region. The residual has not: its fluxes are worked out once
+for each facet and so cancel. It is used to put the solution right.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from .._engines.base import Engine, Failed
+from .._space import algebra, internals
+from .._space.evaluation.inputs import depends_on
+from .._space.evaluation.numeric import Sampler
+from .._space.ldg import LDG
+from .._space.quadrature import cell_rule
+from .._space.systems import ImplicitSystem
+
+# The values of k times that eigenvalue from which the mass is restored, and from which the whole solution is refined.
+_RESTORED_FROM, _REFINED_FROM = 3e3, 1e6
+# This share of the eigenvalue is added to each cell's mass, which keeps the rounded matrix regular.
+_SHIFT = 2e-15
+_MOST_ROUNDS, _MOST_DIRECTIONS = 30, 30
+
+
+class ImplicitSolver:
+    """The call takes a load and solves u - weight k (diffusion + further terms) = load."""
+
+    def __init__(self, ldg: LDG, engine: Engine, *further: Any, weight: float = 1.0) -> None:
+        system = ldg.implicit_system(*further, weight=weight)
+        self._solve, self._step, self._weight = engine.implicit_solver(system), engine.scalar(system.step), weight
+        self._eigenvalue = _largest_eigenvalue(ldg, engine)
+        self._is_closed = all(part.value is None for part in ldg.boundary)
+        # Most runs never need these.
+        self._restorer = functools.cache(lambda: _MassRestorer(ldg, engine, further))
+        self._refinement = functools.cache(lambda: _Refinement(ldg, engine, system))
+
+    @property
+    def method(self) -> str:
+        """The name of the engine's solver."""
+        return getattr(self._solve, "method", "petsc") or getattr(self._refinement().precondition, "method", "")
+
+    def __call__(self, load: Any) -> Failed:
+        largest, step = self._eigenvalue(), self._weight * self._step()
+        if largest * step < _RESTORED_FROM:
+            return self._solve(load)
+        restore = self._restorer() if self._is_closed else None
+        if largest * step < _REFINED_FROM:
+            failed = self._solve(load)
+        else:
+            failed = self._refinement()(load, step, restore if restore and restore.rate() < 1e-13 * largest else None)
+        if restore:
+            restore(load, step)
+        return failed
+
+
+def _largest_eigenvalue(ldg: LDG, engine: Engine) -> Callable[[], float]:
+    """Of diffusion, roughly, at the present state."""
+    grid, centre = ldg.grid, cell_rule(ldg.grid.cell, 0)
+    if algebra.is_zero(ldg.coefficients.diffusion):
+        return lambda: 0.0
+    if depends_on(ldg.stiffness, ldg.symbols.varying):
+        largest = engine.maximum(ldg.stiffness, centre)
+
+        def of_the_block() -> float:
+            values = (values := largest())[np.isfinite(values)]
+            # A path that is blowing up must not slow the others down.
+            return min(values.max(), 1e3 * np.median(values)) if len(values) else 0.0
+
+        return of_the_block
+    sampler = Sampler(grid, ldg.stiffness, centre)
+    fixed = functools.cache(lambda: grid.comm.allreduce(np.nanmax(sampler.values(), initial=0), op=MPI.MAX))
+    engine.watch([ldg.stiffness], fixed.cache_clear)
+    return fixed
+
+
+class _MassRestorer:
+    """Adds the constant for which the equation holds when it is tested with 1. Diffusion drops out of that."""
+
+    def __init__(self, ldg: LDG, engine: Engine, further: tuple[Any, ...]) -> None:
+        self._engine, self._u, self._volume = engine, ldg.u, ldg.volume
+        self._mass = engine.functional(ldg.integration.finished(ldg.u * ldg.dx))
+        net = ldg.integration.finished(ldg.given_fluxes, *further, shared_with=ldg.diffusion()[0])
+        self._updates = [engine.projector(gradient) for gradient in ldg.gradients_in(net)]
+        self._net, self._slope = self._total_of(net), self._total_of(ufl.Form([]))
+        if depends_on(net, [ldg.u]):
+            one = fd.Function(ldg.space).assign(1.0)
+            self._slope = self._total_of(algebra.expanded(ufl.derivative(algebra.differentiable(net), ldg.u, one)))
+
+    def _total_of(self, form: Any) -> Callable[[], Any]:
+        if (form := algebra.sum_of_forms([form])).empty():
+            return lambda: 0.0
+        assemble = self._engine.assembler(form)
+        return lambda: self._engine.total(assemble())
+
+    def rate(self) -> float:
+        """How fast the boundaries and the further terms act on a constant."""
+        return float(np.nanmax(np.abs(self._slope()), initial=0)) / self._volume
+
+    def __call__(self, load: Any, step: float) -> None:
+        for update in self._updates:
+            update()
+        with np.errstate(all="ignore"):
+            missing = self._engine.total(load) + step * self._net() - self._mass()
+            self._engine.add_constant(self._u, missing / (self._volume + step * abs(self._slope())))
+
+
+class _Refinement:
+    """Newton's method on the residual, with GMRES that the rounded matrix only preconditions."""
+
+    def __init__(self, ldg: LDG, engine: Engine, system: ImplicitSystem) -> None:
+        self._engine, self._grid, self._u = engine, ldg.grid, system.unknown
+        self._owned = internals.node_counts(ldg.space)[0]
+        tangent = system.linearised(lambda field: ldg.symbols.field(field.function_space(), "direction"))
+        self._direction = tangent.unknown
+        self._residual, self._tangent = self._action_of(system), self._action_of(tangent)
+        self._scratch = engine.assembler(ldg.integration.finished(ldg.phi * ldg.dx))()
+        self._shares = engine.read(self._scratch) / ldg.volume
+
+        def shifted(plain: ImplicitSystem, stiffness: Any, start: Any) -> Callable[[Any], Failed]:
+            shift = -_SHIFT * stiffness * (plain.unknown - start) * ldg.phi * ldg.dx(degree=2 * ldg.options.degree)
+            return engine.implicit_solver(dataclasses.replace(plain, operator=plain.operator + shift))
+
+        self.precondition = shifted(tangent, ldg.stiffness, 0)
+        self._start = self._come_near = None
+        if any(depends_on(form, system.fields) for form in tangent.forms):
+            self._start = ldg.symbols.field(ldg.space, "start")
+            self._come_near = shifted(system, ufl.replace(ldg.stiffness, {ldg.u: self._start}), self._start)
+
+    def _action_of(self, system: ImplicitSystem) -> Callable[[np.ndarray, float], np.ndarray]:
+        """The call gives M x - step K(x)."""
+        engine = self._engine
+        updates = [engine.projector(auxiliary) for auxiliary in system.auxiliaries]
+        mass, operator = engine.assembler(system.mass), engine.assembler(system.operator)
+
+        def action(x: np.ndarray, step: float) -> np.ndarray:
+            engine.write(system.unknown, x)
+            engine.share(system.unknown)
+            for update in updates:
+                update()
+            return engine.read(mass()) - step * engine.read(operator())
+
+        return action
+
+    def _preconditioned(self, load: np.ndarray, failed: dict[int, str]) -> np.ndarray:
+        engine = self._engine
+        if self._leaves_mass:
+            load = load - self._shares * self._dot(np.ones_like(load), load)
+        engine.write(self._scratch, load)
+        engine.write(self._direction, np.zeros_like(load))
+        failed.update(self.precondition(self._scratch))
+        x = engine.read(self._direction)
+        return x - self._dot(self._shares, x) if self._leaves_mass else x
+
+    def _dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._grid.reduce(np.einsum("ip,ip->p", x[: self._owned], y[: self._owned]))
+
+    def __call__(self, load: Any, step: float, restore: _MassRestorer | None) -> Failed:
+        """`restore` takes care of the mass, where GMRES would hardly see it."""
+        self._leaves_mass = restore is not None
+        engine, failed = self._engine, dict[int, str]()
+        wanted = engine.read(load)
+        if self._come_near is not None:
+            engine.write(self._start, engine.read(self._u))
+            failed.update(self._come_near(load))
+        if restore:
+            restore(load, step)
+        u = engine.read(self._u)
+        size, change = self._dot(u, u) ** 0.5, np.full(engine.width, np.inf)
+        going = np.ones(engine.width, dtype=bool)
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_ROUNDS):
+                error = self._preconditioned(np.where(going, self._residual(u, step) - wanted, 0), failed)
+                size = np.maximum(size, self._dot(u - error, u - error) ** 0.5)
+                update = self._gmres(error, step, 1e-16 * size, failed)
+                u -= update
+                before, change = change, np.where(going, self._dot(update, update) ** 0.5, change)
+                # Where the changes have stopped falling, they are the residual's own rounding.
+                going &= (change > 1e-14 * size) & ((change < before / 2) | (change > 1e-9 * size))
+                if not going.any():
+                    break
+        engine.write(self._u, u)
+        engine.share(self._u)
+        reason = "the step is too long to be solved in double precision"
+        return dict.fromkeys(np.flatnonzero(going).tolist(), reason) | failed
+
+    def _gmres(self, b: np.ndarray, step: float, floor: np.ndarray, failed: dict[int, str]) -> np.ndarray:
+        """Preconditioned from the left, since only then is the residual as small as the error."""
+        length = self._dot(b, b) ** 0.5
+        going = length > floor
+        basis, solution = [np.where(going, b / length, 0)], np.where(going, 0, b)
+        hessenberg = np.zeros((len(length), _MOST_DIRECTIONS + 1, _MOST_DIRECTIONS))
+        while going.any():
+            count = len(basis)
+            new = self._preconditioned(self._tangent(basis[-1], step), failed)
+            for row, vector in [*enumerate(basis)] * 2:
+                hessenberg[:, row, count - 1] += (overlap := self._dot(vector, new))
+                new -= overlap * vector
+            hessenberg[:, count, count - 1] = norm = self._dot(new, new) ** 0.5
+            matrix = np.nan_to_num(hessenberg[:, : count + 1, :count], nan=0, posinf=0, neginf=0)
+            weights = np.linalg.pinv(matrix, rcond=1e-12)[:, :, 0]
+            left = np.linalg.norm(np.einsum("pij,pj->pi", matrix, weights) - np.eye(count + 1)[0], axis=1)
+            is_done = going & ~((left > 1e-8) & (norm > 1e-12) & (count < _MOST_DIRECTIONS))
+            is_done = self._grid.reduce(is_done.astype(int), MPI.MAX) > 0
+            solution[:, is_done] = (length * sum(w * vector for w, vector in zip(weights.T, basis, strict=True)))[
+                :, is_done
+            ]
+            going &= ~is_done
+            basis.append(np.where(going, new / norm, 0))
+        return solution

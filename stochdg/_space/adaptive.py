@@ -1,0 +1,145 @@
+"""The true moments of data on cells or facets: by rules on ever smaller pieces, or at a point."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from . import internals
+from .cells import Basis, Points, ReferenceCell, reference_cell
+from .domains.arrays import MeshArrays
+from .evaluation.numeric import Sampler
+from .evaluation.patches import Patch
+from .grid import Grid
+from .location import Locator
+from .quadrature import cell_rule, gauss_line
+
+# On the whole mesh: the points of the first look, which must not step over a peak, and of any later one.
+_FIRST_POINTS, _MOST_POINTS = 2**15, 2**21
+# How often a cell may be halved, by dimension.
+_MOST_HALVINGS = {1: 12, 2: 6, 3: 4}
+
+
+@functools.cache
+def _composite(cell: ReferenceCell, on_facets: bool, halvings: int, degree: int) -> Points:
+    if cell.is_tensor:
+        points, weights = gauss_line(degree)
+        pieces, others = 2**halvings, cell.dim - on_facets
+        line = ((np.arange(pieces)[:, None] + points) / pieces).ravel(), np.tile(weights / pieces, pieces)
+        return Points.product(
+            [np.zeros(1)] * on_facets + [line[0]] * others, [np.ones(1)] * on_facets + [line[1]] * others
+        )
+    if on_facets:
+        rule = _composite(reference_cell("interval" if cell.dim == 2 else "triangle"), False, halvings, degree)
+        return Points(np.pad(rule.coordinates, [(0, 0), (0, 1)]), rule.weights)
+    mesh = MeshArrays(cell.vertices, np.arange(cell.dim + 1)[None], np.arange(cell.dim + 1))
+    for _ in range(halvings):
+        mesh = mesh.refined()
+    rule, count = cell_rule(cell, degree), len(mesh.cells)
+    coordinates = cell.vertex_weights(rule.coordinates) @ mesh.points[mesh.cells]
+    return Points(coordinates.reshape(-1, cell.dim), np.tile(rule.weights / count, count))
+
+
+class Moments:
+    """The integrals of a scalar against a basis, on each entity of a patch. All methods are collective."""
+
+    def __init__(self, patch: Patch, data: Any, basis: Basis) -> None:
+        self._patch, self._grid, self._basis = patch, patch.grid, basis
+        self._sampler = Sampler(patch.grid, data, patch)
+        self._everywhere = np.arange(patch.size)
+
+    def _by(self, rule: Points, chosen: np.ndarray) -> np.ndarray:
+        """The moments, and then the integral of the absolute value, as columns."""
+        table, found = self._basis.table(rule.coordinates), []
+        for patch, values in self._sampler.at(rule, chosen).chunks():
+            with np.errstate(all="ignore"):
+                weighted = values * patch.weights()
+                found.append(np.column_stack([weighted @ table, abs(weighted).sum(axis=1)]))
+        return np.concatenate(found)
+
+    def _total(self, values: Any) -> float:
+        return float(self._grid.comm.allreduce(np.sum(values)))
+
+    def refine(self) -> None:
+        """Set `values`, and their `uncertainty` as a share of the whole, from the data's present inputs."""
+        cell, on_facets, chosen = self._grid.cell, self._patch.on_facets, self._everywhere
+        dim = cell.dim - on_facets
+        degree = self._basis.degree + (4 if cell.name == "tetrahedron" else 6)
+        rule = functools.partial(_composite, cell, on_facets, degree=degree)
+
+        def affordable(points: int) -> int:
+            return int(np.log2(max(points / (len(rule(0)) * max(self._total(len(chosen)), 1)), 1)) / dim)
+
+        halvings = min(affordable(_FIRST_POINTS), 5, _MOST_HALVINGS[dim] - 1)
+        before = rule(halvings - 1) if halvings else rule(0, degree=degree - 2)
+        found, change = self._by(before, chosen), np.zeros(len(chosen))
+        while True:
+            finer = self._by(rule(halvings), chosen)
+            with np.errstate(invalid="ignore"):
+                change[chosen], found[chosen] = _size_of((finer - found[chosen])[:, :-1]), finer
+            self._size = self._total(found[:, -1])
+            mean_size = self._size / max(self._total(len(found)), 1)
+            chosen = chosen[change[chosen] > 1e-7 * found[chosen, -1] + 1e-9 * mean_size]
+            if not self._total(len(chosen)) or halvings >= min(affordable(_MOST_POINTS), _MOST_HALVINGS[dim]):
+                break
+            halvings += 1
+        self.values, self.uncertainty = found[:, :-1], self._share(change[chosen])
+
+    def _share(self, errors: np.ndarray) -> float:
+        """Zero for data that are NaN or infinite, which the run itself reports."""
+        return self._total(errors) / self._size if 0 < self._size < np.inf else 0.0
+
+    def _errors(self, rule: Points) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(_size_of(self._by(rule, self._everywhere)[:, :-1] - self.values))
+
+    def error_of(self, rule: Points) -> float:
+        return self._share(self._errors(rule))
+
+    def missed_by(self, rule: Points) -> np.ndarray:
+        """The entities that hold all but a negligible part of the rule's error."""
+        return self._errors(rule) > 1e-5 * self._size / max(self._total(self._patch.size), 1)
+
+
+def _size_of(errors: np.ndarray) -> np.ndarray:
+    """Of the errors in each entity's moments. That of the mass, which is their sum, matters most."""
+    return np.maximum(abs(errors.sum(axis=1)), abs(errors).sum(axis=1) / 30)
+
+
+def projected(grid: Grid, space: Any, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """The nodal values in these cells that have these moments."""
+    basis = grid.basis(space)
+    bend = 0 if grid.is_affine else grid.dim * grid.basis(grid.coordinate_space).degree
+    patch = Patch.on_cells(grid, cell_rule(grid.cell, 2 * basis.degree + bend), cells)
+    table = basis.table(patch.points.coordinates)
+    if grid.is_affine:
+        return np.linalg.solve(table.T * patch.points.weights @ table, moments.T).T / patch.density
+    return np.linalg.solve(table.T * patch.weights()[:, None, :] @ table, moments[:, :, None])[:, :, 0]
+
+
+class PointSource:
+    """A unit mass at a point. The cells that touch it share it equally. Collective."""
+
+    def __init__(self, grid: Grid, position: np.ndarray) -> None:
+        self._grid, owned = grid, np.arange(grid.owned)
+        map_basis, curved = grid.basis(grid.coordinate_space), None
+        if map_basis.degree > 1:
+            curved = map_basis, grid.coordinates[grid.nodes(grid.coordinate_space, owned)]
+        self._cells, self._points = Locator(grid.cell, grid.framed(grid.corners)[owned], curved).all_holding(position)
+        self._count = grid.comm.allreduce(len(self._cells))
+        if not self._count:
+            raise ValueError(f"the point {position.tolist()} of s.delta lies outside the mesh")
+
+    def represent(self, function: Any, strength: Any = 1.0) -> None:
+        """Set the Function whose integral against any p of its space is the value of strength times p there."""
+        grid, space = self._grid, function.function_space()
+        moments = grid.basis(space).table(self._points) / self._count if len(self._cells) else None
+        # The centre keeps the set of points from being empty.
+        points = np.vstack([self._points, grid.cell.vertices.mean(axis=0)])
+        strengths = Sampler(grid, strength, Points(points, np.ones(len(points))), self._cells).values().diagonal()
+        values = function.dat.data
+        if moments is not None:
+            values[grid.nodes(space, self._cells)] = projected(grid, space, self._cells, strengths[:, None] * moments)
+        internals.node_values(function)

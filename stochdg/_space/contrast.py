@@ -1,0 +1,115 @@
+"""Facets across which the diffusion jumps by a large factor.
+
+The alternating flux lifts the jump of u into the cell ahead. If that cell diffuses far more than its
+neighbour, it then ties the neighbour's value to its own, and mass leaks. So the share that a cell
+takes is capped by the ratio of the two diffusivities, as in a harmonic mean.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from . import algebra, fluxes, internals
+from .coefficients import Coefficients
+from .evaluation.inputs import depends_on, symbols_in, terminals
+from .evaluation.numeric import Sampler
+from .evaluation.patches import Patch
+from .quadrature import cell_rule
+from .resolution import Resolution
+from .symbols import Symbols
+from .systems import Projection
+
+# Up to this ratio between neighbours, the paper's flux is left alone.
+_MILD = 10.0
+
+
+class Contrast:
+    """`caps` holds the cap of '+' and of '-', or is None if there is no such facet. Collective.
+
+    If the materials differ between paths or times, `upkeep` must be run after each change.
+    """
+
+    def __init__(self, coefficients: Coefficients, symbols: Symbols, resolution: Resolution, end_time: float) -> None:
+        self._symbols, self._grid = symbols, symbols.integration.grid
+        self.caps: tuple[Any, Any] | None = None
+        self.upkeep: Projection | None = None
+        matrix, integration = algebra.expanded(coefficients.diffusion), symbols.integration
+        if not any(algebra.varies_in_space(part) for part in terminals(matrix) if part is not symbols.u):
+            return
+        # Jumps of u itself are left to the penalty, which keeps the gradient linear.
+        material = ufl.replace(matrix, {symbols.u: self._typical_u(matrix, coefficients.initial)})
+        self._means = fd.Function(self._grid.space(0, material.ufl_shape))
+        self._entries = []
+        for place, index in enumerate(np.ndindex(material.ufl_shape)):
+            for part in integration.finished(
+                resolution.form("diffusion", material[index] * integration.dx)
+            ).integrals():
+                rule = cell_rule(self._grid.cell, max(part.metadata()["quadrature_degree"], integration.degree_for(3)))
+                self._entries.append((place, Sampler(self._grid, part.integrand(), rule)))
+        is_varying = depends_on(material, symbols.varying)
+        is_given = any(symbol not in symbols.varying for symbol in symbols_in(material))
+        # Other paths, or the user's later values, may have a larger jump than the one seen now.
+        allowed = 0.2 if depends_on(material, symbols.varying.keys() - {symbols.t}) else 1
+        may_be_changed = is_given and not is_varying and fluxes.can_jump(material, [])
+        if self._largest_ratio(material, end_time) <= allowed * _MILD and not may_be_changed:
+            return
+        if is_varying:
+            self._means = symbols.field(self._means.function_space(), "material")
+            test = fd.TestFunction(self._means.function_space())
+            form = integration.finished(resolution.form("diffusion", ufl.inner(material, test) * integration.dx))
+            self.upkeep = Projection(self._means, integration.mass(self._means, test), form)
+        else:
+            symbols.derive([self._means], material, self._average)
+        plus, minus = self._normal_diffusivities()
+        self.caps = _cap(plus, minus), _cap(minus, plus)
+
+    def _typical_u(self, matrix: Any, initial: Any) -> float:
+        """One at which the diffusion is positive in as many cells as can be."""
+        grid, u = self._grid, self._symbols.u
+        if not depends_on(matrix, [u]):
+            return 1.0
+        centres = functools.partial(Sampler, grid, points=cell_rule(grid.cell, 0), cells=np.arange(grid.owned))
+        values = np.nan_to_num(centres(initial).values())
+        highest, lowest = grid.reduce(np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)]), MPI.MAX)
+
+        def positive_cells(value: float) -> int:
+            traces = centres(ufl.tr(ufl.replace(matrix, {u: fd.Constant(value)}))).values()
+            return int(grid.comm.allreduce((np.isfinite(traces) & (traces > 0)).sum()))
+
+        return float(max([(highest - lowest) / 2, highest, -lowest, 1.0, 0.5], key=positive_cells))
+
+    def _average(self) -> None:
+        values = np.zeros((len(self._grid.frames), self._grid.dim**2))
+        for place, sampler in self._entries:
+            for patch, samples in sampler.chunks():
+                weights = patch.weights()
+                values[patch.nodes(self._grid.space(0))[:, 0], place] = (weights * samples).sum(axis=1) / weights.sum(
+                    axis=1
+                )
+        internals.assign(self._means, np.nan_to_num(values))
+
+    def _normal_diffusivities(self) -> list[Any]:
+        n = self._symbols.state.n
+        return [abs(ufl.dot(n, ufl.dot(self._means, n)))(side) for side in "+-"]
+
+    def _largest_ratio(self, material: Any, end_time: float) -> float:
+        time, largest = self._symbols.t, 1.0
+        facets = Patch.of_integral(self._grid, "interior_facet", "everywhere", 0, disjoint=True)
+        sampler = Sampler(self._grid, ufl.as_vector(self._normal_diffusivities()), facets)
+        for _ in self._symbols.at_times(np.linspace(0, end_time, 9 if depends_on(material, [time]) else 1)):
+            self._average()
+            sides = sampler.values()
+            with np.errstate(all="ignore"):
+                largest = np.fmax.reduce((sides.max(axis=2) / sides.min(axis=2)).ravel(), initial=largest)
+        return float(self._grid.comm.allreduce(largest, op=MPI.MAX))
+
+
+def _cap(own: Any, other: Any) -> Any:
+    is_capped = own > _MILD * other
+    return ufl.conditional(is_capped, _MILD * other / ufl.conditional(is_capped, own, 1.0), 1.0)

@@ -1,0 +1,28 @@
+"""Two things that UFL should accept and does not. Importing this mends them, and changes no other answer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl import classes
+from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
+
+_new_erf = classes.Erf.__new__
+
+
+def _erf(cls: type, argument: Any) -> Any:
+    """UFL takes a Firedrake Constant, such as the time, for a complex literal."""
+    return classes.MathFunction.__new__(cls) if isinstance(argument, fd.Constant) else _new_erf(cls, argument)
+
+
+def _derivative_of_abs(ruleset: Any, o: Any) -> Any:
+    """UFL fails on free indices even if the derivative is zero, as it is in a lookup."""
+    (operand,) = o.ufl_operands
+    slope = ruleset(operand)
+    return slope if isinstance(slope, classes.Zero) else ufl.sign(classes.Real(operand)) * slope
+
+
+classes.Erf.__new__ = _erf
+vars(GenericDerivativeRuleset)["process"].register(classes.Abs, _derivative_of_abs)

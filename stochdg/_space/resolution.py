@@ -1,0 +1,253 @@
+"""Data that a quadrature rule would miss: narrow peaks, jumps inside cells, and point sources.
+
+A factor f(x) of a cell integral is replaced by its L2 projection, found once by adaptive quadrature.
+The rule then integrates that exactly, at no cost in the run. Other data get a higher rule, or a warning.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from .._base.errors import FallbackWarning, warn
+from . import algebra
+from .adaptive import Moments, projected
+from .cells import Points
+from .evaluation.graph import Varies
+from .evaluation.inputs import depends_on
+from .evaluation.patches import Patch
+from .quadrature import cell_rule, facet_rule
+from .symbols import Symbols
+
+# Errors are shares of the integral of |f|. Smaller ones than the first are the scheme's own.
+_WORTH_MENDING, _WORTH_A_WARNING = 1e-3, 2e-2
+# The rules that are tried, by the dimension of what is integrated over.
+_HIGHER_RULES = {1: (9, 15, 29, 59, 119, 239), 2: (9, 15, 25, 45), 3: (9, 15)}
+_LINEAR_IN_FIRST_OPERAND = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Division)
+
+
+class _Traits(NamedTuple):
+    varies: Varies
+    # Whether the node holds a function of space that is no polynomial: one that is fixed, and one that moves.
+    is_rough: bool
+    is_moving: bool
+    has_delta: bool
+
+
+class Resolution:
+    """All methods are collective. Data that move are examined up to `end_time`."""
+
+    def __init__(self, symbols: Symbols, end_time: float) -> None:
+        self._symbols, self._integration, self._grid = symbols, symbols.integration, symbols.integration.grid
+        self._end_time = end_time
+        self._warned: set[str] = set()
+        self._patch = functools.cache(
+            lambda kind, marker: Patch.of_integral(self._grid, kind, marker, 0, disjoint=True)
+        )
+        self._is_missed = functools.cache(self._would_be_missed)
+
+    def form(self, name: str, form: Any, *, keeps_degrees: bool = False) -> Any:
+        """With `keeps_degrees`, the degrees that integrals name are the user's choice."""
+        parts = []
+        for part in form.integrals():
+            chosen = part.metadata().get("quadrature_degree") if keeps_degrees else None
+            parts.append(self._integral(name, part, self._integration.fixed if chosen is None else chosen))
+        return ufl.Form(parts)
+
+    def initial(self, expression: Any, rule: int) -> Any:
+        """For a projection that takes its moments by a rule of this degree."""
+        patch, expanded = self._patch("cell", "everywhere"), algebra.expanded(expression)
+        is_missed = self._integration.fixed is None and bool(self._missed(expanded, rule, patch))
+        if not is_missed and not depends_on(expression, self._symbols.deltas):
+            return expression
+        terms = self._terms("initial", expanded).items()
+        return sum(self._mended("initial", data, self._integration.degree, rule, patch) * f for data, f in terms)
+
+    def _integral(self, name: str, part: Any, chosen: int | None) -> Any:
+        """`chosen` is the user's own degree, which only a point source overrules."""
+        integration, kind = self._integration, part.integral_type()
+        has_delta = depends_on(part.integrand(), self._symbols.deltas)
+        if has_delta and kind != "cell":
+            raise ValueError(f"{name} holds s.delta on facets. It belongs in a source, a noise or an integral dx.")
+        is_checked = chosen is None and (kind == "cell" or (kind == "exterior_facet" and self._grid.dim > 1))
+        if not has_delta and not is_checked:
+            return part
+        integrand = algebra.expanded(part.integrand())
+        if not any(self._survey(integrand)[integrand][1:]):
+            return part
+        rule = wanted = part.metadata().get("quadrature_degree", integration.needed(integrand))
+        patch, rest = self._patch(kind, part.subdomain_id()), [integrand]
+        is_missed = is_checked and bool(self._missed(integrand, rule, patch))
+        if kind == "cell" and (is_missed or has_delta):
+            terms, mended = self._terms(name, integrand), []
+            for data, factor in terms.items():
+                degree = integration.polynomial(factor)
+                degree = degree if chosen is None else min(degree, chosen // 2)
+                new = (
+                    self._mended(name, data, degree, rule, patch)
+                    if is_checked or depends_on(data, self._symbols.deltas)
+                    else data
+                )
+                mended.append(new * factor)
+                wanted = wanted if new is data else max(wanted, integration.degree_for(2 * degree))
+            part, rest = part.reconstruct(algebra.balanced_sum(mended)), list(terms.values())
+        if not is_checked:
+            return part
+        for factor in rest:
+            moving = _largest_scalars(factor, self._survey(factor), Varies.WITH_TIME, lambda traits: traits.is_moving)
+            for data in [*self._missed(factor, rule, patch), *moving]:
+                wanted = max(wanted, self._rule_for(name, data, rule, patch))
+        return part if wanted == rule else part.reconstruct(metadata={**part.metadata(), "quadrature_degree": wanted})
+
+    def _survey(self, expression: Any) -> dict[Any, _Traits]:
+        symbols, found = self._symbols, dict[Any, _Traits]()
+        degrees = algebra.polynomial_degrees(expression, self._degree_of_data)
+        for node in unique_post_traversal(expression):
+            own = Varies.WITH_PATH if isinstance(node, classes.Argument) else symbols.varying.get(node, Varies.NEVER)
+            below = [_Traits(own, False, False, node in symbols.deltas), *map(found.__getitem__, node.ufl_operands)]
+            varies, is_rough, is_moving, has_delta = map(max, zip(*below, strict=True))
+            # The modes of a Wiener process have chosen their own rule.
+            if node not in self._modes and algebra.is_no_polynomial(node, degrees):
+                is_rough, is_moving = is_rough or varies == Varies.NEVER, is_moving or varies == Varies.WITH_TIME
+            found[node] = _Traits(varies, is_rough, is_moving, has_delta)
+        return found
+
+    @functools.cached_property
+    def _modes(self) -> set[Any]:
+        return {node for mode in self._symbols.modes_in_ufl for node in unique_post_traversal(algebra.expanded(mode))}
+
+    def _degree_of_data(self, terminal: Any) -> int:
+        is_data = not isinstance(terminal, classes.Argument) and terminal not in self._symbols.varying
+        return self._integration.degree_of(terminal) if is_data else 0
+
+    def _missed(self, expression: Any, rule: int, patch: Patch) -> list[Any]:
+        """The fixed data that the rule does not resolve."""
+        fixed = _largest_scalars(expression, self._survey(expression), Varies.NEVER, lambda traits: traits.is_rough)
+        return [data for data in fixed if self._is_missed(data, rule, patch)]
+
+    def _would_be_missed(self, data: Any, rule: int, patch: Patch) -> bool:
+        moments = Moments(patch, data, self._grid.basis(self._grid.space(min(self._integration.degree, 1))))
+        moments.refine()
+        return moments.error_of(self._rule(patch, rule)) > _WORTH_MENDING
+
+    def _terms(self, name: str, expression: Any) -> dict[Any, Any]:
+        """The expression as a sum of fixed data times other factors. What has no such data is under the key 1."""
+        survey, one = self._survey(expression), ufl.as_ufl(1)
+
+        @functools.cache
+        def split(node: Any) -> dict[Any, Any]:
+            varies, is_rough, _, has_delta = survey[node]
+            if not has_delta and not is_rough:
+                return {one: node}
+            if node in self._symbols.deltas or (varies == Varies.NEVER and algebra.is_scalar(node) and not has_delta):
+                return {node: one}
+            first, *others = node.ufl_operands
+            pairs = None
+            if isinstance(node, classes.Sum):
+                pairs = [*split(first).items(), *split(others[0]).items()]
+            elif isinstance(node, classes.Product) and len(split(first)) * len(split(others[0])) <= 256:
+                pairs = [
+                    (a * b, classes.Product(f, g)) for a, f in split(first).items() for b, g in split(others[0]).items()
+                ]
+            elif isinstance(node, _LINEAR_IN_FIRST_OPERAND) and not survey[others[0]].has_delta:
+                pairs = [(data, node._ufl_expr_reconstruct_(f, *others)) for data, f in split(first).items()]
+            elif isinstance(node, classes.Conditional) and has_delta and not survey[first].has_delta:
+                pairs = [(data, ufl.conditional(first, f, 0 * f)) for data, f in split(others[0]).items()]
+                pairs += [(data, ufl.conditional(first, 0 * f, f)) for data, f in split(others[1]).items()]
+            if pairs is None:
+                if has_delta:
+                    raise ValueError(f"{name} must be linear in s.delta")
+                return {one: node}
+            grouped = defaultdict(list)
+            for data, factor in pairs:
+                grouped[data].append(factor)
+            return {data: algebra.balanced_sum(factors) for data, factors in grouped.items()}
+
+        return split(expression)
+
+    def _mended(self, name: str, data: Any, degree: int, rule: int, patch: Patch) -> Any:
+        """What has the true moments of the data up to this degree."""
+        if depends_on(data, self._symbols.deltas):
+            return self._point_source(name, data, degree)
+        if isinstance(data, classes.ScalarValue) or not self._is_missed(data, rule, patch):
+            return data
+        space = self._grid.space(degree)
+        moments = Moments(patch, data, self._grid.basis(space))
+        moments.refine()
+        self._warn_if(moments.uncertainty, name, "even when the cells are divided")
+        function, is_missed = fd.Function(space), fd.Function(self._grid.space(0))
+
+        def update() -> None:
+            cells = patch.cells[:, 0]
+            function.dat.data[patch.nodes(space)] = projected(self._grid, space, cells, moments.values)
+            is_missed.dat.data[patch.nodes(is_missed.function_space())[:, 0]] = moments.missed_by(
+                self._rule(patch, rule)
+            )
+
+        update()
+        self._symbols.derive([function, is_missed], data, moments.refine, update)
+        return ufl.conditional(is_missed > 0.5, function, data)
+
+    def _point_source(self, name: str, data: Any, degree: int) -> Any:
+        deltas = self._symbols.deltas
+        if algebra.polynomial_degree(data, lambda terminal: int(terminal in deltas)).value > 1:
+            raise ValueError(f"{name} must be linear in s.delta")
+        (delta,) = (symbol for symbol in deltas if depends_on(data, [symbol]))
+        strength, function = ufl.replace(data, {delta: 1}), fd.Function(self._grid.space(degree))
+        update = functools.partial(deltas[delta].represent, function, strength)
+        update()
+        self._symbols.derive([function], strength, update)
+        return function
+
+    def _rule(self, patch: Patch, degree: int) -> Points:
+        return (facet_rule if patch.on_facets else cell_rule)(self._grid.cell, degree)
+
+    def _rule_for(self, name: str, data: Any, rule: int, patch: Patch) -> int:
+        """The lowest degree that resolves data which cannot be projected once and for all."""
+        time, dim = self._symbols.t, self._grid.dim - patch.on_facets
+        degrees = [rule, *(degree for degree in _HIGHER_RULES[dim] if degree > rule)]
+        moments, errors = Moments(patch, data, self._grid.basis(self._grid.space(0))), np.zeros(len(degrees))
+        for _ in self._symbols.at_times(
+            self._end_time * np.array([0, 0.382, 0.854] if depends_on(data, [time]) else [0])
+        ):
+            moments.refine()
+            for place, degree in enumerate(degrees):
+                errors[place] = max(errors[place], error := moments.error_of(self._rule(patch, degree)))
+                if not error > _WORTH_MENDING:
+                    break
+        if errors.min() > _WORTH_MENDING:
+            if errors[0] <= _WORTH_A_WARNING:
+                return rule
+            self._warn_if(errors[-1], name, f"at degree {degrees[-1]}")
+            return degrees[-1]
+        return degrees[int((errors <= _WORTH_MENDING).argmax())]
+
+    def _warn_if(self, error: float, name: str, how: str) -> None:
+        if error > _WORTH_A_WARNING and name not in self._warned:
+            self._warned.add(name)
+            warn(
+                f"quadrature does not resolve {name}: {how}, its integral is uncertain by {error:.0%}. Refine the "
+                "mesh where it is narrow, write a point source as s.delta(point), or choose quadrature_degree.",
+                FallbackWarning,
+            )
+
+
+def _largest_scalars(
+    expression: Any, survey: dict[Any, _Traits], most: Varies, is_wanted: Callable[[_Traits], bool]
+) -> Iterator[Any]:
+    stack, seen = [expression], set()
+    while stack:
+        if (node := stack.pop()) not in seen and is_wanted(survey[node]):
+            seen.add(node)
+            if survey[node].varies <= most and not survey[node].has_delta and algebra.is_scalar(node):
+                yield node
+            else:
+                stack += node.ufl_operands

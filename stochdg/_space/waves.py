@@ -1,0 +1,152 @@
+"""The explicit terms with their coefficients frozen, point by point: the input of a von Neumann analysis."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from . import algebra, fluxes
+from .diagnostics import Diagnostics
+from .evaluation.patches import Patch
+from .quadrature import cell_rule
+
+# From degree 1 on, a simplex is as stable as an interval with this much less outflow for its volume.
+# The figures are the smallest found in the spectra of the true matrices, over degrees and directions.
+_SIMPLEX_GAIN = {2: 1.4, 3: 1.7}
+
+
+class Waves(NamedTuple):
+    """An entry for each kind of point of the mesh. All are rates, apart from the last two."""
+
+    # The flow out of the cell, over its volume: c / h in 1D.
+    outflow: np.ndarray
+    # a / h^2 along the flow, and the part of it that gradient noise cancels.
+    diffusion: np.ndarray
+    roughening: np.ndarray
+    decay: np.ndarray
+    # 1 for an upwind flux, 0 for a central one and -1 for a downwind one.
+    upwinding: np.ndarray
+    # How long a wave stays in the domain.
+    residence: np.ndarray
+
+    def part(self, chosen: np.ndarray) -> Waves:
+        return Waves(*(column[chosen] for column in self))
+
+
+@functools.cache
+def spectrum(degree: int, upwinding: float) -> np.ndarray:
+    """The eigenvalues of -d/dx on periodic cells of unit length, in the Legendre basis."""
+    order = np.arange(degree + 1)
+    right = np.sqrt(2 * order + 1)
+    left = right * (-1.0) ** order
+    stiffness = np.where((order[:, None] > order) & ((order[:, None] - order) % 2 == 1), 2 * np.outer(right, right), 0)
+    angles = np.concatenate([np.geomspace(1e-3, 0.1, 16), np.linspace(0.125, np.pi, 48)])
+    shift = np.exp(1j * angles)[:, None, None]
+    flux = (1 + upwinding) / 2 * right + (1 - upwinding) / 2 * shift * left
+    return np.linalg.eigvals(stiffness - (right[:, None] - left[:, None] / shift) * flux).ravel()
+
+
+def waves_of(diagnostics: Diagnostics) -> Waves:
+    """Collective."""
+    ldg = diagnostics.ldg
+    grid, options, dim = ldg.grid, ldg.options, ldg.grid.dim
+    source, broken = diagnostics.source_and_broken_gradient
+    # The flux, and the source through the LDG gradient and through the broken one, each carry u along.
+    velocities = [diagnostics.velocity, -algebra.partial(source, ldg.v), -algebra.partial(source, broken)]
+    if all(map(algebra.is_zero, velocities)):
+        return Waves(*np.zeros((len(Waves._fields), 0)))
+    source_upwinding = 0.0 if options.source_gradient == "centred" else 2 * options.theta - 1
+    gain = 1 if grid.cell.is_tensor or not options.degree else _SIMPLEX_GAIN[dim]
+    lengths = _open_lengths(diagnostics, sum(velocities))
+    parts = [*velocities, ldg.coefficients.diffusion, diagnostics.roughening]
+    parts += [_flux_upwinding(diagnostics), -algebra.partial(source, ldg.u)]
+
+    def rows() -> Iterator[np.ndarray]:
+        for patch, (flow, carried, loose, matrix, cancelled, upwinding, decay) in diagnostics.samples(parts):
+            normals = _scaled_normals(patch) / gain
+            outflows = [np.einsum("cqd,cfd->cqf", velocity, normals).clip(0) for velocity in (flow, carried, loose)]
+            is_behind = (normals @ fluxes.DIRECTIONS[0][:dim] > 0)[:, None]
+            by_flux, ahead, back = (
+                outflows[0].sum(2),
+                (outflows[1] * is_behind).sum(2),
+                (outflows[1] * ~is_behind).sum(2),
+            )
+            unhelped = outflows[2].sum(2)
+            total = by_flux + ahead + back + unhelped
+            damped = upwinding * by_flux + source_upwinding * (ahead - back) - unhelped
+            against = (back if source_upwinding > 0 else ahead) + unhelped
+            slowness = [sum(_norm_against(m, v) for v in (flow, carried, loose)) for m in (matrix, matrix - cancelled)]
+            diffusion, left = (total / one for one in slowness)
+            crossings = np.where(np.isfinite(lengths), lengths / abs(flow + carried + loose), np.inf).min(axis=2)
+            common = [diffusion**2, (diffusion**2 - left**2).clip(0), decay.clip(0)]
+            yield _distinct([total, *common, damped / total, crossings])
+            # A wave along the one direction in which the gradient looks downwind gets no help from the others.
+            share = (against / total) ** 2 * (dim > 1)
+            worst = -np.where(unhelped > 0, 1, abs(source_upwinding))
+            yield _distinct([against * (dim > 1), share * common[0], share * common[1], common[2], worst, crossings])
+
+    with np.errstate(all="ignore"):
+        local = _distinct(list(np.concatenate(list(rows())).T))
+        return Waves(*_distinct(list(np.concatenate(grid.comm.allgather(local)).T)).T)
+
+
+def _flux_upwinding(diagnostics: Diagnostics) -> Any:
+    """Of the user's own numerical flux, along the flow."""
+    ldg, velocity = diagnostics.ldg, diagnostics.velocity
+    if ldg.options.numerical_flux is None or algebra.is_zero(velocity):
+        return ufl.as_ufl(1.0)
+    given, other = ldg.given_numerical_flux
+    speed = ufl.sqrt(ufl.dot(velocity, velocity))
+    dissipation = algebra.partial(given, ldg.u) - algebra.partial(given, other)
+    along = ufl.replace(dissipation, {ldg.n: velocity / speed, other: ldg.u})
+    return ufl.as_ufl(1.0) if algebra.needs_facets(along) else along / speed
+
+
+def _open_lengths(diagnostics: Diagnostics, velocity: Any) -> np.ndarray:
+    """The domain's extent along the axes in which the flow never turns back, and infinity along the others."""
+    grid = diagnostics.ldg.grid
+    signs = np.zeros((2, grid.dim), dtype=int)
+    for _, (values,) in [] if grid.may_be_periodic else diagnostics.samples([velocity]):
+        signs |= [(values > 0).any(axis=(0, 1)), (values < 0).any(axis=(0, 1))]
+    return np.where(grid.reduce(signs, MPI.MAX).sum(axis=0) == 1, grid.upper - grid.lower, np.inf)
+
+
+def _scaled_normals(patch: Patch) -> np.ndarray:
+    """Each facet's outward normal times its area over the cell's volume, as (cells, facets, dim)."""
+    grid = patch.grid
+    slopes = Patch.on_cells(grid, cell_rule(grid.cell, 0), patch.cells[:, 0]).inverse_jacobian()[:, 0]
+    if grid.cell.is_tensor:
+        normals = np.concatenate([slopes, -slopes], axis=1)
+    else:
+        normals = grid.dim * np.concatenate([slopes.sum(axis=1, keepdims=True), -slopes], axis=1)
+    return np.broadcast_to(normals, (patch.size, *normals.shape[1:]))
+
+
+def _norm_against(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """sqrt(c . A^-1 c), which is infinite if nothing diffuses along some direction in which c points."""
+    if not vectors.any():
+        return np.zeros(vectors.shape[:-1])
+    size = np.nan_to_num(abs(matrices).max(axis=(-1, -2), keepdims=True))
+    regular = np.nan_to_num(matrices / size) + 3e-13 * np.eye(vectors.shape[-1])
+    squares = (np.linalg.solve(regular, vectors[..., None])[..., 0] * vectors).sum(axis=-1) / size[..., 0, 0]
+    return np.where(vectors.any(axis=-1), np.where(squares > 0, np.sqrt(squares), np.inf), 0)
+
+
+def _distinct(columns: list[Any]) -> np.ndarray:
+    """Of the points that are alike to within 5 %, the one with the largest outflow, as a row."""
+    rows = np.stack([np.ravel(column) for column in np.broadcast_arrays(*columns)], axis=1)
+    rows = rows[(rows[:, 0] > 0) & np.isfinite(rows[:, :5]).all(axis=1)]
+    rows[:, 4] = np.round(20 * rows[:, 4].clip(-1, 50)) / 20
+    if not len(rows):
+        return rows
+    relative = [rows[:, 0] / rows[:, 0].max(), *(rows[:, 1:4].T / rows[:, 0]), rows[:, 5] * rows[:, 0]]
+    keys = np.zeros(len(rows), dtype=np.uint64)
+    for column in [np.exp(rows[:, 4]), *relative]:
+        keys = keys * np.uint64(1021) + np.rint(20 * np.log(np.clip(column, 1e-6, 1e16)) + 280).astype(np.uint64)
+    order = np.lexsort((rows[:, 1], -rows[:, 0], keys))
+    return rows[order[np.unique(keys[order], return_index=True)[1]]]

@@ -1,0 +1,98 @@
+import firedrake as fd
+import numpy as np
+import pytest
+import ufl
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import RegularGridInterpolator
+from support import MASS, assert_same, mesh_file, nodal
+from ufl import dx, sin
+
+import stochdg as sd
+from stochdg._space.evaluation.numeric import Sampler
+from stochdg._space.grid import grid_of
+
+ENGINES = ["batched", "reference"]
+
+
+@given(st.lists(st.integers(2, 40), min_size=1, max_size=3), st.sampled_from([(), (2,)]), st.integers(0, 99))
+def test_it_interpolates_as_scipy_does_and_holds_its_ends(lengths, shape, seed):
+    rng, grid = np.random.default_rng(seed), grid_of(sd.Box(2, len(lengths), (-1, 2)).mesh())
+    axes = [np.sort(rng.random(n))[:: rng.choice([1, -1])] for n in lengths]
+    values, x, points = rng.normal(size=(*lengths, *shape)), ufl.SpatialCoordinate(grid.mesh), grid.cell.lattice(6)
+    table, positions = sd.Table(values, *axes), Sampler(grid, x, points).values()
+    right = RegularGridInterpolator(axes, values)(positions.clip([*map(min, axes)], [*map(max, axes)]))
+    assert_same(Sampler(grid, table(x), points).values(), right, 1e-10)
+    assert_same(table(*np.moveaxis(positions, -1, 0)), right, 1e-12)
+
+
+def test_it_is_plain_ufl_for_firedrake_too():
+    mesh, axis = fd.UnitIntervalMesh(6), np.array([0, 1, 2, 4, 5, 6]) / 6
+    table, (x,) = sd.Table(axis**2, axis), ufl.SpatialCoordinate(mesh)
+    assert fd.assemble(table(x) * dx(degree=2)) == pytest.approx(np.trapezoid(axis**2, axis))
+    assert fd.assemble(table(x).dx(0) * dx(degree=2)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_time_series_is_read_at_each_step(engine):
+    days, rain = np.linspace(0, 3, 500) ** 2, np.random.default_rng(0).random(500)
+    table = sd.Table(rain, days)
+    equation = sd.Equation(0, 1, source=lambda s: table(s.t), boundary={"left": sd.Neumann(lambda s: table(s.t))})
+    result = sd.solve(equation, sd.Box(4, bounds=(0, 1)), T=10, steps=20, observables=MASS, engine=engine)
+    levels = np.interp(np.linspace(0, 10, 21), days, rain)
+    assert result.observables["mass"] == pytest.approx([(levels[:-1] + levels[1:]).sum() / 2], rel=1e-12)
+
+
+@pytest.mark.parametrize("domain", [sd.Box(4, 2, (0, 1)), mesh_file("square_tri")])
+def test_an_image_finer_than_the_mesh_keeps_its_integral(domain):
+    axis, pixels = np.linspace(0, 1, 65), np.random.default_rng(0).random((65, 65)) ** 8
+    image = sd.Table(pixels, axis, axis)
+    equation = sd.Equation(lambda s: image(s.x), source=lambda s: image(s.x))
+    mass = sd.solve(equation, domain, T=1, steps=1, observables=MASS, save_at=[0]).observables["mass"]
+    assert mass == pytest.approx(np.trapezoid(np.trapezoid(pixels, axis), axis) * np.array([1, 2]), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"engine": "reference"}, {"scheme": "order-one"}, {"scheme": "implicit-euler"}]
+)
+def test_a_law_in_u_is_differentiated_as_its_formula_is(options):
+    def solved(law):
+        equation = sd.Equation(lambda s: sin(s.x[0]), lambda s: law(s.u), noise=lambda s: law(s.u) / 4)
+        equation = equation.replace(source=lambda s: -law(s.u), calculus="stratonovich")
+        return sd.ensemble(equation, sd.PeriodicBox(8), 1, 0.1, 4, 3, seed=1, quadrature_degree=4, **options)
+
+    assert_same(nodal(solved(sd.Table([3, 1, 5], [-2, 0, 4]))), nodal(solved(lambda u: 1 + abs(u))), 1e-10)
+
+
+def test_a_stored_run_tells_tables_apart(tmp_path):
+    def run(middle):
+        table = sd.Table([0, middle, 0], [0, 1, 2])
+        return sd.solve(sd.Equation(0, source=lambda s: table(s.t)), sd.Box(2), T=2, steps=2, output=tmp_path)
+
+    assert run(1).at(1.0) == run(1).at(1.0) == pytest.approx(1)
+    with pytest.raises(sd.OutputError, match="equation"):
+        run(2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([1, 2],), "1 to 4 axes"),
+        (([1, 2, 3], [0, 1]), "lengths"),
+        ((np.ones((20, 30)), range(20)), "one axis for each dimension"),
+        (([1, np.nan], [0, 1]), "finite"),
+        ((np.ma.array([1, 2], mask=[0, 1]), [0, 1]), "masked"),
+        (([1, 2, 3], [0, 1, 1]), "strictly"),
+    ],
+)
+def test_bad_data_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        sd.Table(*arguments)
+
+
+def test_a_wrong_call_is_named():
+    table = sd.Table([1, 2], [0, 1])
+    with pytest.raises(TypeError, match=r"table\(s.x\)"):
+        sd.solve(sd.Equation(table), sd.Box(2), T=1, steps=1)
+    with pytest.raises(ValueError, match="1 axes, but was given 2"):
+        sd.solve(sd.Equation(lambda s: table(s.x)), sd.Box(2, 2), T=1, steps=1)
