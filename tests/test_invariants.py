@@ -1,0 +1,64 @@
+"""What must hold for every equation, mesh and boundary condition. `make studies` draws many more of them."""
+
+import numpy as np
+import pytest
+from drawn import Case, View
+from support import PROGRAMS, assert_same, run
+
+
+def seeds(quick, long):
+    return pytest.mark.parametrize(
+        "seed", [*range(quick), *(pytest.param(seed, marks=pytest.mark.study) for seed in range(quick, long))]
+    )
+
+
+@seeds(8, 150)
+def test_the_numbering_and_the_units_change_nothing(seed):
+    case, rng = Case.drawn(seed), np.random.default_rng(seed)
+    values = case.solved()[0]
+    assert_same(case.solved(View(numbering=seed))[0], values, 1e-8)
+    length, time, size = 10.0 ** rng.uniform(-6, 6, 3)
+    # Taming is by k |f|, in the units of u.
+    view = View(length, time, 1.0 if case.scheme == "tamed-euler" else size, origin=length * rng.choice([0, -7, 1000]))
+    assert_same(case.solved(view)[0], values, 1e-7)
+
+
+@seeds(8, 150)
+def test_a_mirror_changes_no_more_than_the_discretisation_error(seed):
+    case = Case.drawn(seed)
+    # At degree 0, diffusion converges on Cartesian meshes only.
+    case = case.but(degree=max(case.degree, case.dim > 1 and (case.is_bent or "t" in case.cell[0])))
+    (plain, finer), (mirrored, finer_mirrored) = (
+        [case.solved(View(mirrored=is_mirrored), refinements)[0] for refinements in (0, 1)] for is_mirrored in (0, 1)
+    )
+    error = abs(plain - finer).mean() + abs(mirrored - finer_mirrored).mean()
+    assert abs(finer - finer_mirrored).mean() <= error
+
+
+@seeds(8, 150)
+def test_constants_stay_constant_and_closed_domains_keep_their_mass(seed):
+    case = Case.drawn(seed).but(source="none", noise="none")
+    sides = tuple(side.replace("wall", "dirichlet") for side in case.sides)
+    assert_same(
+        case.but(is_constant=True, sides=sides, flux=case.flux.replace("jump", "shear")).solved()[0], 0.7, 1e-10
+    )
+    before, after = case.but(sides=("wall",) * len(case.sides)).solved()[1]
+    assert after == pytest.approx(before, rel=1e-11)
+
+
+@seeds(2, 60)
+def test_the_engine_changes_nothing(seed):
+    case = Case.drawn(seed)
+    assert_same(case.solved(engine="reference")[0], case.solved(engine="batched")[0], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "drawn"),
+    [
+        (2, range(8)),
+        *(pytest.param(2 + n % 2, range(8 + 20 * n, 28 + 20 * n), marks=pytest.mark.study) for n in range(7)),
+    ],
+    ids=str,
+)
+def test_the_ranks_change_nothing(ranks, drawn):
+    run(PROGRAMS / "drawn_on_ranks.py", *drawn, ranks=ranks)
