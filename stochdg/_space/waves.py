@@ -85,10 +85,10 @@ def waves_of(diagnostics: Diagnostics) -> Waves:
             crossings = np.where(np.isfinite(lengths), lengths / abs(flow + carried + loose), np.inf).min(axis=2)
             common = [diffusion**2, (diffusion**2 - left**2).clip(0), decay.clip(0)]
             yield _distinct([total, *common, damped / total, crossings])
-            # A wave along the one direction in which the gradient looks downwind gets no help from the others.
-            share = (against / total) ** 2 * (dim > 1)
-            worst = -np.where(unhelped > 0, 1, abs(source_upwinding))
-            yield _distinct([against * (dim > 1), share * common[0], share * common[1], common[2], worst, crossings])
+            if dim > 1 and against.any():
+                # A wave along the one direction in which the gradient looks downwind gets no help from the others.
+                share, worst = (against / total) ** 2, -np.where(unhelped > 0, 1, abs(source_upwinding))
+                yield _distinct([against, share * common[0], share * common[1], common[2], worst, crossings])
 
     with np.errstate(all="ignore"):
         local = _distinct(list(np.concatenate(list(rows())).T))
@@ -131,9 +131,11 @@ def _norm_against(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """sqrt(c . A^-1 c), which is infinite if nothing diffuses along some direction in which c points."""
     if not vectors.any():
         return np.zeros(vectors.shape[:-1])
+    if (matrices == matrices[:1, :1]).all():
+        matrices = matrices[:1, :1]
     size = np.nan_to_num(abs(matrices).max(axis=(-1, -2), keepdims=True))
     regular = np.nan_to_num(matrices / size) + 3e-13 * np.eye(vectors.shape[-1])
-    squares = (np.linalg.solve(regular, vectors[..., None])[..., 0] * vectors).sum(axis=-1) / size[..., 0, 0]
+    squares = np.einsum("...i,...ij,...j->...", vectors, np.linalg.inv(regular), vectors) / size[..., 0, 0]
     return np.where(vectors.any(axis=-1), np.where(squares > 0, np.sqrt(squares), np.inf), 0)
 
 
