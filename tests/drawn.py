@@ -112,13 +112,20 @@ class Case:
         calculus = "stratonovich" if terms[3] == "transport" else one(["ito", "stratonovich"])
         return cls(cell, dim, rng.random() < 0.3, rng.random() < 0.5, degree, scheme, calculus, *terms, sides)
 
+    @property
+    def is_simplex(self):
+        return self.cell in ("triangle", "tetrahedron")
+
+    @property
+    def is_cartesian(self):
+        return self.dim == 1 or not (self.is_bent or self.is_simplex)
+
     def but(self, **changes):
         return dataclasses.replace(self, **changes)
 
     def mesh(self, view, refinements, comm):
         cells = {1: 12, 2: 6, 3: 3}[self.dim]
-        simplex = self.cell in ("triangle", "tetrahedron")
-        arrays = sd.Box(cells, self.dim, (0, 1), periodic=self.is_periodic, simplex=simplex)._arrays()
+        arrays = sd.Box(cells, self.dim, (0, 1), periodic=self.is_periodic, simplex=self.is_simplex)._arrays()
         points = arrays.points.copy()
         if self.is_bent:
             points[:, -1] += (
@@ -181,7 +188,9 @@ class Case:
         with warnings.catch_warnings():
             # What must always hold does so whether or not the problem is a wise one.
             warnings.simplefilter("ignore", sd.StabilityWarning)
-            warnings.filterwarnings("ignore", "at degree 0")
+            warnings.filterwarnings(
+                "ignore", "at degree 0|quadrature does not resolve" if self.dim == 3 else "at degree 0"
+            )
             options |= {"increments": increments, "scheme": self.scheme, "observables": MASS, "save_at": [0]}
             result = sd.solve(*arguments, **options)
         values = result.at(view.placed(rng.random((400, self.dim)))).ravel() / view.size

@@ -27,7 +27,7 @@ def test_the_numbering_and_the_units_change_nothing(seed):
 def test_a_mirror_changes_no_more_than_the_discretisation_error(seed):
     case = Case.drawn(seed)
     # At degree 0, diffusion converges on Cartesian meshes only.
-    case = case.but(degree=max(case.degree, case.dim > 1 and (case.is_bent or "t" in case.cell[0])))
+    case = case.but(degree=max(case.degree, int(not case.is_cartesian)))
     (plain, finer), (mirrored, finer_mirrored) = (
         [case.solved(View(mirrored=is_mirrored), refinements)[0] for refinements in (0, 1)] for is_mirrored in (0, 1)
     )

@@ -42,6 +42,8 @@ _HINTS = {
     **dict.fromkeys(["valid indices", "indices must be", "cannot be interpreted as an integer"], _USE_UFL),
     "cannot be evaluated as bool": _USE_CONDITIONAL,
     "Cannot take length of non-vector": _NOT_LOCAL,
+    **dict.fromkeys([f"has no attribute {method!r}" for method in ("max", "min", "mean", "sum")], _NOT_LOCAL),
+    **dict.fromkeys(["__floordiv__", "for %"], f"UFL has no // or %. For periodic data use ufl.sin, or: {USE_TABLE}"),
     "Expecting scalar argument": "a scalar is needed. In 1D too, s.x and s.grad_u are vectors: write s.x[0]",
     "missing an integration domain": "an integrand must hold s.u or s.x, for UFL to know its mesh",
 }
@@ -72,6 +74,11 @@ class RunFunction(_Sealed, fd.Function):
     def dat(self) -> Any:
         self._require_readable()
         return self._data.dat
+
+    @property
+    def topological(self) -> Any:
+        self._require_readable()
+        return self._data
 
     def is_cellwise_constant(self) -> bool:
         answer = bool(super().is_cellwise_constant())

@@ -15,7 +15,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.errors import FallbackWarning, warn
 from . import algebra, fluxes, internals
+from .adaptive import Moments
 from .coefficients import Coefficients
 from .evaluation.inputs import depends_on, symbols_in, terminals
 from .evaluation.numeric import Sampler
@@ -43,7 +45,7 @@ class Contrast:
         if not any(algebra.varies_in_space(part) for part in terminals(matrix) if part is not symbols.u):
             return
         # Jumps of u itself are left to the penalty, which keeps the gradient linear.
-        material = ufl.replace(matrix, {symbols.u: self._typical_u(matrix, coefficients.initial)})
+        material = ufl.replace(matrix, {symbols.u: fd.Constant(self._typical_u(matrix, coefficients.initial))})
         self._means = fd.Function(self._grid.space(0, material.ufl_shape))
         self._entries = []
         for place, index in enumerate(np.ndindex(material.ufl_shape)):
@@ -53,11 +55,14 @@ class Contrast:
                 rule = cell_rule(self._grid.cell, max(part.metadata()["quadrature_degree"], integration.degree_for(3)))
                 self._entries.append((place, Sampler(self._grid, part.integrand(), rule)))
         is_varying = depends_on(material, symbols.varying)
-        is_given = any(symbol not in symbols.varying for symbol in symbols_in(material))
+        is_given = any(symbol not in symbols.varying for symbol in symbols_in(matrix))
         # Other paths, or the user's later values, may have a larger jump than the one seen now.
         allowed = 0.2 if depends_on(material, symbols.varying.keys() - {symbols.t}) else 1
         may_be_changed = is_given and not is_varying and fluxes.can_jump(material, [])
-        if self._largest_ratio(material, end_time) <= allowed * _MILD and not may_be_changed:
+        ratio = self._largest_ratio(material, end_time)
+        if not is_varying and fluxes.can_jump(material, []):
+            self._warn_of_thin_barriers(material)
+        if ratio <= allowed * _MILD and not may_be_changed:
             return
         if is_varying:
             self._means = symbols.field(self._means.function_space(), "material")
@@ -93,6 +98,23 @@ class Contrast:
                     axis=1
                 )
         internals.assign(self._means, np.nan_to_num(values))
+
+    def _warn_of_thin_barriers(self, material: Any) -> None:
+        """A cell conducts as its mean does, so a poor conductor that fills no cell holds nothing back."""
+        grid = self._grid
+        means = internals.node_values(self._means).reshape(-1, grid.dim, grid.dim).trace(axis1=1, axis2=2)
+        poorest = grid.comm.allreduce(means.min(initial=np.inf), op=MPI.MIN)
+        if not poorest > 0:
+            return
+        cells = Patch.of_integral(grid, "cell", "everywhere", 0, disjoint=True)
+        resistance = Moments(cells, 1 / (ufl.tr(material) / poorest + 1e-20), grid.basis(grid.space(0)))
+        resistance.refine()
+        if grid.comm.allreduce(bool((resistance.values > 100 * cells.cell_volume()).any())):
+            warn(
+                "diffusion is far smaller in a layer that fills no cell of the mesh, so that layer holds nothing back. "
+                "Give it cells of its own.",
+                FallbackWarning,
+            )
 
     def _normal_diffusivities(self) -> list[Any]:
         n = self._symbols.state.n

@@ -52,7 +52,7 @@ class Resolution:
         self._patch = functools.cache(
             lambda kind, marker: Patch.of_integral(self._grid, kind, marker, 0, disjoint=True)
         )
-        self._is_missed = functools.cache(self._would_be_missed)
+        self._error = functools.cache(self._error_of_rule)
 
     def form(self, name: str, form: Any, *, keeps_degrees: bool = False) -> Any:
         """With `keeps_degrees`, the degrees that integrals name are the user's choice."""
@@ -91,11 +91,8 @@ class Resolution:
             for data, factor in terms.items():
                 degree = integration.polynomial(factor)
                 degree = degree if chosen is None else min(degree, chosen // 2)
-                new = (
-                    self._mended(name, data, degree, rule, patch)
-                    if is_checked or depends_on(data, self._symbols.deltas)
-                    else data
-                )
+                may_change = is_checked or depends_on(data, self._symbols.deltas)
+                new = self._mended(name, data, degree, rule, patch) if may_change else data
                 mended.append(new * factor)
                 wanted = wanted if new is data else max(wanted, integration.degree_for(2 * degree))
             part, rest = part.reconstruct(algebra.balanced_sum(mended)), list(terms.values())
@@ -114,15 +111,24 @@ class Resolution:
             own = Varies.WITH_PATH if isinstance(node, classes.Argument) else symbols.varying.get(node, Varies.NEVER)
             below = [_Traits(own, False, False, node in symbols.deltas), *map(found.__getitem__, node.ufl_operands)]
             varies, is_rough, is_moving, has_delta = map(max, zip(*below, strict=True))
-            # The modes of a Wiener process have chosen their own rule.
-            if node not in self._modes and algebra.is_no_polynomial(node, degrees):
+            if algebra.is_no_polynomial(node, degrees) and node not in self._modes:
                 is_rough, is_moving = is_rough or varies == Varies.NEVER, is_moving or varies == Varies.WITH_TIME
             found[node] = _Traits(varies, is_rough, is_moving, has_delta)
         return found
 
     @functools.cached_property
     def _modes(self) -> set[Any]:
-        return {node for mode in self._symbols.modes_in_ufl for node in unique_post_traversal(algebra.expanded(mode))}
+        """The nodes of the Wiener processes that have chosen a rule of their own, unless that misses a narrow mode."""
+        symbols, cells, nodes = self._symbols, self._patch("cell", "everywhere"), set()
+        for expansion in [*symbols.expansions, *(draw.expansion for draw in symbols.all_draws)]:
+            rule = 2 * self._integration.degree + expansion.degree
+            if (
+                expansion.degree
+                and expansion.scaled_modes
+                and self._error(expansion.variance, rule, cells) <= _WORTH_A_WARNING
+            ):
+                nodes |= set(unique_post_traversal(algebra.expanded(ufl.as_vector(expansion.scaled_modes))))
+        return nodes
 
     def _degree_of_data(self, terminal: Any) -> int:
         is_data = not isinstance(terminal, classes.Argument) and terminal not in self._symbols.varying
@@ -133,10 +139,13 @@ class Resolution:
         fixed = _largest_scalars(expression, self._survey(expression), Varies.NEVER, lambda traits: traits.is_rough)
         return [data for data in fixed if self._is_missed(data, rule, patch)]
 
-    def _would_be_missed(self, data: Any, rule: int, patch: Patch) -> bool:
+    def _is_missed(self, data: Any, rule: int, patch: Patch) -> bool:
+        return self._error(data, rule, patch) > _WORTH_MENDING
+
+    def _error_of_rule(self, data: Any, rule: int, patch: Patch) -> float:
         moments = Moments(patch, data, self._grid.basis(self._grid.space(min(self._integration.degree, 1))))
         moments.refine()
-        return moments.error_of(self._rule(patch, rule)) > _WORTH_MENDING
+        return moments.error_of(self._rule(patch, rule))
 
     def _terms(self, name: str, expression: Any) -> dict[Any, Any]:
         """The expression as a sum of fixed data times other factors. What has no such data is under the key 1."""

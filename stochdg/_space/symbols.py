@@ -132,11 +132,6 @@ class Symbols:
         return [expansion.modes for expansion in self.expansions]
 
     @property
-    def modes_in_ufl(self) -> list[Any]:
-        expansions = [*self.expansions, *(draw.expansion for draw in self.all_draws)]
-        return [mode for expansion in expansions for mode in expansion.scaled_modes]
-
-    @property
     def draws(self) -> list[Draw]:
         """The random fields that each path draws for itself."""
         return [draw for draw in self.all_draws if draw.symbol in self.varying]

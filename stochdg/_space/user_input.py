@@ -88,7 +88,15 @@ def form_of(name: str, value: Any, mesh: Any, test: Any = None) -> Any:
 
 
 def _checked_terminals(name: str, expression: Any, mesh: Any) -> list[Any]:
-    nodes = (node for part in integrands(expression) for node in unique_post_traversal(part))
+    nodes = [node for part in integrands(expression) for node in unique_post_traversal(part)]
+    operands = (
+        one
+        for node in nodes
+        if not isinstance(node, classes.Condition | classes.Conditional)
+        for one in node.ufl_operands
+    )
+    if any(isinstance(operand, classes.Condition) for operand in operands):
+        raise TypeError(f"{name} computes with a condition; make it a number with ufl.conditional(condition, 1, 0)")
     if any(isinstance(node, classes.BaseFormOperator) for node in nodes):
         raise ValueError(f"{name} holds a symbolic interpolation. Assemble it first: fd.assemble(fd.interpolate(...)).")
     found = terminals(expression)

@@ -1,4 +1,4 @@
-"""The explicit terms with their coefficients frozen, point by point: the input of a von Neumann analysis."""
+"""Transport with its coefficients frozen, point by point: what a von Neumann analysis needs, and inflow."""
 
 from __future__ import annotations
 
@@ -11,13 +11,15 @@ import ufl
 from mpi4py import MPI
 
 from . import algebra, fluxes
-from .diagnostics import Diagnostics
 from .evaluation.patches import Patch
+from .probe import Probe
 from .quadrature import cell_rule
 
 # From degree 1 on, a simplex is as stable as an interval with this much less outflow for its volume.
 # The figures are the smallest found in the spectra of the true matrices, over degrees and directions.
 _SIMPLEX_GAIN = {2: 1.4, 3: 1.7}
+# The cell Peclet numbers up to which inflow through an open side is stable, on tensor cells and on simplices.
+_STABLE_INFLOW = {True: 16, False: 8}
 
 
 class Waves(NamedTuple):
@@ -51,23 +53,23 @@ def spectrum(degree: int, upwinding: float) -> np.ndarray:
     return np.linalg.eigvals(stiffness - (right[:, None] - left[:, None] / shift) * flux).ravel()
 
 
-def waves_of(diagnostics: Diagnostics) -> Waves:
+def waves_of(probe: Probe) -> Waves:
     """Collective."""
-    ldg = diagnostics.ldg
+    ldg = probe.ldg
     grid, options, dim = ldg.grid, ldg.options, ldg.grid.dim
-    source, broken = diagnostics.source_and_broken_gradient
+    source, broken = probe.source_and_broken_gradient
     # The flux, and the source through the LDG gradient and through the broken one, each carry u along.
-    velocities = [diagnostics.velocity, -algebra.partial(source, ldg.v), -algebra.partial(source, broken)]
+    velocities = [probe.velocity, -algebra.partial(source, ldg.v), -algebra.partial(source, broken)]
     if all(map(algebra.is_zero, velocities)):
         return Waves(*np.zeros((len(Waves._fields), 0)))
     source_upwinding = 0.0 if options.source_gradient == "centred" else 2 * options.theta - 1
     gain = 1 if grid.cell.is_tensor or not options.degree else _SIMPLEX_GAIN[dim]
-    lengths = _open_lengths(diagnostics, sum(velocities))
-    parts = [*velocities, ldg.coefficients.diffusion, diagnostics.roughening]
-    parts += [_flux_upwinding(diagnostics), -algebra.partial(source, ldg.u)]
+    lengths = _open_lengths(probe, sum(velocities))
+    parts = [*velocities, ldg.coefficients.diffusion, probe.roughening]
+    parts += [_flux_upwinding(probe), -algebra.partial(source, ldg.u)]
 
     def rows() -> Iterator[np.ndarray]:
-        for patch, (flow, carried, loose, matrix, cancelled, upwinding, decay) in diagnostics.samples(parts):
+        for patch, (flow, carried, loose, matrix, cancelled, upwinding, decay) in probe.samples(parts):
             normals = _scaled_normals(patch) / gain
             outflows = [np.einsum("cqd,cfd->cqf", velocity, normals).clip(0) for velocity in (flow, carried, loose)]
             is_behind = (normals @ fluxes.DIRECTIONS[0][:dim] > 0)[:, None]
@@ -95,9 +97,9 @@ def waves_of(diagnostics: Diagnostics) -> Waves:
         return Waves(*_distinct(list(np.concatenate(grid.comm.allgather(local)).T)).T)
 
 
-def _flux_upwinding(diagnostics: Diagnostics) -> Any:
+def _flux_upwinding(probe: Probe) -> Any:
     """Of the user's own numerical flux, along the flow."""
-    ldg, velocity = diagnostics.ldg, diagnostics.velocity
+    ldg, velocity = probe.ldg, probe.velocity
     if ldg.options.numerical_flux is None or algebra.is_zero(velocity):
         return ufl.as_ufl(1.0)
     given, other = ldg.given_numerical_flux
@@ -107,11 +109,11 @@ def _flux_upwinding(diagnostics: Diagnostics) -> Any:
     return ufl.as_ufl(1.0) if algebra.needs_facets(along) else along / speed
 
 
-def _open_lengths(diagnostics: Diagnostics, velocity: Any) -> np.ndarray:
+def _open_lengths(probe: Probe, velocity: Any) -> np.ndarray:
     """The domain's extent along the axes in which the flow never turns back, and infinity along the others."""
-    grid = diagnostics.ldg.grid
+    grid = probe.ldg.grid
     signs = np.zeros((2, grid.dim), dtype=int)
-    for _, (values,) in [] if grid.may_be_periodic else diagnostics.samples([velocity]):
+    for _, (values,) in [] if grid.may_be_periodic else probe.samples([velocity]):
         signs |= [(values > 0).any(axis=(0, 1)), (values < 0).any(axis=(0, 1))]
     return np.where(grid.reduce(signs, MPI.MAX).sum(axis=0) == 1, grid.upper - grid.lower, np.inf)
 
@@ -152,3 +154,30 @@ def _distinct(columns: list[Any]) -> np.ndarray:
         keys = keys * np.uint64(1021) + np.rint(20 * np.log(np.clip(column, 1e-6, 1e16)) + 280).astype(np.uint64)
     order = np.lexsort((rows[:, 1], -rows[:, 0], keys))
     return rows[order[np.unique(keys[order], return_index=True)[1]]]
+
+
+def unstable_inflow(probe: Probe) -> tuple[Any, float] | None:
+    """A boundary that lets the flow in without saying what it brings, and the time in which that goes wrong.
+
+    The polynomial of the first cell is then continued outwards, which only enough diffusion keeps stable.
+    """
+    ldg, n, degree = probe.ldg, probe.ldg.n, probe.ldg.options.degree
+    peclet = _STABLE_INFLOW[ldg.grid.cell.is_tensor]
+    carried = -algebra.partial(probe.source_and_broken_gradient[0], ldg.v)
+    for part in ldg.boundary if degree else ():
+        is_open = part.outside is None and not part.is_wall
+        velocity = (probe.velocity if is_open else 0 * carried) + (carried if part.value is None else 0 * carried)
+        if algebra.is_zero(velocity):
+            continue
+        held = -algebra.partial(algebra.differentiable(part.diffusive_flux), ldg.u)
+        width = ufl.CellVolume(ldg.grid.mesh) / ufl.FacetArea(ldg.grid.mesh)
+        parts = [-ufl.dot(velocity, n), ufl.dot(n, ufl.dot(ldg.coefficients.diffusion, n)), held, width]
+        rates = []
+        for patch in probe.on_boundary(part):
+            for _, (inflow, diffusion, robin, h) in probe.samples(parts, patch, [ldg.coefficients.initial]):
+                is_unstable = (inflow * h > peclet * diffusion) & (inflow > 2 * robin)
+                rates.append([np.where(is_unstable, inflow / h, 0).max(initial=0)])
+        (rate,) = probe.largest(rates, 1)
+        if rate > 0:
+            return part.tag, float(1 / (rate * (degree + 1)))
+    return None

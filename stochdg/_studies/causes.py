@@ -11,16 +11,18 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.errors import UnsupportedFormError
 from .._engines.base import BLOW_UP, Engine
 from .._space import algebra, internals
 from .._space.cells import Points
 from .._space.evaluation.graph import Varies
-from .._space.evaluation.inputs import depends_on, integrands, symbols_in
+from .._space.evaluation.inputs import depends_on, symbols_in
 from .._space.evaluation.numeric import Sampler
 from .._space.evaluation.patches import Patch
 from .._space.quadrature import cell_rule, facet_rule
 from .problem import Problem
 
+_BLEW_UP = f"the solution blew up (NaN, or beyond {BLOW_UP:.0e})"
 _MAY_LEAVE_THEIR_DOMAIN = (classes.Sqrt, classes.Ln, classes.Asin, classes.Acos, classes.Power, classes.Division)
 
 
@@ -30,11 +32,10 @@ class PostMortem:
     def __init__(self, problem: Problem, engine: Engine) -> None:
         self._problem, self._engine, self._ldg = problem, engine, problem.ldg
         ldg, coefficients = problem.ldg, problem.ldg.coefficients
-        self._noise = [term.g for term in coefficients.noise if term.g is not None]
         self._forms = {"drift_form": coefficients.drift_form}
         self._forms["the noise form"] = algebra.sum_of_forms(term.form for term in coefficients.noise if term.g is None)
         self._terms = [(name, getattr(coefficients, name), None) for name in ("source", "flux", "diffusion")]
-        self._terms += [("noise", g, None) for g in self._noise]
+        self._terms += [("noise", term.g, None) for term in coefficients.noise if term.g is not None]
         for part in ldg.boundary:
             data = [one for one in (part.value, part.diffusive_flux, part.outside) if one is not None]
             self._terms += [("a boundary condition", one, part.ds) for one in data]
@@ -43,10 +44,10 @@ class PostMortem:
             for name, form in self._forms.items()
             for part in form.integrals()
         ]
-        # A polynomial of low degree takes a step from below the limit to finite values, which tell as much.
         self._wild = [entry for entry in self._terms if not self._is_tame(entry[1])]
         self._is_implicit = "source" not in problem.method.scheme.explicit_terms
         is_plain = engine.name == "batched" and not depends_on(coefficients.diffusion, ldg.symbols.varying)
+        # Otherwise a step from below the limit ends at finite values, which tell as much as the last good ones.
         self._remembers = bool(self._wild) or self._is_implicit or not is_plain
         self.remember: Callable[[], None] = lambda: None
         if self._remembers:
@@ -54,8 +55,8 @@ class PostMortem:
         self._samplers: dict[Any, list[Sampler]] = {}
 
     def _degree(self, expression: Any, *symbols: Any) -> float:
-        degrees = [algebra.polynomial_degree(part, lambda t: int(t in symbols)) for part in integrands(expression)]
-        return max((degree.value if degree.is_exact else np.inf for degree in degrees), default=0)
+        degree = algebra.polynomial_degree(expression, lambda terminal: int(terminal in symbols))
+        return degree.value if degree.is_exact else np.inf
 
     def _is_tame(self, expression: Any) -> bool:
         degrees = algebra.polynomial_degrees(
@@ -78,7 +79,11 @@ class PostMortem:
                 internals.assign(symbol, np.nan_to_num(columns[:, place]).clip(-1e30, 1e30))
             is_finite = not self._ldg.grid.comm.allreduce(not np.isfinite(after[:, place]).all())
             was_huge = self._ldg.grid.comm.allreduce(bool((abs(values[symbols.u][:, place]) > 1e30).any()))
-            messages.append(self._message(solver_failures.get(place), is_finite or bool(was_huge), step, time))
+            try:
+                messages.append(self._message(solver_failures.get(place), is_finite or bool(was_huge), step, time))
+            except (UnsupportedFormError, ValueError):
+                # A term that cannot be sampled must not hide the failure, nor end the other paths.
+                messages.append(solver_failures.get(place) or _BLEW_UP)
         symbols.t.assign(time)
         return messages
 
@@ -96,8 +101,9 @@ class PostMortem:
                 f"the solution grew beyond {BLOW_UP:.0e}, the largest size that is supported. If it is meant to, "
                 "rescale it: a further source -c * s.u divides it by exp(c t)"
             )
-        event = f"the solution blew up (NaN, or beyond {BLOW_UP:.0e})"
-        return f"{event}. Likely cause: {cause}" if cause else f"{event}. If it is meant to be that large, rescale it"
+        if cause:
+            return f"{_BLEW_UP}. Likely cause: {cause}"
+        return f"{_BLEW_UP}. If it is meant to be that large, rescale it" if has_grown else _BLEW_UP
 
     @functools.cached_property
     def _is_linear(self) -> bool:
@@ -171,25 +177,26 @@ class PostMortem:
 
     def _why_grown(self, step: float, time: float) -> str | None:
         ldg, problem, source = self._ldg, self._problem, self._ldg.coefficients.source
-        concerns = problem.concerns(
-            step, max(problem.end_time, 2.0 ** np.ceil(np.log2(time))) if time > problem.end_time else None
-        )
+        concerns = problem.concerns(step, max(problem.end_time, time))
         # Nothing but the waves' own growth can have taken a linear equation this far.
         if self._is_linear and "convection" in concerns and problem.step_limits.log_growth(step, time) < 20:
             del concerns["convection"]
-        row = self._extreme(source)
-        is_superlinear = row is not None and (np.isinf(row[-2]) or abs(row[-3] * row[-1]) > 1.05 * abs(row[-2]))
-        is_driven = is_superlinear and row is not None and row[-3] * row[-2] > 0
-        if self._degree(source, ldg.v) > 1 and ldg.options.source_gradient != "centred":
-            return (
-                "the source is nonlinear in s.grad_u, which is taken from one side of each cell and so is unstable "
-                'on steep slopes, whatever the step. Pass source_gradient="centred", or refine the mesh'
-            )
+        u, value, slope = self._at_largest_u(source)
+        is_superlinear = np.isinf(value) or abs(u * slope) > 1.05 * abs(value)
+        is_driven = is_superlinear and u * value > 0
         if concerns and not (is_driven and concerns.keys() <= {"convection", "noise"}):
             return "; ".join(concerns.values())
-        if is_driven and row is not None:
-            sign = "positive" if row[-3] > 0 else "negative"
+        if is_driven:
+            sign = "positive" if u > 0 else "negative"
             return f"the source drives a large {sign} u further, so the equation's own solution may blow up from there"
+        if self._degree(source, ldg.v) > 1 and ldg.options.source_gradient != "centred" and ldg.options.theta != 0.5:
+            # With a step this short, a slope outgrows the diffusion before it outgrows the step.
+            rows = self._sample(ldg.stiffness)
+            is_step_short = self._first(rows, step * rows[:, -1] - 2) is None
+            return (
+                "the source is nonlinear in s.grad_u, which is taken from one side of each cell and so is unstable on "
+                f'steep slopes. Pass source_gradient="centred"{"" if is_step_short else ", with a shorter step"}'
+            )
         if is_superlinear and not self._is_implicit and not problem.method.scheme.is_tamed:
             return (
                 "u grew until the step was too long for the explicit source. Take more steps, or use "
@@ -202,9 +209,10 @@ class PostMortem:
             return "the flow sped up until the step was too long for the explicit convection. Take more steps"
         return None
 
-    def _extreme(self, source: Any) -> np.ndarray | None:
-        """The row (x, u, psi, dpsi/du) at which u is largest."""
-        if not depends_on(source, [self._ldg.u]):
-            return None
-        rows = self._sample(ufl.as_vector([source, self._slope(source)]))
-        return self._first(rows, abs(rows[:, self._ldg.grid.dim]))
+    def _at_largest_u(self, source: Any) -> list[float]:
+        """u, psi and dpsi/du."""
+        row = None
+        if depends_on(source, [self._ldg.u]):
+            rows = self._sample(ufl.as_vector([source, self._slope(source)]))
+            row = self._first(rows, abs(rows[:, self._ldg.grid.dim]))
+        return [0.0] * 3 if row is None else row[-3:].tolist()

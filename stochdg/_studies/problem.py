@@ -21,8 +21,10 @@ from .._space.initial import InitialValue
 from .._space.ldg import LDG
 from .._space.limiters.base import CellAverages
 from .._space.limiters.bounds import BoundsLimiter
+from .._space.probe import Probe
 from .._space.reading import read_form
 from .._space.user_input import TOO_DEEP
+from .._space.waves import unstable_inflow
 from .method import Method
 from .step_limits import StepLimits
 
@@ -58,11 +60,11 @@ class Problem:
             raise ValueError(
                 f"initial is NaN or infinite somewhere on the mesh, or beyond {BLOW_UP:.0e}: then rescale it"
             )
-        self._diagnostics = diagnostics = Diagnostics(ldg, end_time)
+        self._diagnostics = diagnostics = Diagnostics(probe := Probe(ldg, end_time))
         diagnostics.require_positive_semidefinite()
         self.margin = diagnostics.parabolicity_margin()
-        self.step_limits = StepLimits(diagnostics, method)
-        self._inflow = diagnostics.unstable_inflow()
+        self.step_limits = StepLimits(probe, method)
+        self._inflow = unstable_inflow(probe)
         self._has_root_at_a_bound = any(
             diagnostics.noise_has_root_at(bound, inwards * max(abs(limiter.lower or 0), abs(limiter.upper or 0), 1e-3))
             for limiter in method.limiters

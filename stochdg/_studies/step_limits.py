@@ -8,8 +8,9 @@ import math
 import numpy as np
 from scipy import optimize
 
-from .._space.diagnostics import Diagnostics
 from .._space.limiters.tvb import TVBLimiter
+from .._space.probe import Probe
+from .._space.reactions import reactions_of
 from .._space.waves import Waves, spectrum, waves_of
 from .method import Method
 
@@ -20,10 +21,10 @@ MOST_GROWTH = 2.0
 class StepLimits:
     """Collective to make, and then local."""
 
-    def __init__(self, diagnostics: Diagnostics, method: Method) -> None:
+    def __init__(self, probe: Probe, method: Method) -> None:
         self._scheme, self._degree = method.scheme, method.space.degree
-        self._reactions = diagnostics.reactions()
-        self._waves = waves_of(diagnostics)
+        self._reactions = reactions_of(probe)
+        self._waves = waves_of(probe)
         # A slope limiter removes the growing waves, if the Courant number allows it.
         self._is_limited = any(isinstance(limiter, TVBLimiter) for limiter in method.limiters)
         self.over, self._downwind = functools.cache(self._over), functools.cache(self._grow_by_themselves)

@@ -128,6 +128,25 @@ def own_mesh():
     return statistics(sd.Equation(lambda s: s.x[1], permeability, noise=lambda s: s.u), mesh, 1, 0.1, 3, 5)
 
 
+def rough_data():
+    import firedrake as fd
+
+    members = fd.Ensemble(WORLD, LAYOUT["ranks_per_path"])
+    mesh = mesh_file("square_groups").refined().mesh(members.comm)
+    x, y = fd.SpatialCoordinate(mesh)
+    pressure, rain = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(sin(4 * x) * y), sd.Table([0, 9], [0, 1])
+    equation = sd.Equation(
+        initial=lambda s: fd.conditional(s.x[1] < 0.37, 1, 0),
+        diffusion=lambda s: 1e-12 + 1e9 * s.inside("west"),
+        flux=lambda s: -fd.grad(pressure) * s.u,
+        source=lambda s: rain(s.t) * s.delta((0.5, 0.5)) + fd.exp(-1e4 * ((x - 0.7) ** 2 + (y - 0.2) ** 2)),
+        noise=lambda s: s.u * s.delta((0.8, 0.31)) / 100 + s.x[0],
+        boundary={"all": sd.Wall()},
+    )
+    result = sd.ensemble(equation, mesh, 1, 0.003, 3, 5, observables={"left": lambda s: s.u * ds("left")}, **LAYOUT)
+    return [nodal(result), result.on_grid(7, "variance")[-1], result.observables["left"]]
+
+
 def one_rank_alone():
     """Nothing on a result is collective."""
     result = sd.ensemble(paper.burgers_2d(), sd.PeriodicBox(5, 2), 1, 0.1, 5, 3, save_at=[0], **LAYOUT)

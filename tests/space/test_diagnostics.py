@@ -62,3 +62,9 @@ def test_a_diffusion_that_is_not_symmetric_positive_semidefinite_is_refused(diff
 @pytest.mark.parametrize("diffusion", [0, [[1, 1], [1, 1]], lambda s: s.u**2])
 def test_a_degenerate_diffusion_is_accepted(diffusion):
     assert sd.diagnose(sd.Equation(lambda s: sin(s.x[0]), diffusion), sd.PeriodicBox(4, 2)).parabolicity_margin == 0
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(sd.FallbackWarning, match="degree 0") as caught:
+        sd.diagnose(sd.Equation(0, 1), sd.Box(2, 2, simplex=True), 0)
+    assert caught[0].filename == __file__

@@ -134,3 +134,11 @@ def test_a_flux_with_a_power_moves_a_front_into_zero_at_the_right_speed(power):
     x = np.array([0.55, 0.65, 0.8, 1.0])
     right = np.minimum(1, (0.1 / (x - 0.5)) ** 2) if power < 1 else 1.0 * (x < 0.7)
     assert result.at(x) == pytest.approx(right, abs=0.03)
+
+
+def test_a_barrier_that_fills_no_cell_is_warned_about_and_a_jump_inside_a_cell_is_not():
+    line = HALVED["intervals"]
+    with pytest.warns(sd.FallbackWarning, match="fills no cell"):
+        sd.diagnose(sd.Equation(0, lambda s: conditional(abs(s.x[0] - 0.53) < 0.003, 1e-12, 1)), line)
+    cut = sd.Equation(lambda s: conditional(s.x[0] > 0.47, 1, 0), lambda s: conditional(s.x[0] > 0.47, 1, 1e-12))
+    assert abs(sd.solve(cut, line, T=1, steps=5).at(np.linspace(0, 0.43, 50))).max() < 1e-7

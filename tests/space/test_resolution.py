@@ -68,6 +68,11 @@ def test_a_narrow_sink_a_jump_within_a_cell_and_a_moving_source():
     assert mass(moving, line, steps=7) == pytest.approx(1, abs=2e-3)
 
 
+def test_a_narrow_mode_of_the_noise_has_its_mass():
+    noise = sd.Noise(1, sd.QWiener([4], lambda x: [peak(x, 0.0007)]))
+    assert mass(sd.Equation(0, noise=noise), DOMAINS["intervals"], increments=[1.5]) == pytest.approx(3, rel=1e-4)
+
+
 def test_what_cannot_be_resolved_is_warned_about_unless_the_rule_is_chosen():
     moving = sd.Equation(0, source=lambda s: peak(s.x, 0.002, [0.2 + s.t / 2, 0.3]))
     with pytest.warns(sd.FallbackWarning, match="quadrature does not resolve source"):

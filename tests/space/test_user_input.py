@@ -51,6 +51,10 @@ def test_one_that_may_be_meant_is_warned_about():
     [
         (lambda s: -fd.assemble(s.u * dx), "observable"),
         (lambda s: max(fd.assemble(s.grad_u[0] * dx), 1), "observable"),
+        (lambda s: fd.project(s.u, s.u.function_space()), "observable"),
+        (lambda s: s.u.max(), "observable"),
+        (lambda s: (s.x[0] > 0.5) * 2, "ufl.conditional"),
+        (lambda s: s.t % 1, "sd.Table"),
         (lambda s: fd.norm(s.u), "observable"),
         (lambda s: s.u.dat.data_ro.max(), "observable"),
         (lambda s: s.t.values()[0], "observable"),
@@ -161,3 +165,16 @@ def test_input_past_a_limit_is_refused(terms, options, message):
 def test_a_long_sum_and_a_high_power_are_within_the_limits():
     assert mass(source=lambda s: sum(s.x[0] * (n + s.t) for n in range(700))) == pytest.approx(699 * 700 / 4)
     assert_same(nodal(sd.solve(sd.Equation(0.5, source=lambda s: s.u**100_000), SQUARES, T=1, steps=1)), 0.5)
+
+
+@pytest.mark.filterwarnings("ignore:the batched engine cannot")
+def test_the_checks_on_facets_take_what_only_firedrake_can_evaluate():
+    def flux(s):
+        return ufl.as_vector([ufl.bessel_J(0, s.x[1]) * s.u, 0])
+
+    sides = {"right": sd.Dirichlet(lambda s: ufl.bessel_J(0, s.x[1]) * s.n[0])}
+    with pytest.warns(sd.StabilityWarning, match="open side"):
+        sd.solve(sd.Equation(1, flux=flux, boundary=sides), SQUARES, T=1, steps=100)
+    failing = sd.Equation(-1, drift_form=lambda s, test: avg(sqrt(s.u) * ufl.bessel_J(0, s.x[0])) * avg(test) * dS)
+    with pytest.raises(sd.PathError, match="drift_form is undefined"):
+        sd.solve(failing, SQUARES, T=1, steps=1)

@@ -5,7 +5,16 @@ import pytest
 from support import PROGRAMS, run
 
 WHOLE_PATHS = ["periodic", "failing", "studies", "reference"]
-SPLIT_MESH = [*WHOLE_PATHS, "deterministic", "unstructured", "noises", "limited", "own_mesh", "one_rank_alone"]
+SPLIT_MESH = [
+    *WHOLE_PATHS,
+    "deterministic",
+    "unstructured",
+    "noises",
+    "limited",
+    "own_mesh",
+    "rough_data",
+    "one_rank_alone",
+]
 LAYOUTS = {
     (2, 1): WHOLE_PATHS,
     (3, 1): ["periodic", "own_mesh", "reference"],

@@ -57,7 +57,7 @@ class BatchedEngine(Engine):
         return self._context.vector(symbol).item
 
     def total(self, load: Any) -> np.ndarray:
-        owned = load.shape[1] // len(self.grid.frames) * self.grid.owned
+        owned = load.shape[1] * self.grid.owned // max(len(self.grid.frames), 1)
         return self.grid.reduce((np.ones(owned) @ load[:, :owned]).ravel())
 
     def add_constant(self, symbol: Any, values: np.ndarray) -> None:

@@ -11,6 +11,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from scipy import special
+from ufl import classes
+from ufl.checks import is_cellwise_constant
+from ufl.corealg.traversal import unique_post_traversal
 
 from ..._base.errors import UnsupportedFormError
 from ..cells import Points
@@ -93,6 +96,23 @@ def _geometry(patch: Patch, name: str, component: Any, side: int) -> np.ndarray:
     return lengths.min(axis=1) if name == "MinCellEdgeLength" else lengths.max(axis=1)
 
 
+def _within_cells(expression: Any) -> list[Any]:
+    """The largest parts that Firedrake can interpolate, since they need no facet."""
+    on_facets: set[Any] = set()
+    for node in unique_post_traversal(expression):
+        if isinstance(node, classes.GeometricFacetQuantity | classes.Restricted) or on_facets & set(node.ufl_operands):
+            on_facets.add(node)
+    parts: dict[Any, bool] = {}
+    stack = [expression]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, classes.MultiIndex) or node in parts or is_cellwise_constant(node):
+            continue
+        parts[node] = not (node in on_facets or isinstance(node, classes.Condition) or node.ufl_free_indices)
+        stack += () if parts[node] else node.ufl_operands
+    return [node for node, is_whole in parts.items() if is_whole]
+
+
 class Sampler:
     """An expression at the same reference points in each local cell, or in the chosen ones; or on a patch.
 
@@ -112,12 +132,13 @@ class Sampler:
         self._rule = keeps_moments if has_macro_element(ufl.as_ufl(expression)) else None
         self._patch = points if isinstance(points, Patch) else Patch.on_cells(grid, points, cells)
         self._expression = ufl.as_ufl(expression)
-        self._stand_in = None
+        self._stand_ins: dict[Any, Any] = {}
         try:
             self._lower(expanded(self._expression))
         except UnsupportedFormError:
-            self._stand_in = fd.Function(grid.space(_STAND_IN_DEGREE[grid.dim], self._expression.ufl_shape))
-            self._lower(self._stand_in)
+            whole, degree = expanded(self._expression), _STAND_IN_DEGREE[grid.dim]
+            self._stand_ins = {part: fd.Function(grid.space(degree, part.ufl_shape)) for part in _within_cells(whole)}
+            self._lower(ufl.replace(whole, self._stand_ins))
 
     def _lower(self, expression: Any) -> None:
         self._inputs = Inputs(self._patch.grid, [expression])
@@ -131,11 +152,12 @@ class Sampler:
 
     def chunks(self) -> Iterator[tuple[Patch, np.ndarray]]:
         """Arrays (cells, points, *shape), from the present values of Functions and Constants. Collective."""
-        if self._stand_in is not None and self._rule is not None:
-            rule = {"quadrature_degree": self._rule + _STAND_IN_DEGREE[self._patch.grid.dim]}
-            self._stand_in.project(self._expression, form_compiler_parameters=rule)
-        elif self._stand_in is not None:
-            self._stand_in.interpolate(self._expression)
+        for part, function in self._stand_ins.items():
+            if self._rule is None:
+                function.interpolate(part)
+            else:
+                degree = self._rule + _STAND_IN_DEGREE[self._patch.grid.dim]
+                function.project(part, form_compiler_parameters={"quadrature_degree": degree})
         self._inputs.refresh()
         for patch in self._patch.chunks(len(self._patch.points) * len(self._roots)):
             shape = (patch.size, len(patch.points))

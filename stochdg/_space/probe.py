@@ -1,0 +1,125 @@
+"""An equation's coefficients and their slopes before a run, sampled over the mesh and the run's times."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from . import algebra
+from .cells import Points
+from .coefficients import NoiseTerm
+from .evaluation.inputs import depends_on
+from .evaluation.numeric import Sampler
+from .evaluation.patches import Patch
+from .ldg import LDG
+
+_SAMPLED_TIMES = 9
+_SAMPLED_POINTS = 100_000
+
+
+class Probe:
+    """All methods are collective."""
+
+    def __init__(self, ldg: LDG, end_time: float) -> None:
+        self.ldg, self._grid, self._end_time = ldg, ldg.grid, end_time
+        self._nothing, cell = fd.Constant(0.0), ldg.grid.cell
+        choices = (cell.lattice(intervals).coordinates for intervals in (8, 4, 2))
+        centre = cell.vertices.mean(axis=0, keepdims=True)
+        points = next((choice for choice in choices if len(choice) * ldg.grid.total <= _SAMPLED_POINTS), centre)
+        # Just inside the cell, since a coefficient may be singular on the boundary.
+        self.points = Points(centre + (points - centre) * (1 - 1e-9), np.ones(len(points)))
+
+    def samples(
+        self, expressions: list[Any], patch: Patch | None = None, states: list[Any] | None = None
+    ) -> Iterator[tuple[Patch, list[np.ndarray]]]:
+        """An array (entities, points, *shape) for each expression, piece by piece over the mesh and the run's times.
+
+        By default u is the initial value, and then the extremes of what flows in.
+        """
+        ldg, time = self.ldg, self.ldg.symbols.t
+        parts = [ufl.as_ufl(expression) for expression in expressions]
+        joined = algebra.expanded(ufl.as_vector([part[i] for part in parts for i in np.ndindex(part.ufl_shape)]))
+        ends = np.cumsum([int(np.prod(part.ufl_shape)) for part in parts])[:-1]
+        if states is None:
+            states = [ldg.coefficients.initial, *(self._boundary_extremes if depends_on(joined, [ldg.u]) else [])]
+        for state in states:
+            expression = self.at_state(joined, algebra.expanded(ufl.as_ufl(state)))
+            sampler = Sampler(self._grid, expression, patch or self.points, np.arange(self._grid.owned))
+            count = _SAMPLED_TIMES if depends_on(expression, [time]) else 1
+            for _ in ldg.symbols.at_times(np.linspace(0, self._end_time, count)):
+                for piece, values in sampler.chunks():
+                    arrays = zip(np.split(values, ends, axis=2), parts, strict=True)
+                    yield piece, [array.reshape(*array.shape[:2], *part.ufl_shape) for array, part in arrays]
+
+    def at_state(self, expression: Any, value: Any) -> Any:
+        ldg, broken = self.ldg, self.source_and_broken_gradient[1]
+        state = {ldg.u: value}
+        if depends_on(expression, [ldg.v, broken]):
+            state[ldg.v] = state[broken] = algebra.gradient(algebra.differentiable(value), self._grid.dim)
+        if not algebra.varies_in_space(value):
+            # UFL raises at the root of a negative number, and cannot take a gradient of what names no mesh.
+            state[ldg.u] = value + self._nothing * (
+                ldg.symbols.state.x[0] if algebra.has_derivative_of(expression, ldg.u) else 1
+            )
+        return ufl.replace(expression, state)
+
+    def on_boundary(self, part: Any) -> list[Patch]:
+        markers = np.ravel([part.ds.subdomain_id()]).tolist()
+        return [Patch.of_integral(self._grid, "exterior_facet", marker, 3, disjoint=True) for marker in markers]
+
+    @functools.cached_property
+    def _boundary_extremes(self) -> list[float]:
+        found = [
+            [np.nanmax(values, initial=-np.inf), -np.nanmin(values, initial=np.inf)]
+            for part in self.ldg.boundary
+            if part.outside is not None
+            for patch in self.on_boundary(part)
+            for _, (values,) in self.samples([part.outside], patch, [self.ldg.coefficients.initial])
+        ]
+        highest, lowest = self.largest(found, 2) * [1, -1]
+        return [value for value in {float(highest), float(lowest)} if np.isfinite(value)]
+
+    @functools.cached_property
+    def velocity(self) -> Any:
+        return algebra.partial(algebra.differentiable(self.ldg.coefficients.flux), self.ldg.u)
+
+    @functools.cached_property
+    def source_and_broken_gradient(self) -> tuple[Any, Any]:
+        """The source, ready to be differentiated, with a symbol of its own in the place of grad(s.u)."""
+        ldg, broken = self.ldg, fd.Function(self.ldg.v.function_space())
+        source = algebra.differentiable(ldg.coefficients.source)
+        if algebra.derivative_order(source, ldg.u) == 1:
+            source = ufl.replace(source, {ufl.grad(ldg.u): broken})
+        return source, broken
+
+    def largest(self, values: list[Any], count: int) -> np.ndarray:
+        """Of rows of this length, on all ranks."""
+        return self._grid.reduce(np.max([np.full(count, -np.inf), *values], axis=0), MPI.MAX)
+
+    def noise_slopes(self, symbol: Any, among: list[NoiseTerm]) -> list[tuple[Any, Any]]:
+        """q and dg/d(symbol) for each pointwise term. White noise has the variance that the mesh resolves."""
+        ldg = self.ldg
+        pointwise = [term for term in among if term.g is not None]
+        terms = [(term, algebra.partial(algebra.differentiable(term.g), symbol)) for term in pointwise]
+
+        def resolved() -> Any:
+            return ((ldg.options.degree + 1) * ldg.inverse_width) ** self._grid.dim
+
+        return [
+            (resolved() if term.expansion.variance is None else term.expansion.variance, slope)
+            for term, slope in terms
+            if not algebra.is_zero(slope)
+        ]
+
+    @functools.cached_property
+    def roughening(self) -> Any:
+        """sum q p p'/2, where p = dg/d(grad u): the diffusion that gradient noise cancels."""
+        dim = self._grid.dim
+        slopes = self.noise_slopes(self.ldg.v, self.ldg.coefficients.noise)
+        return sum((q * ufl.outer(p, p) / 2 for q, p in slopes), ufl.zero(dim, dim))

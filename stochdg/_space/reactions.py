@@ -1,0 +1,51 @@
+"""The rates of the terms without derivatives, which limit the step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from . import algebra
+from .evaluation.inputs import depends_on
+from .probe import Probe
+
+
+class Reactions(NamedTuple):
+    """The fastest rates of the terms without derivatives. An explicit step may be as long as 1 / rate."""
+
+    decay: float
+    # What is left of it in the tamed scheme.
+    tamed_decay: float
+    noise: float
+    # The largest dpsi/du, and whether nothing in the equation ends that growth.
+    growth: float
+    is_growth_lasting: bool
+
+
+def reactions_of(probe: Probe) -> Reactions:
+    """A decay at the rate d needs k d <= 2, and noise of strength s = q (dg/du)^2 needs k s <= 1.
+
+    Once the decay overshoots, (1 - k d)^2 + k s <= 1 is needed too.
+    """
+    ldg, source = probe.ldg, probe.source_and_broken_gradient[0]
+    slope = algebra.partial(source, ldg.u)
+    # A root's slope is unbounded near zero, but moves next to nothing there.
+    smooth = [term for term in ldg.coefficients.noise if term.g is not None and not algebra.has_root_of(term.g, ldg.u)]
+    noise = sum((q * one**2 for q, one in probe.noise_slopes(ldg.u, smooth)), ufl.zero())
+    is_smooth = not algebra.has_root_of(source, ldg.u)
+    found = []
+    if algebra.is_zero(slope) and algebra.is_zero(noise):
+        return Reactions(0.0, 0.0, 0.0, 0.0, False)
+    with np.errstate(all="ignore"):
+        for _, arrays in probe.samples([-slope, noise, source, -probe.at_state(slope, ufl.zero())]):
+            decay, strength, size, at_rest = (np.where(np.isfinite(array), array, 0) for array in arrays)
+            joint = np.where(decay > 0, decay / np.maximum(1, 2 - strength / decay), 0)
+            # Taming shortens the step by 1 + k |f|, but only for as long as the drift f is large.
+            tamed = np.maximum(decay / 2 - abs(size), np.minimum(decay, at_rest) / 2)
+            found.append([rate.max(initial=0) for rate in (joint, tamed, strength, -decay * is_smooth)])
+    fastest = probe.largest(found, 4).tolist()
+    is_held = any(part.value is not None or depends_on(part.diffusive_flux, [ldg.u]) for part in ldg.boundary)
+    is_lasting = not is_held and not depends_on(algebra.partial(ldg.coefficients.source, ldg.u), [ldg.u])
+    return Reactions._make([*fastest, is_lasting])
