@@ -1,4 +1,4 @@
-"""All benchmarks, or those named: python benchmarks/run.py [plain peers ranks growth size start limits errors]
+"""All benchmarks, or those named: python benchmarks/run.py [plain peers ranks growth size start limits errors features]
 
 Every target is a ratio measured in this one run. Keep the machine otherwise idle.
 """
@@ -12,6 +12,7 @@ import timing  # noqa: F401 (imports Firedrake without showing it the arguments)
 import against_peers
 import against_plain
 import errors
+import features
 import limits
 import scaling
 
@@ -26,12 +27,13 @@ SECTIONS = {
     "start": scaling.start_rows,
     "limits": limits.rows,
     "errors": errors.rows,
+    "features": features.rows,
 }
 if unknown := set(sys.argv[1:]) - SECTIONS.keys():
     sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}")
 
 started = time.monotonic()
-print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes about ten minutes.\n")
+print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes about twelve minutes.\n")
 print("| work | measured | target | detail |\n| --- | --- | --- | --- |")
 for section in sys.argv[1:] or SECTIONS:
     for name, value, target, is_met, detail in SECTIONS[section]():
