@@ -5,14 +5,17 @@ import pytest
 from drawn import Case, View
 from support import PROGRAMS, assert_same, run
 
+# Seed 4 takes minutes: it draws implicit steps across a high contrast on tetrahedra.
+QUICK = (0, 1, 2, 3, 5, 6, 7)
+
 
 def seeds(quick, long):
     return pytest.mark.parametrize(
-        "seed", [*range(quick), *(pytest.param(seed, marks=pytest.mark.study) for seed in range(quick, long))]
+        "seed", [seed if seed in QUICK[:quick] else pytest.param(seed, marks=pytest.mark.study) for seed in range(long)]
     )
 
 
-@seeds(8, 150)
+@seeds(7, 150)
 def test_the_numbering_and_the_units_change_nothing(seed):
     case, rng = Case.drawn(seed), np.random.default_rng(seed)
     values = case.solved()[0]
@@ -23,7 +26,7 @@ def test_the_numbering_and_the_units_change_nothing(seed):
     assert_same(case.solved(view)[0], values, 1e-7)
 
 
-@seeds(8, 150)
+@seeds(7, 150)
 def test_a_mirror_changes_no_more_than_the_discretisation_error(seed):
     case = Case.drawn(seed)
     # At degree 0, diffusion converges on Cartesian meshes only.
@@ -35,7 +38,7 @@ def test_a_mirror_changes_no_more_than_the_discretisation_error(seed):
     assert abs(finer - finer_mirrored).mean() <= error
 
 
-@seeds(8, 150)
+@seeds(7, 150)
 def test_constants_stay_constant_and_closed_domains_keep_their_mass(seed):
     case = Case.drawn(seed).but(source="none", noise="none")
     sides = tuple(side.replace("wall", "dirichlet") for side in case.sides)
@@ -55,7 +58,8 @@ def test_the_engine_changes_nothing(seed):
 @pytest.mark.parametrize(
     ("ranks", "drawn"),
     [
-        (2, range(8)),
+        (2, QUICK),
+        pytest.param(2, [4], marks=pytest.mark.study),
         *(pytest.param(2 + n % 2, range(8 + 20 * n, 28 + 20 * n), marks=pytest.mark.study) for n in range(7)),
     ],
     ids=str,

@@ -165,6 +165,20 @@ class _MixedSolver:
         self._create_solver()
         return True
 
+    def _has_reached_rounding(self) -> bool:
+        """After Newton's last iteration. No row's residual can fall below the rounding error of its own terms."""
+        snes = self._solver.snes
+        jacobian = snes.getJacobian()[0]
+        if snes.getConvergedReason() != snes.ConvergedReason.DIVERGED_MAX_IT or "aij" not in jacobian.getType():
+            return False
+        starts, columns, entries = jacobian.getValuesCSR()
+        sizes = PETSc.Mat().createAIJ(jacobian.getSizes(), csr=(starts, columns, abs(entries)), comm=jacobian.comm)
+        solution, terms = sizes.createVecs()
+        solution.array[:] = abs(snes.getSolution().array_r)
+        sizes.mult(solution, terms)
+        is_small = bool((abs(snes.getFunction()[0].array_r) <= 1e-14 * terms.array_r).all())
+        return self._engine.grid.comm.allreduce(is_small, op=MPI.LAND)
+
     def __call__(self, load: Any) -> Failed:
         system, parts = self._system, self._solution.subfunctions
         if self._engine.blow_up_detector(load)() is not None:
@@ -191,7 +205,8 @@ class _MixedSolver:
             if self._is_linear:
                 self._solver.invalidate_jacobian()
                 return {0: f"the linear solve failed ({reason_name(snes.ksp)})"}
-            return {0: f"Newton's method failed after {snes.getIterationNumber()} iterations ({reason_name(snes)})"}
+            if not self._has_reached_rounding():
+                return {0: f"Newton's method failed after {snes.getIterationNumber()} iterations ({reason_name(snes)})"}
         self._user_options.check(self._solver)
         system.unknown.dat.data[...] = parts[0].dat.data_ro
         return {}
