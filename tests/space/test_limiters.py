@@ -130,3 +130,12 @@ def test_an_excess_goes_to_the_nearest_cells_with_room():
     u = result.on_grid(40)[1]
     assert u[8:13] == pytest.approx([0.75, 1, 1, 1, 0.75], abs=0.02)
     assert (u.sum(), u[:7].max(), u[14:].max()) == pytest.approx((4.5, 0, 0), abs=1e-12)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), (0, None), (None, 0)])
+def test_means_that_underflow_stay_finite(bounds):
+    averages = CellAverages(grid_of(sd.PeriodicBox(40, bounds=(0, 1)).mesh()), 0)
+    values = np.zeros((40, 1, 4))
+    values[10, 0] = [5e-324, -5e-324, 1e-320, -1e-320]
+    sd.BoundsLimiter(*bounds)._bind(averages)(values)
+    assert abs(values).max() <= 1e-319

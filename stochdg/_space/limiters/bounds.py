@@ -99,8 +99,10 @@ class _Redistribution:
     def _pass_on(self, means: np.ndarray) -> bool:
         """Each cell fills its neighbours in proportion to their room, and hands them the rest to pass on."""
         clipped = means.clip(self._lower, self._upper)
-        cell, path = np.nonzero(abs(means - clipped) > 1e-14 * abs(clipped))
-        excess = ((means - clipped)[cell, path] * self._volumes[cell])[:, None]
+        # Compared as masses, since ahead of a front a mean's product with the volume may underflow to zero.
+        masses = (means - clipped) * self._volumes[:, None]
+        cell, path = np.nonzero(abs(masses) > 1e-14 * abs(clipped) * self._volumes[:, None])
+        excess = masses[cell, path][:, None]
         others = self._neighbours[cell]
         volumes, theirs = self._volumes[others], clipped[others, path[:, None]]
         room = volumes * np.where(excess > 0, self._upper - theirs, theirs - self._lower)
@@ -121,4 +123,4 @@ class _Redistribution:
         room = np.where(excess > 0, upper - clipped, clipped - lower)
         weights = np.where(volumes @ to_bound >= abs(excess), to_bound, room)
         weights = np.where(volumes @ weights > 0, weights, 1)
-        return clipped + weights * (excess / (volumes @ weights))
+        return clipped + weights / (volumes @ weights) * excess
