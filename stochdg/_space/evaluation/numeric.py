@@ -12,7 +12,6 @@ import numpy as np
 import ufl
 from scipy import special
 from ufl import classes
-from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._base.errors import UnsupportedFormError
@@ -106,11 +105,20 @@ def _within_cells(expression: Any) -> list[Any]:
     stack = [expression]
     while stack:
         node = stack.pop()
-        if isinstance(node, classes.MultiIndex) or node in parts or is_cellwise_constant(node):
+        if isinstance(node, classes.ConstantValue | classes.MultiIndex) or node in parts:
             continue
         parts[node] = not (node in on_facets or isinstance(node, classes.Condition) or node.ufl_free_indices)
         stack += () if parts[node] else node.ufl_operands
     return [node for node, is_whole in parts.items() if is_whole]
+
+
+def _has_graph(grid: Grid, expression: Any) -> bool:
+    patch = Patch.on_cells(grid, grid.cell.lattice(1), None)
+    try:
+        Lowering(patch, Inputs(grid, [expression]), {}, exact_zeros=False).components(expression)
+    except UnsupportedFormError:
+        return False
+    return True
 
 
 class Sampler:
@@ -137,7 +145,8 @@ class Sampler:
             self._lower(expanded(self._expression))
         except UnsupportedFormError:
             whole, degree = expanded(self._expression), _STAND_IN_DEGREE[grid.dim]
-            self._stand_ins = {part: fd.Function(grid.space(degree, part.ufl_shape)) for part in _within_cells(whole)}
+            parts = [part for part in _within_cells(whole) if not _has_graph(grid, part)]
+            self._stand_ins = {part: fd.Function(grid.space(degree, part.ufl_shape)) for part in parts}
             self._lower(ufl.replace(whole, self._stand_ins))
 
     def _lower(self, expression: Any) -> None:
