@@ -7,7 +7,7 @@ from timing import stepping_seconds
 import stochdg as sd
 from stochdg import paper
 from stochdg._base import native
-from stochdg._engines.batched.block import Block
+from stochdg._compiler.block import Block
 from stochdg._studies import driver
 
 PEAKS = """

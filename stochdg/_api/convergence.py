@@ -45,6 +45,7 @@ def convergence(
     times: Any = None,
     seed: int | None = None,
     increments: Any = None,
+    brownian: str = "tree",
     observables: Mapping[str, Callable[..., Any]] | None = None,
     save_at: Any = None,
     scheme: str = "imex-euler",
@@ -88,7 +89,7 @@ def convergence(
     layout.require_agreement(paths=count, steps=tuple(timeline.steps for timeline in timelines))
 
     with Execution(layout, output, checkpoint_seconds, progress) as execution:
-        driving = execution.driving(seed, increments)
+        driving = execution.driving(seed, increments, brownian)
         with layout.shared_errors():
             problems = [Problem(system, layout.mesh(mesh), method, timelines[0].end) for mesh in meshes]
             solutions = None if exact is None else [exact_solution(problem, exact) for problem in problems]

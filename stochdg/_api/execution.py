@@ -58,12 +58,12 @@ class Execution:
         if self._folder is not None:
             self._folder.unlock()
 
-    def driving(self, seed: Any, increments: Any) -> Driving:
+    def driving(self, seed: Any, increments: Any, brownian: Any) -> Driving:
         """A run that left its seed to chance resumes with the one that it drew."""
         if seed is None and increments is None and self._stored is not None:
             seed = self._stored.settings["seed"]
-        driving = Driving.read(seed, increments, self.layout.world)
-        self.layout.require_agreement(seed=driving.seed)
+        driving = Driving.read(seed, increments, brownian, self.layout.world)
+        self.layout.require_agreement(seed=driving.seed, brownian=brownian)
         return driving
 
     def settings(self, method: Method, task: driver.Task, driving: Driving, **further: Any) -> dict[str, Any]:
@@ -74,6 +74,7 @@ class Execution:
             **({} if is_plain else {"fields": problem.shapes}),
             "T": task.levels[0].timeline.end,
             "seed": driving.seed if driving.increments is None else None,
+            **driving.described,
             "engine": task.levels[0].simulation.engine.name,
             "solver_parameters": method.solver_parameters,
             "ranks": self.layout.world.size,
@@ -119,6 +120,7 @@ class Execution:
             "kind of run": record.kind,
             **problems[0].method.described(problems[0].system),
             "saved times": task.stops,
+            **driving.described,
         }
         return {
             **{name: (identity.digest(value), []) for name, value in exact.items()},

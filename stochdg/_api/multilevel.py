@@ -35,6 +35,7 @@ def multilevel(
     steps: int,
     degree: int = 1,
     seed: int | None = None,
+    brownian: str = "tree",
     step_factor: int = 4,
     refine_mesh: bool = True,
     first_paths: int = 128,
@@ -70,8 +71,9 @@ def multilevel(
     factor = arguments.whole("step_factor", step_factor, 1 if refine_mesh else 2)
     target = arguments.positive("rms_error", rms_error)
     counts = arguments.whole("first_paths", first_paths, 2), arguments.whole("max_levels", max_levels, 3)
-    most_retries = checked_retries(retries)
-    driving = Driving.read(seed, None, layout.world)
+    most_retries = checked_retries(retries, brownian)
+    driving = Driving.read(seed, None, brownian, layout.world)
+    layout.require_agreement(brownian=brownian)
     layout.require_agreement(seed=driving.seed, rms_error=target, steps=coarsest.steps, retries=most_retries)
 
     def resolution(level: int) -> Resolution:

@@ -49,6 +49,7 @@ def solve(
     seed: int | None = None,
     path: int = 0,
     increments: Any = None,
+    brownian: str = "tree",
     observables: Mapping[str, Callable[..., Any]] | None = None,
     save_at: Any = None,
     snapshots: bool = True,
@@ -84,7 +85,7 @@ def solve(
         domain,
         method,
         Times.read(T, steps, times, tolerance, increments),
-        _Chance(seed, increments, checked_retries(retries, increments)),
+        _Chance(seed, increments, brownian, checked_retries(retries, brownian, increments)),
         _Kept(observables, save_at, snapshots),
     )
     execution = Execution(layout, output, checkpoint_seconds, progress)
@@ -108,6 +109,7 @@ def ensemble(
     retries: int = 0,
     seed: int | None = None,
     increments: Any = None,
+    brownian: str = "tree",
     observables: Mapping[str, Callable[..., Any]] | None = None,
     save_at: Any = None,
     snapshots: bool = True,
@@ -144,7 +146,7 @@ def ensemble(
         domain,
         method,
         Times.read(T, steps, times, tolerance, increments),
-        _Chance(seed, increments, checked_retries(retries, increments)),
+        _Chance(seed, increments, brownian, checked_retries(retries, brownian, increments)),
         _Kept(observables, save_at, snapshots, stability),
     )
     execution = Execution(layout, output, checkpoint_seconds, progress)
@@ -161,6 +163,7 @@ def path_count(paths: Any, increments: Any) -> int:
 class _Chance(NamedTuple):
     seed: int | None
     increments: Any
+    brownian: str
     retries: int
 
 
@@ -207,7 +210,7 @@ def _sample(request: _Request, execution: Execution, paths: int | None, first_pa
     layout.require_agreement(tolerance=time.tolerance, retries=chance.retries)
 
     with execution:
-        driving = execution.driving(chance.seed, chance.increments)
+        driving = execution.driving(chance.seed, chance.increments, chance.brownian)
         with layout.shared_errors():
             problem = Problem(system, layout.mesh(domain), method, timeline.end)
             observables = problem.observables(kept.observables)

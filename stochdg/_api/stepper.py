@@ -55,6 +55,7 @@ class Stepper:
         seed: int | None = None,
         path: int = 0,
         increments: Any = None,
+        brownian: str = "tree",
         scheme: str = "imex-euler",
         limiter: Limiters = None,
         quadrature_degree: int | None = None,
@@ -78,8 +79,8 @@ class Stepper:
         if is_open and increments is not None:
             raise TypeError("increments need T and steps, or times; without them, pass each one to advance")
         self._paths = np.array([arguments.whole("path", path, 0)])
-        driving = Driving.read(seed, increments, layout.world)
-        layout.require_agreement(seed=driving.seed)
+        driving = Driving.read(seed, increments, brownian, layout.world)
+        layout.require_agreement(seed=driving.seed, brownian=brownian)
         self._problem = problem = Problem(system, layout.mesh(domain), method, timeline.end if timeline else 0.0)
         if time.tolerance is not None:
             timeline = time.timeline(pilot.steps_for(problem, layout, time.tolerance))
@@ -197,7 +198,8 @@ class Stepper:
                 raise ValueError(f"increment must have one number for each of the {modes} modes, not {values.size}")
             driving, paths = Driving(0, values), np.zeros(1, dtype=int)
         run_steps = timeline.steps if timeline else _USUAL_STEPS
-        block = driving.block(symbols.modes, paths, ends, run_steps if self._problem.method.scheme.uses_areas else None)
+        uses_areas = self._problem.method.scheme.uses_areas
+        block = driving.block(symbols.modes, paths, ends, run_steps if uses_areas else None, self._step)
         before, after = block.values(0, 1)
         # The path goes on from where it is, which the user's increments may have moved off the seed's.
         offset, integral = self._moment.value - before, self._moment.integral

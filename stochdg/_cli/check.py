@@ -61,7 +61,7 @@ def _compiler() -> str:
 
 
 def _vector_math() -> str:
-    from .._engines.batched.block import vector_math
+    from .._compiler.block import vector_math
 
     return "libmvec" if vector_math() else "none that the compiler can link, so sin, exp and the like are slower"
 

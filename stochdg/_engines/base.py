@@ -10,6 +10,7 @@ import numpy as np
 
 from .._compiler.graph import Varies
 from .._compiler.inputs import symbols_in
+from .._compiler.maps import LinearMap, applied
 from .._compiler.systems import ImplicitSystem, Projection
 from .._mesh.cells import Points
 from .._mesh.grid import Grid
@@ -58,6 +59,14 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def read(self, symbol: Any) -> np.ndarray: ...
+
+    def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
+        """The call writes what the maps make of an array (rows, width)."""
+        return lambda values: self.write(symbol, applied(maps, values))
+
+    def uses(self, symbol: Any) -> bool:
+        """False only if no form so far holds the symbol."""
+        return True
 
     @abc.abstractmethod
     def set_scalar(self, symbol: Any, value: float) -> None:

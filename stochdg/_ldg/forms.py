@@ -232,6 +232,10 @@ class Component:
         """(g dW, phi), with dW evaluated at the quadrature points; or div(g dW), with the flux of diffusion."""
         if term.g is None:
             return self.own_form(self.title("the noise form"), term.form)
+        if term.is_pointwise and not algebra.varies_in_space(term.g):
+            rule = self.integration.needed(self.phi, term.expansion.degree)
+            if (projected := self.symbols.projected(term.increment, rule)) is not None:
+                return term.g * projected * self.phi * self.dx(degree=2 * self.options.degree)
         if term.is_conservative:
             w = term.g * term.increment
             through = [dot(self.on_facets(w), self.n) * int(part.diffusive_flux is None) for part in self.boundary]

@@ -17,6 +17,7 @@ from .._base.kinds import Expression, Field, Form, Symbol
 from .._compiler.algebra import replaced, varies_in_space
 from .._compiler.graph import Varies
 from .._compiler.inputs import symbols_in
+from .._compiler.maps import selection
 from .._equation.state import RandomField, State
 from .._mesh import internals
 from .._mesh.tags import indicator
@@ -78,6 +79,7 @@ class Symbols:
         self.channels: dict[Quantity, list[Channel]] = {}
         self.all_draws: list[Draw] = []
         self._processes: dict[Quantity, list[Any]] = {}
+        self._projected: dict[tuple[Expression, int], Expression | None] = {}
         self._random_fields: dict[RandomField, Any] = {}
         self._indicators: dict[str, Any] = {}
         self.deltas: dict[Any, PointSource] = {}
@@ -245,6 +247,16 @@ class Symbols:
         )
         return expression
 
+    def projected(self, increment: Expression, rule: int) -> Expression | None:
+        """The projection of a dW on the solution's space, by the rule of this degree, if that is cheaper to make."""
+        if (increment, rule) not in self._projected:
+            self._projected[increment, rule] = None
+            for channel in [one for one in self.channels["increment"] if one.symbol is increment]:
+                if expansion := channel.expansion.projected(self.space, rule):
+                    symbol, self._projected[increment, rule] = expansion.symbol()
+                    self.channels["increment"].append(Channel(self.per_path(symbol), expansion, channel.rows))
+        return self._projected[increment, rule]
+
     def history(self) -> list[Any]:
         """The symbols behind s.W and s.W_integral."""
         held = [c.symbol for quantity, channels in self.channels.items() if quantity != "increment" for c in channels]
@@ -285,10 +297,14 @@ class Draw:
         )
         self.symbol, self.expression = self.expansion.symbol()
 
-    def values(self, seed: int, paths: np.ndarray) -> np.ndarray:
+    def numbers(self, seed: int, paths: np.ndarray) -> np.ndarray:
+        """For each mode and path."""
         streams = brownian.make_streams(f"{self.label}, run {seed}", self.expansion.modes, paths)
         normal = brownian.sample(streams, np.ones(1))[0]
-        return self.expansion.values(2 * special.ndtr(normal) - 1 if self._is_uniform else normal)
+        return 2 * special.ndtr(normal) - 1 if self._is_uniform else normal
+
+    def values(self, seed: int, paths: np.ndarray) -> np.ndarray:
+        return self.expansion.values(self.numbers(seed, paths))
 
 
 class _IndependentCells(NodalExpansion):
@@ -297,7 +313,4 @@ class _IndependentCells(NodalExpansion):
     def __init__(self, integration: Integration) -> None:
         grid = integration.grid
         self.space, self.modes = grid.space(0), grid.total
-        self._numbers = grid.canonical_numbers(self.space)
-
-    def values(self, brownian: np.ndarray) -> np.ndarray:
-        return brownian[self._numbers]
+        self.maps = [selection(grid.canonical_numbers(self.space), self.modes)]

@@ -9,7 +9,7 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { DEPTH = 28, TIME_BITS = 44, ALL_BITS = 52, BATCH = 128 };
+enum { DEPTH = 28, TIME_BITS = 44, ALL_BITS = 52, BATCH = 128, BEYOND_DOUBLES = 2000 /* an octave */ };
 
 /* The SplitMix64 finaliser. */
 static inline uint64_t mix(uint64_t z) {
@@ -47,11 +47,9 @@ static inline uint64_t node_key(int octave, uint64_t node) {
     return mix(mix(((uint64_t)(octave + 2048) << 40) + (node & 0xffffffffff)) + 0x9e3779b97f4a7c15 * (1 + (node >> 40)));
 }
 
-/* out = weight (a + b) + deviation N(0, 1), by Box-Muller: 40 bits give the radius and 24 the angle.
- * Three short loops run faster than one long chain of dependent operations. */
-static inline void draw(int n, double *out, double weight, const double *a, const double *b,
-                        double deviation, const uint64_t *streams, uint64_t node) {
-    double radial[BATCH], angle[BATCH];
+/* The squared radius and the angle over pi, for Box and Muller's method: 40 bits give the one and 24 the other.
+ * Short loops run faster than one long chain of dependent operations. */
+static inline void polar(int n, double *radial, double *angle, const uint64_t *streams, uint64_t node) {
 #pragma omp simd
     for (int s = 0; s < n; s++) {
         uint64_t bits = mix(streams[s] ^ node);
@@ -60,6 +58,13 @@ static inline void draw(int n, double *out, double weight, const double *a, cons
     }
 #pragma omp simd
     for (int s = 0; s < n; s++) radial[s] = -2 * logarithm(radial[s]);
+}
+
+/* out = weight (a + b) + deviation N(0, 1) */
+static inline void draw(int n, double *out, double weight, const double *a, const double *b,
+                        double deviation, const uint64_t *streams, uint64_t node) {
+    double radial[BATCH], angle[BATCH];
+    polar(n, radial, angle, streams, node);
 #pragma omp simd
     for (int s = 0; s < n; s++) out[s] = weight * (a[s] + b[s]) + deviation * sqrt(radial[s]) * sine(M_PI * angle[s]);
 }
@@ -109,6 +114,38 @@ void sample(long stream_count, const uint64_t *streams, long time_count, const d
     for (long first = 0; first < stream_count; first += BATCH) {
         int n = stream_count - first < BATCH ? stream_count - first : BATCH;
         sample_batch(n, streams + first, time_count, times, is_deep, out + first, stream_count);
+    }
+}
+
+/* Both normal numbers of one draw. The angle's last bit gives the cosine its sign. */
+static inline void draw_two(int n, double out[2][BATCH], const uint64_t *streams, uint64_t node) {
+    double radial[BATCH], angle[BATCH];
+    polar(n, radial, angle, streams, node);
+#pragma omp simd
+    for (int s = 0; s < n; s++) {
+        double radius = sqrt(radial[s]);
+        uint64_t sign = as_bits(angle[s] + 1.5) >> 28 << 63;
+        out[0][s] = radius * sine(M_PI * angle[s]);
+        out[1][s] = as_double(as_bits(radius) ^ sign) * sine(M_PI * (0.5 - fabs(angle[s])));
+    }
+}
+
+/* Away from the tree, each stream has two sequences of normal numbers N, one for each `kind`.
+ * out[i][stream] = sum of weights[j - starts[0]] N_j, for j from starts[i] up to starts[i + 1]. */
+void sum_steps(long stream_count, const uint64_t *streams, long kind, long count, const long *starts,
+               const double *weights, double *out) {
+    for (long first = 0; first < stream_count; first += BATCH) {
+        int n = stream_count - first < BATCH ? stream_count - first : BATCH;
+        double two[2][BATCH];
+        for (long i = 0; i < count; i++) {
+            double *sum = out + i * stream_count + first;
+            for (long j = starts[i]; j < starts[i + 1]; j++) {
+                if (j % 2 == 0 || j == starts[0]) draw_two(n, two, streams + first, node_key(BEYOND_DOUBLES + kind, j / 2));
+                const double weight = weights[j - starts[0]], *normal = two[j % 2], *before = j > starts[i] ? sum : ZERO;
+#pragma omp simd
+                for (int s = 0; s < n; s++) sum[s] = before[s] + weight * normal[s];
+            }
+        }
     }
 }
 

@@ -15,6 +15,8 @@ import numpy as np
 
 from .._base import arguments, native
 
+KINDS = ("tree", "steps")
+
 
 @functools.cache
 def _library() -> ctypes.CDLL:
@@ -53,12 +55,19 @@ def _term_streams(seed: int, term: int, modes: int, paths: np.ndarray) -> np.nda
     return make_streams(f"seed {seed}, term {term}", modes, paths)
 
 
+def run_streams(seed: int, modes: Sequence[int], paths: np.ndarray) -> list[np.ndarray]:
+    """For each noise term."""
+    return [_term_streams(seed, term, count, paths) for term, count in enumerate(modes)]
+
+
 @arguments.suggests_keywords
-def brownian_motion(times: Any, *, seed: int, path: int = 0, modes: int = 1, term: int = 0) -> np.ndarray:
+def brownian_motion(
+    times: Any, *, seed: int, path: int = 0, modes: int = 1, term: int = 0, brownian: str = "tree"
+) -> np.ndarray:
     """The Brownian motions behind one path of a seeded run, as an array (times, modes).
 
     `term` is the position of the noise term in the equation. Differences along the first axis
-    are the run's increments.
+    are the run's increments. With `brownian="steps"`, `times` must be the run's own time levels, from 0.
     """
     instants = np.atleast_1d(arguments.real_array("times", times))
     if instants.ndim != 1 or (instants < 0).any():
@@ -69,15 +78,27 @@ def brownian_motion(times: Any, *, seed: int, path: int = 0, modes: int = 1, ter
         arguments.whole("modes", modes),
         np.array([arguments.whole("path", path, 0)]),
     )
-    return sample(streams, instants, short_steps(np.unique(instants)))[:, :, 0]
+    if arguments.choice("brownian", brownian, KINDS) == "tree":
+        return sample(streams, instants, short_steps(np.unique(instants)))[:, :, 0]
+    if instants[:1].tolist() != [0] or (np.diff(instants) <= 0).any():
+        raise ValueError('with brownian="steps", times must be the levels of a run: from 0, and increasing strictly')
+    return SteppedBlock(streams, instants).values(0, len(instants) - 1)[:, :, 0]
 
 
 class Moment(NamedTuple):
-    """The Brownian motions at one time level, as arrays (modes, paths). `area` is that of the step that ends here."""
+    """The Brownian motions at one time level, as arrays (modes, paths).
+
+    `area` and `increment` are those of the step that ends here. With an increment, `value` is kept up only for s.W.
+    """
 
     value: np.ndarray
     integral: np.ndarray
     area: np.ndarray | None = None
+    increment: np.ndarray | None = None
+
+    def still(self) -> Moment:
+        """The end of a step from here on which they do not move."""
+        return Moment(self.value, self.integral, None if self.area is None else 0 * self.area)
 
 
 class BrownianBlock(Protocol):
@@ -86,14 +107,18 @@ class BrownianBlock(Protocol):
     def values(self, first: int, last: int) -> np.ndarray:
         """B at the time levels first, ..., last."""
 
+    def increments(self, first: int, last: int) -> np.ndarray | None:
+        """Over each step from level `first` to level `last`, if they are known without the values."""
+        return None
+
     def integrals(self, first: int, last: int) -> np.ndarray:
-        """The integral of B over each step from level `first` to level `last`."""
+        """The integral of B over each of those steps."""
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
         """The mean height of B above its chord in each of those steps, if it is known and wanted."""
 
 
-class SeededBlock:
+class SeededBlock(BrownianBlock):
     """Brownian motions that are a function of (seed, path, term, mode, time) alone.
 
     `finest` gives the time levels of a finer run that must see the same paths. Areas need `run_steps`, the number of
@@ -113,7 +138,7 @@ class SeededBlock:
         run_steps: int | None = None,
     ) -> None:
         self._times, self._short = times, short_steps(times if finest is None else finest)
-        self._terms = [_term_streams(seed, term, count, paths) for term, count in enumerate(modes)]
+        self._terms = run_streams(seed, modes, paths)
         self._streams = np.concatenate([np.empty((0, len(paths)), dtype=np.uint64), *self._terms])
         self._pieces = None if run_steps is None else [_pieces_of_a_step(run_steps, count) for count in modes]
 
@@ -160,7 +185,73 @@ def _pieces_of_a_step(steps: int, modes: int) -> int:
     return int(np.clip(min(max(2 * steps, 16), 32 * steps**0.5, 1024) * min(1, 16 / modes), 2, None))
 
 
-class GivenBlock:
+class SteppedBlock(BrownianBlock):
+    """One normal number for each step of `times`, and another for its area. `times[0]` is level `origin` of the run.
+
+    A coarser run sums them: `levels` says which of the times are its own.
+    """
+
+    def __init__(
+        self,
+        streams: np.ndarray,
+        times: np.ndarray,
+        levels: np.ndarray | None = None,
+        *,
+        origin: int = 0,
+        has_areas: bool = False,
+    ) -> None:
+        self._streams, self._times, self._origin, self._has_areas = streams, times, origin, has_areas
+        self._levels = np.arange(len(times)) if levels is None else levels
+        # B at the levels from which the next request may go on.
+        self._known = {0: np.zeros(streams.shape)}
+
+    def _sums(self, kind: int, first: int, last: int, weights: np.ndarray) -> np.ndarray:
+        sums, starts = np.empty((last - first, *self._streams.shape)), self._levels[first : last + 1] + self._origin
+        native.bind(
+            _library(), "sum_steps", self._streams.size, self._streams, kind, len(sums), starts, weights, sums
+        )()
+        return sums
+
+    def _fine_times(self, first: int, last: int) -> np.ndarray:
+        return self._times[self._levels[first] : self._levels[last] + 1]
+
+    def increments(self, first: int, last: int) -> np.ndarray:
+        return self._sums(0, first, last, np.sqrt(np.diff(self._fine_times(first, last))))
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        start = max(level for level in self._known if level <= first)
+        value = self._known[start]
+        while start < first - 1:
+            end = min(start + max(2, 2**16 // value.size), first - 1)
+            start, value = end, self._summed(value, start, end)[-1]
+        values = self._summed(value, start, last)
+        self._known = {0: self._known[0], start: value, last: values[-1]}
+        return values[first - start :]
+
+    def _summed(self, value: np.ndarray, first: int, last: int) -> np.ndarray:
+        # One after another, so that the rounding does not depend on where a request began.
+        return np.concatenate([value[None], self.increments(first, last)]).cumsum(axis=0)
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        times = self._times[self._levels[first : last + 1]]
+        return _trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * self._heights(first, last)
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        return self._heights(first, last) if self._has_areas else None
+
+    def _heights(self, first: int, last: int) -> np.ndarray:
+        fine, levels = self._fine_times(first, last), self._levels[first : last + 1]
+        starts, ends = (np.repeat(self._times[some], np.diff(levels)) for some in (levels[:-1], levels[1:]))
+        sizes = np.diff(fine)
+        heights = self._sums(1, first, last, sizes / (ends - starts) * np.sqrt(sizes / 12))
+        if len(sizes) > last - first:
+            # An increment early in the step lifts B above the chord, and a late one lowers it.
+            lift = ((ends - fine[1:]) - (fine[:-1] - starts)) / (2 * (ends - starts))
+            heights += self._sums(0, first, last, lift * np.sqrt(sizes))
+        return heights
+
+
+class GivenBlock(BrownianBlock):
     """Brownian motions summed from the user's increments, an array (paths, steps, modes)."""
 
     def __init__(self, increments: np.ndarray, paths: np.ndarray, times: np.ndarray) -> None:

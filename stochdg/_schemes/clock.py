@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .._engines.base import Engine
@@ -17,6 +20,10 @@ class Clock:
         self._symbols, self._engine = ldg.symbols, engine
         upkeeps = [one.contrast.upkeep for one in ldg.components]
         self._follow_materials = [engine.projector(upkeep) for upkeep in upkeeps if upkeep]
+        self._writers: dict[Any, Callable[[np.ndarray], None]] = {}
+        for expansion in ldg.symbols.expansions:
+            engine.watch(expansion.inputs, expansion.refresh)
+            engine.watch(expansion.inputs, self._writers.clear)
         self.size = self.start = self.end = 0.0
         self.first: Moment | None = None
         self.last: Moment | None = None
@@ -32,7 +39,9 @@ class Clock:
     @property
     def increment(self) -> np.ndarray | None:
         """Over the whole step."""
-        return None if self.first is None or self.last is None else self.last.value - self.first.value
+        if self.first is None or self.last is None:
+            return None
+        return self.last.value - self.first.value if self.last.increment is None else self.last.increment
 
     def set_increment(self, increment: np.ndarray | None) -> None:
         if increment is not None:
@@ -56,4 +65,8 @@ class Clock:
 
     def _write(self, quantity: Quantity, brownian: np.ndarray) -> None:
         for channel in self._symbols.channels.get(quantity, ()):
-            self._engine.write(channel.symbol, channel.expansion.values(brownian[channel.rows]))
+            if channel.expansion.maps and quantity == "increment" and not self._engine.uses(channel.symbol):
+                continue
+            if channel.symbol not in self._writers:
+                self._writers[channel.symbol] = self._engine.mapper(channel.symbol, channel.expansion.maps)
+            self._writers[channel.symbol](brownian[channel.rows])

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import secrets
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._noise.brownian import BrownianBlock, GivenBlock, Moment, SeededBlock
+from .._noise.brownian import KINDS, BrownianBlock, GivenBlock, Moment, SeededBlock, SteppedBlock, run_streams
 from .timeline import Timeline
 
 # Brownian values are made for a run of steps at a time, about this many in all.
@@ -24,12 +25,15 @@ class Driving:
     seed: int
     increments: np.ndarray | None = None
     # The finest time levels that must see the same paths.
-    finest: np.ndarray | None = None
+    finest: Timeline | None = None
+    is_stepped: bool = False
 
     @classmethod
-    def read(cls, seed: Any, increments: Any, comm: MPI.Comm) -> Driving:
+    def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm) -> Driving:
+        is_stepped = arguments.choice("brownian", brownian, KINDS) == "steps"
         if increments is None:
-            return cls(comm.bcast(secrets.randbits(32)) if seed is None else arguments.whole("seed", seed, 0))
+            seed = comm.bcast(secrets.randbits(32)) if seed is None else arguments.whole("seed", seed, 0)
+            return cls(seed, is_stepped=is_stepped)
         if seed is not None:
             raise ValueError("give either seed or increments, not both")
         return cls(0, arguments.real_array("increments", increments))
@@ -48,49 +52,73 @@ class Driving:
             raise ValueError(f"increments must have the shape {names} = {wanted}, not {given.shape}")
         return Driving(self.seed, given.reshape(paths or 1, steps, modes))
 
+    @property
+    def described(self) -> dict[str, str]:
+        """For a stored file. Those from before this choice must match."""
+        return {"brownian": "steps"} if self.is_stepped else {}
+
     def coarsened(self, fine: Timeline, coarse: Timeline) -> Driving:
+        if (self.is_stepped or self.increments is not None) and not fine.holds(coarse.times).all():
+            cause = 'brownian="steps"' if self.is_stepped else "increments"
+            raise ValueError(f"with {cause}, the time levels of every run must be among those of the finest")
         if self.increments is None or fine is coarse:
-            return Driving(self.seed, self.increments, fine.times)
-        if not fine.holds(coarse.times).all():
-            raise ValueError("with increments, the time levels of every run must be among those of the finest")
+            return replace(self, finest=fine)
         return Driving(self.seed, np.add.reduceat(self.increments, fine.nearest(coarse.times[:-1]), axis=1))
 
     def block(
-        self, modes: list[int], paths: np.ndarray, times: np.ndarray, run_steps: int | None = None
+        self, modes: list[int], paths: np.ndarray, times: np.ndarray, run_steps: int | None = None, origin: int = 0
     ) -> BrownianBlock:
-        """With `run_steps`, the steps of the whole run, a seed gives areas too."""
-        if self.increments is None:
-            return SeededBlock(self.seed, modes, paths, times, self.finest, run_steps)
-        return GivenBlock(self.increments, paths, times)
+        """With `run_steps`, the steps of the whole run, a seed gives areas too. `origin` steps lie before `times`."""
+        if self.increments is not None:
+            return GivenBlock(self.increments, paths, times)
+        finest = self.finest
+        if not self.is_stepped:
+            return SeededBlock(self.seed, modes, paths, times, finest.times if finest else None, run_steps)
+        streams = np.concatenate(run_streams(self.seed, modes, paths))
+        levels = (finest.times, finest.nearest(times)) if finest else (times, None)
+        return SteppedBlock(streams, *levels, origin=origin, has_areas=run_steps is not None)
 
 
 class BrownianFeed:
     """Hands out the time levels after `step` in order, holding only a few at a time."""
 
-    def __init__(self, block: BrownianBlock, step: int, steps: int, *, needs_integral: bool) -> None:
-        self._block, self._steps, self._needs_integral = block, steps, needs_integral
-        origin = block.values(0, 0)[0]
-        self._length = int(np.clip(_VALUES_AT_A_TIME // origin.size, 4 if origin.size < 2**21 else 1, 512))
+    def __init__(self, block: BrownianBlock, step: int, steps: int, needed: Collection[str]) -> None:
+        self._block, self._steps, self._needs_integral = block, steps, "integral" in needed
+        origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
+        self._needs_values = not is_direct or self._needs_integral or "value" in needed
+        # The tree is walked from its root for each run of steps, and direct increments come in twos.
+        least = 1 if origin.size >= 2**21 else 2 if is_direct else int(np.clip(2**21 // origin.size, 4, 16))
+        self._length = int(np.clip(_VALUES_AT_A_TIME // origin.size // 2 * 2, least, 512))
         self._values, self._integrals = origin[None], np.zeros_like(origin)[None]
         self._areas: np.ndarray | None = None
-        self._first = self._step = 0
-        if not needs_integral:
-            self._values, self._first, self._step = block.values(step, step), step, step
+        self._increments: np.ndarray | None = None
+        self._first = self._last = self._step = 0 if self._needs_integral else step
+        if self._needs_values:
+            self._values = block.values(self._step, self._step)
         while self._step < step:
             self.advance()
 
     @property
     def now(self) -> Moment:
         place = self._step - self._first
-        area = None if self._areas is None else self._areas[place]
-        return Moment(self._values[place], self._integrals[place if self._needs_integral else 0], area)
+        return Moment(
+            self._values[place * self._needs_values],
+            self._integrals[place * self._needs_integral],
+            None if self._areas is None else self._areas[place],
+            None if self._increments is None else self._increments[place],
+        )
 
     def advance(self) -> Moment:
+        if self._step == self._last:
+            self._fetch()
         self._step += 1
-        if self._step - self._first == len(self._values):
-            self._first, last = self._step, min(self._step + self._length - 1, self._steps)
-            self._values = self._block.values(self._first, last)
-            self._areas = self._block.areas(self._first - 1, last)
-            if self._needs_integral:
-                self._integrals = self._integrals[-1] + self._block.integrals(self._first - 1, last).cumsum(axis=0)
         return self.now
+
+    def _fetch(self) -> None:
+        block, before = self._block, self._last
+        self._first, self._last = before + 1, min(before + self._length, self._steps)
+        self._increments, self._areas = block.increments(before, self._last), block.areas(before, self._last)
+        if self._needs_values:
+            self._values = block.values(self._first, self._last)
+        if self._needs_integral:
+            self._integrals = self._integrals[-1] + block.integrals(before, self._last).cumsum(axis=0)

@@ -65,7 +65,8 @@ class _Correction(driver.Task):
         self, resolutions: list[Resolution], simulations: list[Simulation], driving: Driving, first_path: int
     ) -> None:
         pairs = list(zip(resolutions, simulations, strict=True))
-        self.levels = [Level(simulation, resolution.timeline, driving) for resolution, simulation in pairs]
+        finest = resolutions[-1].timeline
+        self.levels = [Level(s, each.timeline, driving.coarsened(finest, each.timeline)) for each, s in pairs]
         self._measurements = [simulation.measurement(resolution.observable) for resolution, simulation in pairs]
         self.stops = np.array([[resolution.timeline.steps for resolution in resolutions]])
         self.columns, self.first_path = {"values": len(pairs)}, first_path

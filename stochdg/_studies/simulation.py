@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
+from .._compiler.block import Block
 from .._engines.base import Engine, Failed
-from .._engines.batched.block import Block
 from .._engines.batched.engine import BatchedEngine
 from .._engines.reference import ReferenceEngine
 from .._noise.brownian import Moment
@@ -63,8 +63,7 @@ class Simulation:
         self._scheme = problem.method.scheme(ldg, engine, tools)
         self._detectors = [engine.blow_up_detector(one.u) for one in ldg.components]
         self._post_mortem = PostMortem(problem, engine)
-        for expansion in self._symbols.expansions:
-            engine.watch(expansion.inputs, expansion.refresh)
+        self._draw: dict[Any, Callable[[np.ndarray], None]] = {}
         self._canonical_numbers = problem.grid.canonical_numbers(ldg.space)
         self.failures: list[Failure] = []
         self.alive = np.ones(engine.width, dtype=bool)
@@ -106,7 +105,9 @@ class Simulation:
         self._paths = paths
         initial = self.problem.initial_values(seed, paths) if values is None else None
         for draw in self._symbols.draws:
-            self.engine.write(draw.symbol, draw.values(seed, paths))
+            if draw not in self._draw:
+                self._draw[draw] = self.engine.mapper(draw.symbol, draw.expansion.maps)
+            self._draw[draw](draw.numbers(seed, paths))
         self.resume(step, time, moment)
         if values is not None:
             self.assign(values)
@@ -153,7 +154,7 @@ class Simulation:
         This spoils the fields.
         """
         size, start, end, moment = self._clock.size, self._clock.start, self._clock.end, self._clock.last
-        still = moment if moment is None or moment.area is None else moment._replace(area=0 * moment.area)
+        still = moment and moment.still()
         sizes = abs(self.values()).max(axis=0)
         for _ in range(_STEPS_AHEAD if self.alive.any() else 0):
             self._clock.reset(start, still)
@@ -208,7 +209,7 @@ class Level:
         if symbols.channels:
             uses_areas = self.simulation.problem.method.scheme.uses_areas
             block = self._driving.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
-            self._feed = BrownianFeed(block, step, timeline.steps, needs_integral="integral" in symbols.channels)
+            self._feed = BrownianFeed(block, step, timeline.steps, symbols.channels)
         moment = self._feed.now if self._feed else None
         self.simulation.start(paths, self._driving.seed, step, timeline.times[step], moment, values)
 

@@ -1,5 +1,6 @@
 """Each kind of noise has the covariance that it promises."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 import ufl
@@ -8,6 +9,9 @@ from ufl import cos, dx, sin
 
 import stochdg as sd
 from stochdg import paper
+from stochdg._base import native
+from stochdg._compiler.block import Block
+from stochdg._engines.batched.maps import mapping
 
 
 def covariance(wiener, domain, points, degree=3):
@@ -147,3 +151,38 @@ def test_conservative_noise_with_the_trace_ahead_has_the_equilibrium_variance(de
 def test_conservative_white_noise_with_a_central_flux_is_warned_about():
     with pytest.warns(sd.FallbackWarning, match="s.ahead"):
         sd.solve(conservative_white_noise(lambda s: ufl.avg), sd.PeriodicBox(4), T=0.1, steps=1)
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [sd.Box(5), sd.Box((4, 3), grading=lambda x: x**1.3), sd.Box(3, 2, simplex=True), sd.Box(1, 3, simplex=True)],
+    ids=["line", "graded", "triangles", "tetrahedra"],
+)
+@pytest.mark.parametrize("frequencies", [2, 8])
+def test_a_fourier_field_is_the_sum_of_its_modes(domain, frequencies):
+    """In NumPy and in the lanes, on a lattice and at scattered nodes."""
+    wiener, side = sd.FourierWiener(lambda k, dim: 1 + 0 * k, frequencies), 2 * frequencies + 1
+    stepper = sd.Stepper(sd.Equation(0, noise=sd.Noise(lambda s: s.u, wiener)), domain, quadrature_degree=4)
+    grid, (expansion,) = stepper._problem.grid, stepper._problem.ldg.symbols.expansions
+    points = fd.Function(grid.space(expansion.space.ufl_element().degree(), (grid.dim,)))
+    points = points.interpolate(ufl.SpatialCoordinate(grid.mesh)).dat.data_ro.reshape(-1, grid.dim)
+    kinds = np.array(sorted(np.ndindex((side,) * grid.dim), key=lambda kind: (max(kind) + 1) // 2))
+    angles = (kinds + 1) // 2 * points[:, None]
+    modes = np.where(kinds == 0, 0.5**0.5, np.where(kinds % 2, np.cos(angles), np.sin(angles))) / np.pi**0.5
+    block = Block(2, native.simd()[1])
+    numbers, out = native.aligned_zeros(len(kinds), block.width), block.zeros(len(points))
+    numbers[...] = np.random.default_rng(0).normal(size=numbers.shape)
+    for call in mapping(block, expansion.maps, numbers, out):
+        call()
+    for found in (expansion.values(numbers), block.as_columns(out)):
+        assert_same(found, modes.prod(axis=2) @ numbers, 1e-11)
+
+
+@pytest.mark.parametrize("degree", [0, 1, 4])
+def test_projecting_an_additive_fourier_noise_first_changes_nothing(degree):
+    wiener, box = sd.FourierWiener(sd.MaternSpectrum(0.3), 5), sd.Box((4, 3), grading=lambda x: x**1.3)
+    one = fd.Function(fd.FunctionSpace(mesh := box.mesh(), "DQ", 0)).assign(1)
+    projected, sampled = (
+        nodal(sd.solve(sd.Equation(0, noise=sd.Noise(g, wiener)), mesh, degree, 1, 2, seed=1)) for g in (1, one)
+    )
+    assert_same(projected, sampled, 1e-13)

@@ -11,7 +11,7 @@ from support import ENERGY, MASS, assert_same, mesh_file, nodal, slow
 from ufl import Identity, as_matrix, as_vector, conditional, cos, div, dot, dx, grad, sin
 
 import stochdg as sd
-from stochdg._engines.batched.block import Block
+from stochdg._compiler.block import Block
 from stochdg._engines.batched.engine import BatchedEngine
 from stochdg._equation.system import as_system
 from stochdg._ldg.discretisation import LDG

@@ -70,6 +70,7 @@ def noises():
         wieners = [sd.WhiteNoise(), sd.MaternWiener(0.5, 2.5), sd.FourierWiener(sd.PowerLawSpectrum(3), 4)]
         equation = sd.Equation(lambda s, a=fixed, b=drawn: a(s) + b(s), 1, noise=[sd.Noise(1, w) for w in wieners])
         found += statistics(equation, domain, 1, 0.01, 2, 3)
+        found += statistics(equation, domain, 1, 0.01, 3, 3, brownian="steps")
     return found
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from ..._base import native
+from ..._compiler.block import Block
 from ..._compiler.graph import Varies
-from ..._compiler.inputs import is_constant
-from ..._compiler.integrals import FormLowering, split_linear, without
+from ..._compiler.inputs import Inputs, is_constant, symbols_in
+from ..._compiler.integrals import FormLowering, Integral, split_linear, without
 from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
-from .block import Block
 from .kernels import Kernels
-from .matrices import assemble_matrices, block_inverse, multiplication, pruned
+from .matrices import SPARSE, assemble_matrices, block_inverse, multiplication, pruned
 from .rows import Rows
 
 Watch = Callable[[Collection[Any], Callable[[], None]], None]
@@ -27,8 +27,9 @@ class Context:
         self.grid, self.block, self.watch = grid, block, watch
         self._varying = varying
         self._own_fields: dict[Any, Varies] = {}
-        self.library = block.library("sparse.c")
-        self.lower = FormLowering(grid)
+        self.library = block.library(SPARSE)
+        self._lowering = FormLowering(grid)
+        self.used: set[Any] = set()
         self._vectors: dict[Any, np.ndarray] = {}
         self._rows: dict[Any, Rows] = {}
         self._inverse_masses: dict[Any, sparse.csr_array] = {}
@@ -36,6 +37,10 @@ class Context:
     @property
     def varying(self) -> dict[Any, Varies]:
         return {**self._varying, **self._own_fields}
+
+    def lower(self, form: Any, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
+        self.used.update(symbols_in(form))
+        return self._lowering(form, varying)
 
     def own_field(self, function: Any) -> Any:
         """Give each path its own copy of a Function that only the engine uses."""

@@ -10,19 +10,21 @@ from mpi4py import MPI
 
 from ..._base import native
 from ..._base.errors import UnsupportedFormError
+from ..._compiler.block import Block
 from ..._compiler.graph import Varies
-from ..._compiler.inputs import Inputs
+from ..._compiler.inputs import Inputs, symbols_in
 from ..._compiler.integrals import Integral
 from ..._compiler.lowering import Lowering, expanded
+from ..._compiler.maps import LinearMap
 from ..._compiler.systems import ImplicitSystem, Projection
 from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
 from ..base import BLOW_UP, Engine, Slot, Solver
-from .block import Block
 from .condensation import Condensed
 from .context import Context
 from .kernels import Kernels
+from .maps import mapping
 from .solvers.choice import SolverChoice
 from .solvers.circulant import fits_lattice
 from .solvers.linear import LinearSolver
@@ -51,6 +53,22 @@ class BatchedEngine(Engine):
 
     def read(self, symbol: Any) -> np.ndarray:
         return self._block.as_columns(self._vector(symbol))
+
+    def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
+        if not maps:
+            return super().mapper(symbol, maps)
+        source = native.aligned_zeros(maps[0].shape[1], self.width)
+        calls = mapping(self._block, maps, source, self._vector(symbol))
+
+        def write(values: np.ndarray) -> None:
+            source[...] = values
+            for call in calls:
+                call()
+
+        return write
+
+    def uses(self, symbol: Any) -> bool:
+        return symbol in self._context.used
 
     def set_scalar(self, symbol: Any, value: float) -> None:
         self._context.vector(symbol)[0] = value
@@ -129,6 +147,7 @@ class BatchedEngine(Engine):
         return lambda: self.grid.reduce(kernels().flatten())
 
     def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
+        self._context.used.update(symbols_in(expression))
         patch = Patch.on_cells(self.grid, points, np.arange(self.grid.owned))
         inputs = Inputs(self.grid, [expression], skipped=self.varying)
         lowering = Lowering(patch, inputs, self.varying, exact_zeros=True)

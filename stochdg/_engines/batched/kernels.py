@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..._base import native
+from ..._compiler.block import Block
 from ..._compiler.codegen import KernelWriter, fixed_nodes
 from ..._compiler.graph import Node
 from ..._compiler.inputs import Inputs
 from ..._compiler.integrals import Integral
 from ..._compiler.numeric import evaluate
-from .block import Block
 
 
 class Kernels:

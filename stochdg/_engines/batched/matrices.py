@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..._compiler.numeric import evaluate
 from ..._mesh.patches import Patch
 from .rows import Rows
 
+SPARSE = Path(__file__).with_name("sparse.c")
 # Relative to its row, an entry this small is what rounding left of an exact zero.
 _NEGLIGIBLE = 4e-15
 

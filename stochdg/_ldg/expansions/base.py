@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._compiler.maps import LinearMap, applied
 from ..input.calling import RunFunction
 from ..integration import Integration
 
@@ -22,6 +23,8 @@ class Expansion(abc.ABC):
     # The polynomial degree that quadrature must allow for W.
     degree: int = 0
     is_tied_to_mesh = False
+    # From the Brownian motions to the symbol's values.
+    maps: Sequence[LinearMap] = ()
     # The modes that stand in the forms as UFL.
     scaled_modes: Sequence[Any] = ()
     # The user's Functions and Constants whose values are built in, until `refresh`.
@@ -34,9 +37,13 @@ class Expansion(abc.ABC):
     def symbol(self) -> tuple[Any, Any]:
         """A new Constant or Function, and the field in terms of it."""
 
-    @abc.abstractmethod
     def values(self, brownian: np.ndarray) -> np.ndarray:
         """From (modes, paths) to the symbol's values, (rows, paths)."""
+        return applied(self.maps, brownian)
+
+    def projected(self, space: Any, rule: int) -> Expansion | None:
+        """The projection on a space, by the rule of this degree; None unless that is cheaper to evaluate."""
+        return None
 
 
 class NodalExpansion(Expansion):

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from typing import Any
 
 import numpy as np
 import ufl
 from scipy import optimize, special
 
 from ..._base import arguments
+from ..._compiler.maps import Contraction, LinearMap, Windows, along_axes, selection
+from ..._mesh.cells import reference_cell
 from ..._mesh.patches import Patch
+from ..._mesh.quadrature import cell_rule
 from ..._noise.spectra import Spectrum
 from ..._noise.wiener import MaternWiener
 from ..integration import Integration
-from .base import HIGHEST_MODE_DEGREE, NodalExpansion
+from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion
 
 _MOST_MODES = 4_000_000
+# With windows this wide on a lattice this much finer than the modes, interpolation errs by about 1e-12.
+_WIDTH, _OVERSAMPLING = 12, 2.5
 
 
 class FourierExpansion(NodalExpansion):
@@ -30,16 +37,15 @@ class FourierExpansion(NodalExpansion):
                 f"the Wiener process needs {self.modes:.3g} modes, more than the limit of {_MOST_MODES:.3g}. "
                 "Use fewer frequencies, or a larger tolerance, length or smoothness."
             )
-        periods = (np.arange(self._side) + 1) // 2
+        periods = self._periods = (np.arange(self._side) + 1) // 2
         lattice = np.indices((self._side,) * grid.dim).reshape(grid.dim, -1)
         # Shell by shell, so that raising `frequencies` leaves the earlier modes alone.
         order = np.argsort(periods[lattice].max(axis=0), kind="stable")
-        self._mode_at = order.argsort()
         wavenumbers = np.linalg.norm(2 * np.pi * periods[lattice].T / lengths, axis=1)
         eigenvalues = arguments.real_array("the spectrum", spectrum(wavenumbers, grid.dim)) * np.ones(self.modes)
         if (eigenvalues < 0).any():
             raise ValueError("the spectrum must be non-negative")
-        self._amplitudes = np.sqrt(eigenvalues)[:, None]
+        self._lengths, self._amplitudes = lengths, selection(order.argsort(), self.modes, np.sqrt(eigenvalues))
         self.variance = ufl.as_ufl(float(eigenvalues.sum() / lengths.prod()))
 
         ascending = wavenumbers.argsort()
@@ -48,48 +54,76 @@ class FourierExpansion(NodalExpansion):
         ]
         width = grid.comm.allreduce(np.ptp(grid.corners, axis=1).max(initial=0), op=max)
         self._choose_space(min(math.ceil(significant * width / 2) + 2, HIGHEST_MODE_DEGREE[grid.dim]), integration)
-        self._tabulate(periods, lengths)
+        self.maps = self._on_lattice(self.space) if grid.lattice else self._at_scattered_nodes()
 
-    def _tabulate(self, periods: np.ndarray, lengths: np.ndarray) -> None:
-        grid = self._grid
-        basis = grid.basis(self.space)
+    def projected(self, space: Any, rule: int) -> Expansion | None:
+        grid, projection = self._grid, copy.copy(self)
+        own, target = grid.basis(self.space), grid.basis(space)
+        if not grid.lattice or own.size <= target.size:
+            return None
+        given, exact = (cell_rule(reference_cell("interval"), degree) for degree in (rule, 2 * target.degree))
+        mass, load = (
+            target.line_table(points.coordinates[:, 0]).T * points.weights @ basis.line_table(points.coordinates[:, 0])
+            for points, basis in [(exact, target), (given, own)]
+        )
+        projection.space, projection.maps = space, self._on_lattice(space, np.linalg.solve(mass, load))
+        return projection
+
+    def _table(self, axis: int, coordinates: np.ndarray) -> np.ndarray:
+        """The modes of one direction, in a further axis."""
+        periods, length = self._periods, self._lengths[axis]
+        is_sine = (np.arange(self._side) % 2 == 0) & (periods > 0)
+        phases = 2 * np.pi * periods * (coordinates - self._grid.lower[axis])[..., None] / length
+        return np.cos(phases - is_sine * np.pi / 2) * np.sqrt(np.where(periods, 2, 1) / length)
+
+    def _on_lattice(self, space: Any, in_each_cell: np.ndarray | None = None) -> list[LinearMap]:
+        """`in_each_cell` goes from this expansion's nodes along a line to those of the space."""
+        grid, tables, places = self._grid, [], []
+        assert grid.lattice is not None
+        line = grid.basis(space).degree + 1
+        within = np.indices((line,) * grid.dim).reshape(grid.dim, -1)
+        for axis, along in enumerate(np.unravel_index(grid.position, grid.lattice)):
+            _, cells, inverse = np.unique(along, return_index=True, return_inverse=True)
+            ends = grid.corners[cells, :, axis]
+            table = self._table(axis, ends.min(axis=1)[:, None] + np.outer(np.ptp(ends, axis=1), self._line_nodes))
+            tables.append((table if in_each_cell is None else in_each_cell @ table).reshape(-1, self._side))
+            places.append(inverse[:, None] * line + within[axis])
+        shape, points = [len(table) for table in tables], np.empty(places[0].size, dtype=int)
+        points[grid.nodes(space)] = np.ravel_multi_index(places, shape)
+        if grid.dim == 1:
+            return [self._amplitudes, Contraction(tables[0][points])]
+        return [self._amplitudes, *along_axes(tables), selection(points, math.prod(shape))]
+
+    @property
+    def _line_nodes(self) -> np.ndarray:
+        return self._grid.basis(self.space).line_nodes
+
+    def _at_scattered_nodes(self) -> list[LinearMap]:
+        """Many modes are summed on a fine lattice and interpolated, as in a non-uniform FFT."""
+        grid, basis = self._grid, self._grid.basis(self.space)
         positions = np.empty((len(grid.frames) * basis.size, grid.dim))
         positions[grid.nodes(self.space)] = Patch.on_cells(grid, basis.node_points).positions()
-        along = list(positions.T)
-        self._lattice_point = None
-        if grid.lattice:
-            cell, node = np.divmod(grid.canonical_numbers(self.space), basis.size)
-            line = basis.degree + 1
-            places = np.array(np.unravel_index(cell, grid.lattice)) * line + np.unravel_index(node, (line,) * grid.dim)
-            distinct = [np.unique(place, return_index=True, return_inverse=True) for place in places]
-            along = [coordinates[first] for coordinates, (_, first, _) in zip(along, distinct, strict=True)]
-            self._lattice_point = np.ravel_multi_index([inverse for *_, inverse in distinct], [len(a) for a in along])
-        is_sine = (np.arange(self._side) % 2 == 0) & (periods > 0)
-        self._tables = [
-            np.cos(2 * np.pi * periods * (coordinates - lower)[:, None] / length - is_sine * np.pi / 2)
-            * np.sqrt(np.where(periods, 2, 1) / length)
-            for coordinates, lower, length in zip(along, grid.lower, lengths, strict=True)
+        if grid.dim == 1:
+            return [self._amplitudes, Contraction(self._table(0, positions[:, 0]))]
+        if self._side <= _WIDTH + 1:
+            weights = np.stack([self._table(axis, along) for axis, along in enumerate(positions.T)], axis=1)
+            return [self._amplitudes, Windows((self._side,) * grid.dim, np.zeros(len(weights), dtype=int), weights)]
+        spacings = self._lengths / (_OVERSAMPLING * self._side)
+        places = (positions - grid.lower) / spacings
+        starts = np.ceil(places - _WIDTH / 2).astype(int)
+        # Kaiser and Bessel's window, and its Fourier transform at each mode.
+        beta, offsets = np.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING), (places - starts)[:, :, None] - np.arange(_WIDTH)
+        weights = special.i0(beta * np.sqrt((1 - (2 * offsets / _WIDTH) ** 2).clip(0)))
+        root = np.sqrt(beta**2 - (np.pi * _WIDTH * self._periods / (_OVERSAMPLING * self._side)) ** 2)
+        first, last = starts.min(axis=0), starts.max(axis=0) + _WIDTH
+        tables = [
+            self._table(axis, grid.lower[axis] + spacings[axis] * np.arange(first[axis], last[axis]))
+            * (root / (_WIDTH * np.sinh(root)))
+            for axis in range(grid.dim)
         ]
-
-    def values(self, brownian: np.ndarray) -> np.ndarray:
-        paths = brownian.shape[1]
-        weights = self._amplitudes * brownian[self._mode_at]
-        if self._lattice_point is not None:
-            done = 1
-            for table in self._tables:
-                weights = table @ weights.reshape(done, self._side, -1)
-                done *= len(table)
-            return weights.reshape(-1, paths)[self._lattice_point]
-        weights = weights.reshape(self._side, -1)
-        field = np.empty((len(self._tables[0]), paths))
-        length = max(16, 2**17 // weights.shape[1])
-        for first in range(0, len(field), length):
-            nodes = slice(first, first + length)
-            partial = self._tables[0][nodes] @ weights
-            for table in self._tables[1:]:
-                partial = (table[nodes, None, :] @ partial.reshape(len(partial), self._side, -1))[:, 0]
-            field[nodes] = partial
-        return field
+        shape = tuple(len(table) for table in tables)
+        windows = Windows(shape, np.ravel_multi_index(tuple((starts - first).T), shape), weights)
+        return [self._amplitudes, *along_axes(tables), windows]
 
 
 def matern_embedding(wiener: MaternWiener, extent: np.ndarray) -> tuple[int, np.ndarray]:

@@ -11,6 +11,7 @@ import ufl
 from ..._base import arguments
 from ..._compiler.algebra import balanced_sum, varies_in_space
 from ..._compiler.inputs import symbols_in
+from ..._compiler.maps import Contraction
 from ..._compiler.numeric import Sampler
 from ..._mesh.quadrature import cell_rule
 from ..._noise.wiener import QWiener
@@ -33,9 +34,6 @@ class SymbolicExpansion(Expansion):
     def symbol(self) -> tuple[Any, Any]:
         brownian = run_constant("B", self.modes)
         return brownian, balanced_sum([mode * brownian[m] for m, mode in enumerate(self.scaled_modes)])
-
-    def values(self, brownian: np.ndarray) -> np.ndarray:
-        return brownian
 
 
 def modes_on_mesh(wiener: QWiener, integration: Integration) -> list[Any]:
@@ -86,12 +84,9 @@ class TabulatedExpansion(NodalExpansion):
         self._sampler = Sampler(grid, ufl.as_vector(symbolic.scaled_modes), grid.basis(self.space).node_points)
         self._nodes = grid.nodes(self.space)
         self._table = np.empty((self._nodes.size, self.modes))
-        self.inputs = symbols_in(self.variance)
+        self.inputs, self.maps = symbols_in(self.variance), [Contraction(self._table)]
         self.refresh()
 
     def refresh(self) -> None:
         for patch, values in self._sampler.chunks():
             self._table[self._nodes[patch.cells[:, 0]]] = values
-
-    def values(self, brownian: np.ndarray) -> np.ndarray:
-        return self._table @ brownian

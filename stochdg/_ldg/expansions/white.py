@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
@@ -31,16 +32,17 @@ class WhiteExpansion(NodalExpansion):
         """`masses` has each cell's matrix, or one for all."""
         scales, vectors = np.linalg.eigh(masses)
         scales[scales <= negligible * scales[:, -1:]] = np.inf
-        self._root = vectors / np.sqrt(scales)[:, None, :] @ vectors.transpose(0, 2, 1)
+        roots = vectors / np.sqrt(scales)[:, None, :] @ vectors.transpose(0, 2, 1)
         nodes, count = grid.nodes(self.space), self.space.block_size
         rows, modes = (
             (numbers[:, :, None] * count + np.arange(count)).reshape(len(nodes), masses.shape[1])
             for numbers in (nodes, grid.canonical_numbers(self.space)[nodes])
         )
-        self.modes, self._modes_of_cells, self._cell_order = grid.total * masses.shape[1], modes, rows.ravel().argsort()
-
-    def values(self, brownian: np.ndarray) -> np.ndarray:
-        return (self._root @ brownian[self._modes_of_cells]).reshape(-1, brownian.shape[1])[self._cell_order]
+        self.modes = grid.total * masses.shape[1]
+        # What rounding leaves of the zeros of a diagonal mass.
+        i, j = np.nonzero((abs(roots) > 1e-15 * abs(roots).max(axis=(1, 2), keepdims=True)).any(axis=0))
+        entries = np.broadcast_to(roots[:, i, j], (len(nodes), len(i))).ravel()
+        self.maps = [sparse.csr_array((entries, (rows[:, i].ravel(), modes[:, j].ravel())), (rows.size, self.modes))]
 
 
 class FacetWhiteExpansion(WhiteExpansion):

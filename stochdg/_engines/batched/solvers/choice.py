@@ -10,9 +10,9 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ...._compiler.block import Block
 from ...base import NotUniformError
 from ...petsc import UserOptions, direct_solver
-from ..block import Block
 from ..rows import Rows
 from . import circulant, polynomial
 from .base import MatrixSolver

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import scipy.fft
 from scipy import sparse
 
 from ...._base import native
+from ...._compiler.block import Block
 from ...._mesh.quadrature import cell_rule
-from ..block import Block
 from ..rows import Rows
 
 _ROWS_AT_A_TIME = 2**16
@@ -95,7 +96,7 @@ class Circulant:
             native.aligned_zeros(2 * cells * size, block.lanes)
             for cells in (symbol.size // size**2, *[max(lengths)] * 2)
         ]
-        self._library = block.library("circulant.c")
+        self._library = block.library(Path(__file__).with_suffix(".c"))
         self._arguments = [block.groups, *lengths, size, roots, order, inverse, *work]
         self.size = 2 * inverse.size + work[0].size
 

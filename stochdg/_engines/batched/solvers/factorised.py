@@ -12,8 +12,8 @@ from scipy.sparse.linalg import splu
 
 from ...._base import native
 from ...._base.scales import balancing
-from ..block import Block
-from ..matrices import block_sizes, csr_arguments, multiplication, pruned
+from ...._compiler.block import Block
+from ..matrices import SPARSE, block_sizes, csr_arguments, multiplication, pruned
 from ..rows import Rows
 
 # Entries decay away from the diagonal when the step is short. These cannot change a double.
@@ -58,7 +58,7 @@ class Factorised:
         self.size = sum(array.size for array in self._arguments)
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        library = self._block.library("sparse.c")
+        library = self._block.library(SPARSE)
         substitute = functools.partial(native.bind, library, "substitute", len(x), x.shape[1], *self._arguments)
         if self._negated is None:
             return substitute(b, x)
@@ -110,4 +110,4 @@ class InverseMass:
         self._inverse_mass, self._block, self.size = inverse_mass, block, max(inverse_mass.nnz, 1)
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        return multiplication(self._block.library("sparse.c"), self._inverse_mass, b, x)
+        return multiplication(self._block.library(SPARSE), self._inverse_mass, b, x)

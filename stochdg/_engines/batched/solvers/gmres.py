@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._base import native
-from ..block import Block
+from ...._compiler.block import Block
+from ..matrices import SPARSE
 from ..rows import Rows
 
 MOST_ITERATIONS = 40
@@ -18,7 +19,7 @@ class PathwiseAlgebra:
 
     def __init__(self, rows: Rows, block: Block) -> None:
         self.rows, self.block = rows, block
-        self._library = block.library("sparse.c")
+        self._library = block.library(SPARSE)
         self._numbers = block.zeros(1)
 
     def zeros(self) -> np.ndarray:

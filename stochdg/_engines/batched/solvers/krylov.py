@@ -10,9 +10,9 @@ import petsctools
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from ...._compiler.block import Block
 from ...base import BLOW_UP
 from ...petsc import UserOptions, direct_solver, reason_name
-from ..block import Block
 from ..rows import Rows
 
 

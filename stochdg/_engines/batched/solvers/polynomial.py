@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..block import Block
-from ..matrices import multiplication
+from ...._compiler.block import Block
+from ..matrices import SPARSE, multiplication
 
 
 def iterations_needed(radius: float) -> float:
@@ -36,7 +36,7 @@ class Polynomial:
         self._coefficients: Any = ((1 - residual / residual(-1)) // np.polynomial.Polynomial([1, 1])).coef
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        library = self._block.library("sparse.c")
+        library = self._block.library(SPARSE)
         start, spare = self._block.zeros(x.shape[1]), self._block.zeros(x.shape[1])
         *lower, highest = self._coefficients
         calls, source = [multiplication(library, self._inverse_mass, b, start)], start

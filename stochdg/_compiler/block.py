@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._base import arguments, native
+from .._base import arguments, native
 
 # A block's vectors should stay in a core's own cache, yet a call must outlast Python's overhead.
 _VALUES_PER_VECTOR = 32_768
@@ -60,13 +60,14 @@ class Block:
     def from_columns(self, columns: np.ndarray) -> np.ndarray:
         return columns.reshape(len(columns), self.groups, self.lanes).transpose(1, 0, 2)
 
-    def library(self, name: str) -> ctypes.CDLL:
-        """One of the C files beside this module."""
-        return native.load(self.header + _source(name))
+    def library(self, source: Path, **macros: int) -> ctypes.CDLL:
+        """A C file, compiled for these lanes."""
+        defined = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+        return native.load(defined + self.header + _source(source))
 
     @property
     def header(self) -> str:
-        return f"#define LANES {self.lanes}\n{_source('lanes.h')}"
+        return f"#define LANES {self.lanes}\n{_source(Path(__file__).with_name('lanes.h'))}"
 
     def math_function(self, name: str, arity: int) -> tuple[str, tuple[str, ...]]:
         """C that defines lanes_<name>, and the flags that link it: glibc's vector version, if there is one."""
@@ -80,8 +81,8 @@ class Block:
 
 
 @functools.cache
-def _source(name: str) -> str:
-    return Path(__file__).with_name(name).read_text()
+def _source(path: Path) -> str:
+    return path.read_text()
 
 
 @functools.cache
