@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -116,3 +117,14 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     raw = np.zeros(size + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + size].reshape(shape)
+
+
+class InTurn:
+    """Several calls as one."""
+
+    def __init__(self, *calls: Callable[[], Any]) -> None:
+        self.calls = calls
+
+    def __call__(self) -> None:
+        for call in self.calls:
+            call()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -28,14 +28,19 @@ class Block:
     lanes: int
 
     @classmethod
-    def sized_for(cls, paths: int, rows: int, *, may_factorise: bool = True) -> Block:
-        """The block in which to run this many paths of vectors this long, in equal shares."""
+    def holding(cls, count: int) -> Block:
+        """The smallest block of at least this width."""
         lanes = native.simd()[1]
         if chosen := os.environ.get("STOCHDG_LANES"):
             lanes = min(lanes, int(arguments.choice("STOCHDG_LANES", chosen, ("1", "2", "4", "8"))))
-        while lanes >= 2 * paths:
+        while lanes >= 2 * count:
             lanes //= 2
-        needed = -(-paths // lanes)
+        return cls(-(-count // lanes), lanes)
+
+    @classmethod
+    def sized_for(cls, paths: int, rows: int, *, may_factorise: bool = True) -> Block:
+        """The block in which to run this many paths of vectors this long, in equal shares."""
+        needed, lanes = astuple(cls.holding(paths))
         # Substitution with a factor waits on each row in turn, unless several groups go through it together.
         least = 4 if may_factorise and rows <= _MOST_ROWS_OF_FOUR_GROUPS else 1
         most = int(np.clip(_VALUES_PER_VECTOR // (max(rows, 1) * lanes), least, _MOST_GROUPS))
@@ -53,6 +58,11 @@ class Block:
     def zeros(self, rows: int) -> np.ndarray:
         return native.aligned_zeros(self.groups, rows, self.lanes)
 
+    def ones(self) -> np.ndarray:
+        """One for each path."""
+        (ones := self.zeros(1)).fill(1.0)
+        return ones
+
     def as_columns(self, vector: np.ndarray) -> np.ndarray:
         """A copy with the shape (rows, paths)."""
         return np.array(vector.transpose(1, 0, 2), order="C").reshape(vector.shape[1], self.width)
@@ -60,10 +70,10 @@ class Block:
     def from_columns(self, columns: np.ndarray) -> np.ndarray:
         return columns.reshape(len(columns), self.groups, self.lanes).transpose(1, 0, 2)
 
-    def library(self, source: Path, **macros: int) -> ctypes.CDLL:
-        """A C file, compiled for these lanes."""
+    def library(self, *sources: Path, **macros: int) -> ctypes.CDLL:
+        """C files, compiled as one for these lanes."""
         defined = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-        return native.load(defined + self.header + _source(source))
+        return native.load(defined + self.header + "".join(map(_source, sources)))
 
     @property
     def header(self) -> str:

@@ -19,7 +19,19 @@ INLINE lanes pick(mask condition, lanes a, lanes b) { return (lanes)((condition 
 INLINE lanes lanes_abs(lanes a) { return (lanes)((mask)a & 0x7fffffffffffffff); }
 #endif
 
+/* Several groups at once share the loads of a matrix, and hide each other's latency. */
+#define OVER_GROUPS(call) \
+    long g = 0; \
+    for (; g + 4 <= groups; g += 4) call(4); \
+    for (; g + 2 <= groups; g += 2) call(2); \
+    for (; g < groups; g++) call(1);
+
 INLINE lanes splat(double x) { return x - (lanes){0}; }
+INLINE int any(mask m) {
+    long found = 0;
+    for (int l = 0; l < LANES; l++) found |= LANE(m, l);
+    return found != 0;
+}
 /* Unlike lanes_max, this keeps a NaN from either side. */
 INLINE lanes running_max(lanes a, lanes b) { return pick((b > a) | (b != b), b, a); }
 /* As fmax and fmin, these ignore one. */

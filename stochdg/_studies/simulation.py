@@ -34,7 +34,8 @@ def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[lis
     if method.engine != "reference":
         largest = max(problems, key=lambda problem: problem.dofs)
         grid = largest.grid
-        block = Block.sized_for(paths, largest.dofs // grid.comm.size, may_factorise=grid.dim == 1 or not grid.lattice)
+        is_fourier = grid.dim > 1 and grid.lattice is not None and grid.is_closed
+        block = Block.sized_for(paths, largest.dofs // grid.comm.size, may_factorise=not is_fourier)
         try:
             engines = [BatchedEngine(p.grid, p.ldg.symbols.varying, method.solver_parameters, block) for p in problems]
             return build(list(map(Simulation, problems, engines)))

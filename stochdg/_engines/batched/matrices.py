@@ -17,7 +17,7 @@ from ..._compiler.numeric import evaluate
 from ..._mesh.patches import Patch
 from .rows import Rows
 
-SPARSE = Path(__file__).with_name("sparse.c")
+SPARSE, FFT = (Path(__file__).with_name(name) for name in ("sparse.c", "fft.h"))
 # Relative to its row, an entry this small is what rounding left of an exact zero.
 _NEGLIGIBLE = 4e-15
 
@@ -123,3 +123,18 @@ def multiplication(
     return native.bind(
         library, "multiply", len(x), matrix.shape[0], *arrays, x, x.shape[1], float(beta), added, y, y.shape[1]
     )
+
+
+def is_symmetric(matrix: sparse.csr_array) -> bool:
+    """To rounding, whatever the sizes of the rows."""
+    roots, skew = np.sqrt(abs(matrix.diagonal())), (matrix - matrix.T).tocoo()
+    return bool((abs(skew.data) <= 1e-11 * roots[skew.row] * roots[skew.col]).all())
+
+
+def sum_of_factors(length: int) -> int:
+    """The cost of a fast Fourier transform, for each value, grows with this."""
+    total = 0
+    for prime in range(2, length + 1):
+        while length % prime == 0:
+            length, total = length // prime, total + prime
+    return total

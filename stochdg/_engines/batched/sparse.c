@@ -2,14 +2,7 @@
 
 typedef struct { const int *starts, *columns; const double *values; } csr;
 
-/* Several groups at once share the loads of the matrix, and hide each other's latency. */
-#define OVER_GROUPS(call) \
-    long g = 0; \
-    for (; g + 4 <= groups; g += 4) call(4); \
-    for (; g + 2 <= groups; g += 2) call(2); \
-    for (; g < groups; g++) call(1);
-
-/* The vectors of those groups. Hiding how their addresses are related makes the compiler keep each
+/* The vectors of several groups. Hiding how their addresses are related makes the compiler keep each
  * in a register, where it would otherwise work one out again for every entry. */
 typedef struct { char *of[4]; } vectors;
 #define AT(v, g, row) (*(lanes *)((v).of[g] + (long)(row) * sizeof(lanes)))
@@ -36,14 +29,29 @@ INLINE void add_row(int together, csr a, long row, vectors x, lanes *sum) {
         for (int g = 0; g < together; g++) sum[g] += a.values[j] * AT(x, g, a.columns[j]);
 }
 
+/* From row i on, while the rows have this length. A loop over so few entries would cost more than they do. */
+INLINE long multiply_short_rows(int together, int length, long i, long rows, csr a, vectors x, lanes *y, long y_stride) {
+    for (long j = a.starts[i]; i < rows && a.starts[i + 1] == j + length; i++, j += length)
+        for (int g = 0; g < together; g++) {
+            lanes sum = a.values[j] * AT(x, g, a.columns[j]);
+            for (int p = 1; p < length; p++) sum += a.values[j + p] * AT(x, g, a.columns[j + p]);
+            y[g * y_stride + i] = sum;
+        }
+    return i;
+}
+
 INLINE void multiply_groups(int together, long rows, csr a, const lanes *x, long x_stride,
                             double beta, const lanes *z, lanes *y, long y_stride) {
     vectors xs = spread(together, x, x_stride);
-    for (long i = 0; i < rows; i++) {
+    for (long i = 0; i < rows;) {
+#define SHORT(n) case n: i = multiply_short_rows(together, n, i, rows, a, xs, y, y_stride); continue;
+        if (!beta && together < 4) switch (a.starts[i + 1] - a.starts[i]) { SHORT(1) SHORT(2) SHORT(3) SHORT(4) SHORT(6) SHORT(8) }
+#undef SHORT
         lanes sum[4];
         for (int g = 0; g < together; g++) sum[g] = beta ? beta * z[g * y_stride + i] : splat(0);
         add_row(together, a, i, xs, sum);
         for (int g = 0; g < together; g++) y[g * y_stride + i] = sum[g];
+        i++;
     }
 }
 

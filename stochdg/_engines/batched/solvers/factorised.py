@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,8 @@ from ...._base.scales import balancing
 from ...._compiler.block import Block
 from ..matrices import SPARSE, block_sizes, csr_arguments, multiplication, pruned
 from ..rows import Rows
+from .faces import FaceBasis
+from .panels import Panels, padded, with_shape
 
 # Entries decay away from the diagonal when the step is short. These cannot change a double.
 _BELOW_ROUNDING = 1e-18
@@ -26,29 +27,53 @@ class Factorised:
     """In 1D the cells are taken along the line, which makes this a banded solve."""
 
     def __init__(self, matrix: sparse.csr_array, rows: Rows, block: Block, *, is_exact: bool = True) -> None:
-        is_banded = rows.grid.dim == 1
-        self.name = "banded" if is_banded else "factorised"
-        self._block = block
-        order = rows.of_cells[rows.grid.position.argsort()].ravel()
-        given, (row_scales, column_scales) = matrix, _balancing(matrix, rows.components)
-        if rows.components > 1:
+        self.name = "banded" if rows.grid.dim == 1 else "factorised"
+        self._block, basis = block, FaceBasis(rows)
+        factors = Factors(basis.transformed(matrix), rows.components, is_banded=rows.grid.dim == 1)
+        self._negated = -matrix if is_exact and factors.error > _HARMLESS else None
+        self._substitution: _ByRows | ByPanels = (
+            _ByRows(factors, basis.labels, block) if rows.grid.dim == 1 else ByPanels(factors, basis.to_rows, block)
+        )
+        self.size = self._substitution.size
+
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        library, substitute = self._block.library(SPARSE), self._substitution.bind
+        if self._negated is None:
+            return substitute(b, x)
+        residual, correction = self._block.zeros(x.shape[1]), self._block.zeros(x.shape[1])
+        return native.InTurn(
+            substitute(b, x),
+            multiplication(library, self._negated, x, residual, 1.0, b),
+            substitute(residual, correction),
+            native.bind(library, "add_multiple", *x.shape[:2], self._block.ones(), correction, x),
+        )
+
+
+class Factors:
+    """matrix[source][:, target] = lower upper, with a unit diagonal in the lower one."""
+
+    def __init__(self, matrix: sparse.csr_array, components: int = 1, *, is_banded: bool = False) -> None:
+        row_scales, column_scales = _balancing(matrix, components)
+        if components > 1:
             matrix = sparse.diags_array(row_scales) @ matrix @ sparse.diags_array(column_scales)
-        factors, error = _factors(
-            sparse.csc_matrix(matrix[order][:, order]), "NATURAL" if is_banded else "MMD_AT_PLUS_A"
-        )
-        self._negated = -given if is_exact and error > _HARMLESS else None
-        source, target = (
-            order[permutation.argsort()].astype(np.int32) for permutation in (factors.perm_r, factors.perm_c)
-        )
-        lower, upper = (pruned(sparse.csr_array(factor), _BELOW_ROUNDING) for factor in (factors.L, factors.U))
-        if rows.components > 1:
-            unscaled = sparse.diags_array(1 / row_scales[source])
-            lower = unscaled @ lower @ sparse.diags_array(row_scales[source])
-            upper = unscaled @ upper @ sparse.diags_array(1 / column_scales[target])
-        inverse_diagonal = 1 / upper.diagonal()
-        lower, upper = -sparse.tril(lower, -1, format="csr"), sparse.diags_array(inverse_diagonal) @ upper
+        factors, self.error = _factors(sparse.csc_matrix(matrix), "NATURAL" if is_banded else "MMD_AT_PLUS_A")
+        self.source, self.target = factors.perm_r.argsort(), factors.perm_c.argsort()
+        self.lower, self.upper = (pruned(sparse.csr_array(one), _BELOW_ROUNDING) for one in (factors.L, factors.U))
+        if components > 1:
+            unscaled = sparse.diags_array(1 / row_scales[self.source])
+            self.lower = unscaled @ self.lower @ sparse.diags_array(row_scales[self.source])
+            self.upper = unscaled @ self.upper @ sparse.diags_array(1 / column_scales[self.target])
+
+
+class _ByRows:
+    """For a narrow band. `labels` are the rows of the vectors."""
+
+    def __init__(self, factors: Factors, labels: np.ndarray, block: Block) -> None:
+        self._block, source, target = block, labels[factors.source], labels[factors.target]
+        inverse_diagonal = 1 / factors.upper.diagonal()
+        lower = -sparse.tril(factors.lower, -1, format="csr")
         # Reversed both ways, each row ends with the unknown that was found last, and so waits least for it.
-        upper = -sparse.triu(upper, 1, format="csr")[::-1, ::-1]
+        upper = -sparse.triu(sparse.diags_array(inverse_diagonal) @ factors.upper, 1, format="csr")[::-1, ::-1]
         self._arguments: list[np.ndarray] = []
         for factor, rows_of_columns in [(lower, target), (upper, target[::-1])]:
             factor.sort_indices()
@@ -58,24 +83,27 @@ class Factorised:
         self.size = sum(array.size for array in self._arguments)
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        library = self._block.library(SPARSE)
-        substitute = functools.partial(native.bind, library, "substitute", len(x), x.shape[1], *self._arguments)
-        if self._negated is None:
-            return substitute(b, x)
-        residual, correction = self._block.zeros(x.shape[1]), self._block.zeros(x.shape[1])
-        calls = (
-            substitute(b, x),
-            multiplication(library, self._negated, x, residual, 1.0, b),
-            substitute(residual, correction),
+        return native.bind(self._block.library(SPARSE), "substitute", *x.shape[:2], *self._arguments, b, x)
+
+
+class ByPanels:
+    """Applies basis matrix^-1 basis^T. The work goes in the order of elimination, in which it stays in the cache."""
+
+    def __init__(self, factors: Factors, basis: sparse.csr_array, block: Block) -> None:
+        self._block, self._work = block, block.zeros(padded(len(factors.source)))
+        self._forth, self._back = basis.T.tocsr()[factors.source], basis[:, factors.target]
+        self._forth = with_shape(self._forth, self._work.shape[1], basis.shape[0])
+        self._triangles = Panels.solving(factors.lower), Panels.solving(factors.upper, is_upper=True)
+        self.size = sum(triangle.size for triangle in self._triangles) + self._work.size
+
+    def bind(self, b: np.ndarray, x: np.ndarray, beta: float = 0.0) -> Callable[[], Any]:
+        """`beta` times the old x is added."""
+        library, work = self._block.library(SPARSE), self._work
+        return native.InTurn(
+            multiplication(library, self._forth, b, work),
+            *(triangle.bind(self._block, work, work) for triangle in self._triangles),
+            multiplication(library, self._back, work, x, beta),
         )
-
-        def solve() -> None:
-            for call in calls:
-                call()
-            with np.errstate(all="ignore"):
-                np.add(x, correction, out=x)
-
-        return solve
 
 
 def _balancing(matrix: sparse.csr_array, components: int) -> tuple[np.ndarray, np.ndarray]:

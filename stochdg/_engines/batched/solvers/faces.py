@@ -1,0 +1,73 @@
+"""A basis with nodes on the cells' faces, for factorisations.
+
+Cells are coupled through their traces. With Gauss nodes every unknown has a share in those, but here only the unknowns
+on a face do. So the sets that cut a mesh in two are thinner, and the factors are several times smaller.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import FIAT
+import numpy as np
+from scipy import sparse
+
+from ...._base import native
+from ...._compiler.block import Block
+from ...._mesh.cells import Points
+from ..matrices import SPARSE, multiplication
+from ..rows import Rows
+
+Binder = Callable[[np.ndarray, np.ndarray], Callable[[], Any]]
+# Relative to its block, an entry this small is what rounding left of an exact zero.
+_NEGLIGIBLE = 2e-14
+
+
+class FaceBasis:
+    """Its unknowns go cell by cell, in the canonical order. In 1D and at degree 0, only the order changes."""
+
+    def __init__(self, rows: Rows) -> None:
+        grid, basis = rows.grid, rows.grid.basis(rows.space)
+        self.order = rows.of_cells[grid.position[: grid.owned].argsort()].ravel()
+        self.is_plain, self._components = grid.dim == 1 or not basis.degree, rows.components
+        # Where `around` puts each unknown for the solve.
+        self.labels = (self.order if self.is_plain else np.arange(len(self.order))).astype(np.int32)
+        in_a_cell = np.eye(basis.size)
+        if not self.is_plain:
+            corners = [(0.0,), (1.0,)] if grid.cell.is_tensor else grid.cell.vertices
+            nodes = np.array(FIAT.reference_element.make_lattice(corners, basis.degree, variant="gll"))
+            nodes = Points.product([nodes[:, 0]] * grid.dim).coordinates if grid.cell.is_tensor else nodes
+            in_a_cell = np.linalg.inv(basis.table(nodes))
+            in_a_cell[abs(in_a_cell) < 1e-15] = 0
+        self._block = np.kron(in_a_cell, np.eye(rows.components))
+        # From its coefficients to the rows of a vector.
+        self.to_rows = sparse.kron(sparse.eye_array(grid.owned), sparse.csr_array(self._block), format="csr")
+        self.to_rows = self.to_rows[self.order.argsort()]
+        self.to_rows.eliminate_zeros()
+        self.from_rows = self.to_rows.T.tocsr()
+
+    def transformed(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        matrix = matrix[self.order][:, self.order]
+        if self.is_plain:
+            return matrix
+        blocks, count = matrix.tobsr(self._block.shape), self._components
+        blocks.data = self._block.T @ blocks.data @ self._block
+        sizes = abs(blocks.data).reshape(len(blocks.data), len(self._block) // count, count, -1, count)
+        is_rounding = (sizes <= _NEGLIGIBLE * sizes.max(axis=(1, 3), keepdims=True)).reshape(blocks.data.shape)
+        is_between_cells = blocks.indices != np.repeat(np.arange(len(blocks.indptr) - 1), np.diff(blocks.indptr))
+        blocks.data[is_rounding & is_between_cells[:, None, None]] = 0
+        matrix = blocks.tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def around(self, block: Block, bind: Binder, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        """From a solve in this basis to one on the rows. A plain one is on them already."""
+        if self.is_plain:
+            return bind(b, x)
+        library, load, solution = block.library(SPARSE), block.zeros(x.shape[1]), block.zeros(x.shape[1])
+        forth, back = (
+            multiplication(library, self.from_rows, b, load),
+            multiplication(library, self.to_rows, solution, x),
+        )
+        return native.InTurn(forth, bind(load, solution), back)

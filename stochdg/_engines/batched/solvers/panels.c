@@ -1,0 +1,30 @@
+/* A sparse matrix in panels of four rows that share their columns, so that each load of x serves four entries. */
+
+INLINE void add_column(int together, const double *values, const lanes *x, long stride, lanes sum[][4]) {
+    for (int g = 0; g < together; g++)
+        for (int i = 0; i < 4; i++) sum[g][i] += values[i] * x[g * stride];
+}
+
+INLINE void multiply_groups(int together, long panels, long is_backward, const long *starts, const int *columns,
+                            const double *values, const lanes *x, lanes *y, long stride) {
+    for (long panel = 0; panel < panels; panel++) {
+        lanes sum[4][4] = {0};
+        long p = starts[panel], end = starts[panel + 1];
+        if (together == 1) {
+            for (; p + 2 <= end; p += 2)
+                for (int j = 0; j < 2; j++) add_column(1, values + 4 * (p + j), x + columns[p + j], stride, sum + j);
+            for (int i = 0; i < 4; i++) sum[0][i] += sum[1][i];
+        }
+        for (; p < end; p++) add_column(together, values + 4 * p, x + columns[p], stride, sum);
+        for (int g = 0; g < together; g++)
+            for (int i = 0; i < 4; i++) y[g * stride + (is_backward ? 4 * (panels - panel) - 1 - i : 4 * panel + i)] = sum[g][i];
+    }
+}
+
+/* y = A x, with the rows of A reversed if `is_backward`. x may be y: then each panel reads what those before it wrote. */
+void multiply(long groups, long panels, long is_backward, const long *starts, const int *columns, const double *values,
+              const lanes *x, lanes *y, long stride) {
+#define CALL(n) multiply_groups(n, panels, is_backward, starts, columns, values, x + g * stride, y + g * stride, stride)
+    OVER_GROUPS(CALL)
+#undef CALL
+}

@@ -1,0 +1,61 @@
+"""Products and triangular solves whose neighbouring rows have much the same columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...._base import native
+from ...._compiler.block import Block
+
+_HEIGHT = 4
+
+
+def padded(count: int) -> int:
+    """The rows of the vectors that panels work on."""
+    return count + -count % _HEIGHT
+
+
+def with_shape(matrix: sparse.csr_array, rows: int, columns: int) -> sparse.csr_array:
+    """With further zero rows and columns."""
+    starts = np.pad(matrix.indptr, (0, rows - matrix.shape[0]), mode="edge")
+    return sparse.csr_array((matrix.data, matrix.indices, starts), shape=(rows, columns))
+
+
+class Panels:
+    """A square matrix. If `is_backward`, it comes with its rows and columns reversed, and is applied so."""
+
+    def __init__(self, matrix: sparse.csr_array, *, is_backward: bool = False) -> None:
+        count = padded(matrix.shape[0])
+        panels = with_shape(matrix, count, count).tobsr((_HEIGHT, 1))
+        panels.sort_indices()
+        columns = (count - 1 - panels.indices if is_backward else panels.indices).astype(np.int32)
+        self._arguments = count // _HEIGHT, int(is_backward), panels.indptr.astype(np.int64), columns, panels.data
+        self.size = panels.data.size + len(columns)
+
+    @classmethod
+    def solving(cls, triangle: sparse.csr_array, *, is_upper: bool = False) -> Panels:
+        """Applied in place, it solves with a triangular matrix."""
+        count = padded(triangle.shape[0])
+        is_padding = np.arange(count) >= triangle.shape[0]
+        triangle = with_shape(triangle, count, count) + sparse.diags_array(is_padding.astype(float))
+        entries = (triangle[::-1, ::-1] if is_upper else triangle).tocoo()
+        is_within = entries.row // _HEIGHT == entries.col // _HEIGHT
+        blocks = np.zeros((count // _HEIGHT, _HEIGHT, _HEIGHT))
+        blocks.reshape(count, _HEIGHT)[entries.row[is_within], entries.col[is_within] % _HEIGHT] = entries.data[
+            is_within
+        ]
+        # NumPy's inverse exchanges no rows of an upper triangle.
+        inverses = np.linalg.inv(blocks.transpose(0, 2, 1)).transpose(0, 2, 1)
+        entries.data = np.where(is_within, entries.row == entries.col, -entries.data)
+        inverse = sparse.bsr_array((inverses, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+        inverse.eliminate_zeros()
+        return cls(inverse @ entries.tocsr(), is_backward=is_upper)
+
+    def bind(self, block: Block, x: np.ndarray, y: np.ndarray) -> Callable[[], Any]:
+        library = block.library(Path(__file__).with_suffix(".c"))
+        return native.bind(library, "multiply", block.groups, *self._arguments, x, y, x.shape[1])
