@@ -43,9 +43,14 @@ class KernelWriter:
     symbols: the vectors that it reads, after the one that it writes.
     index_slots: the (basis, side) whose node numbers make up an entity's row of the index.
     shared, own: the fixed nodes in the array that all entities share, and in an entity's own row.
+
+    If `is_scaled`, each row of the result is multiplied by its entry in the last argument.
     """
 
-    def __init__(self, integral: Integral, shapes: Mapping[Node, tuple[int, ...]], result: str) -> None:
+    def __init__(
+        self, integral: Integral, shapes: Mapping[Node, tuple[int, ...]], result: str, *, is_scaled: bool
+    ) -> None:
+        self._is_scaled = is_scaled
         self._integral, self._shapes, self._result = integral, shapes, result
         self._points = integral.patch.points
         self.symbols: list[Any] = []
@@ -75,7 +80,8 @@ class KernelWriter:
         is_reduction = self._result in ("sum", "max")
         return f"""
 void {name}(long groups, long entities, lanes *const *vectors, const long *strides,
-        const double *restrict shared, const double *restrict tables, const int *restrict indices) {{
+        const double *restrict shared, const double *restrict tables, const int *restrict indices,
+        const double *restrict scales) {{
 {text["call"]}
 for (long g = 0; g < groups; g++) {{
 lanes *restrict out = vectors[0] + g * strides[0];
@@ -190,6 +196,7 @@ for (int q = 0; q < {points}; q++) {{
         ]
         assign = "=" if self._result == "store" else "+="
         total = " + ".join(f"{array}[i]" for array in arrays)
+        total = f"scales[{row}] * ({total})" if self._is_scaled else total
         self._sections["scatter"].append(f"for (int i = 0; i < {basis.size}; i++) out[{row}] {assign} {total};")
 
     def _vector(self, node: Node) -> str:

@@ -27,7 +27,7 @@ class Trace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """Leaves are "number", "constant", "array", "geometry", "field" and "test"; `data` says which."""
+    """Leaves are "number", "constant", "array", "geometry", "random", "field" and "test"; `data` says which."""
 
     op: str
     args: tuple[Node, ...]
@@ -133,6 +133,28 @@ class Graph:
                 raise NotLinearError(node.op)
             found[node] = {key: term for key, term in terms.items() if term is not self.zero}
         return found[root]
+
+    def made_up(self, roots: list[Node]) -> list[Node]:
+        """Fixed nodes that are zero only where these are so at all times and on all paths, and as uniform in space."""
+        found: dict[Node, Node] = {}
+        in_space: set[Node] = set()
+        for node in ordered(roots):
+            if node.op in ("geometry", "field") or not in_space.isdisjoint(node.args):
+                in_space.add(node)
+        for node in ordered(roots, stop=lambda node: not node.varies):
+            parts = [found[arg] for arg in node.args] if node.varies else []
+            anything = self.leaf("random", (len(found), node in in_space))
+            if not node.varies:
+                found[node] = node
+            elif node.op in ("add", "multiply"):
+                found[node] = getattr(self, node.op)(*parts)
+            elif node.op == "where" and not node.args[0].varies:
+                found[node] = self.where(*parts)
+            elif node.op == "where":
+                found[node] = self.add(parts[1], self.multiply(anything, parts[2]))
+            else:
+                found[node] = self.multiply(anything, parts[0]) if node.op == "divide" else anything
+        return [found[root] for root in roots]
 
 
 def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> Iterator[Node]:

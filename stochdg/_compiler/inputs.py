@@ -42,6 +42,11 @@ def is_constant(symbol: Any) -> bool:
     return isinstance(symbol, fd.Constant) or symbol.ufl_element().family() == "Real"
 
 
+def is_lasting(symbol: Any) -> bool:
+    """Whether a symbol of each path's own changes only by being written or projected, and that seldom."""
+    return getattr(symbol, "is_lasting", False)
+
+
 def has_macro_element(expression: Any) -> bool:
     return any(not is_constant(s) and internals.is_macro(s.function_space()) for s in symbols_in(expression))
 

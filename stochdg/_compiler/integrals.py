@@ -80,8 +80,13 @@ class LinearPart:
     factors: dict[tuple[Node, Node], Node]
 
 
-def split_linear(integrals: list[Integral], fields: Collection[Any]) -> tuple[list[LinearPart], list[Integral]] | None:
-    """Fixed matrices on the fields, and what does not depend on the fields; None if the form is not like that."""
+def split_linear(
+    integrals: list[Integral], fields: Collection[Any], *, may_vary: bool = False
+) -> tuple[list[LinearPart], list[Integral]] | None:
+    """Fixed matrices on the fields, and what does not depend on the fields; None if the form is not like that.
+
+    With `may_vary`, what changes in the matrices is made up, so that they have every entry that they can ever have.
+    """
     linear, rest = [], []
 
     def is_field(node: Node) -> bool:
@@ -98,7 +103,9 @@ def split_linear(integrals: list[Integral], fields: Collection[Any]) -> tuple[li
                 remainder[test] = parts.pop(None)
             factors.update({(test, field): factor for field, factor in parts.items() if test and field})
         if any(factor.varies for factor in factors.values()):
-            return None
+            if not may_vary:
+                return None
+            factors = dict(zip(factors, integral.graph.made_up(list(factors.values())), strict=True))
         linear.append(LinearPart(integral.patch, factors))
         if remainder:
             rest.append(dataclasses.replace(integral, terms=remainder))

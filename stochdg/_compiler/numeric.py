@@ -60,6 +60,8 @@ def _leaf(node: Node, patch: Patch, values: Mapping[Any, np.ndarray]) -> Any:
         return values[node.data[0]][node.data[1]]
     if node.op == "array":
         return node.data.array
+    if node.op == "random":
+        return np.random.default_rng(node.data[0]).uniform(1, 2, (patch.size, len(patch.points)) if node.data[1] else 1)
     if node.op == "field":
         symbol, component, derivative, side = node.data
         return patch.field(symbol.function_space(), values[symbol][:, component], derivative, side)

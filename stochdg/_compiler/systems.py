@@ -46,12 +46,12 @@ class ImplicitSystem:
     def forms(self) -> list[Any]:
         return [*(auxiliary.form for auxiliary in self.auxiliaries), self.operator]
 
-    def linearised(self, direction_of: Callable[[Any], Any]) -> ImplicitSystem:
+    def linearised(self, direction_of: Callable[[Any], Any], *, is_affine: bool = False) -> ImplicitSystem:
         """The derivative at the present fields. `direction_of` makes the new field that varies each one."""
         directions = {field: direction_of(field) for field in self.fields}
 
         def derivative(form: Any) -> Any:
-            form = differentiable(form)
+            form = expanded(form) if is_affine else differentiable(form)
             held = [field for field in self.fields if field in form.coefficients()]
             return sum_of_forms(expanded(ufl.derivative(form, field, directions[field])) for field in held)
 

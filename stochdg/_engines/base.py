@@ -64,6 +64,10 @@ class Engine(abc.ABC):
         """The call writes what the maps make of an array (rows, width)."""
         return lambda values: self.write(symbol, applied(maps, values))
 
+    def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
+        """The call says whether any may have changed since the call before."""
+        return lambda: True
+
     def uses(self, symbol: Any) -> bool:
         """False only if no form so far holds the symbol."""
         return True

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from .._base.errors import FallbackWarning, warn
 from .._compiler import algebra
-from .._compiler.inputs import depends_on, symbols_in, terminals
+from .._compiler.inputs import depends_on, is_lasting, symbols_in, terminals
 from .._compiler.numeric import Sampler
 from .._compiler.systems import Projection
 from .._mesh import internals
@@ -72,6 +72,7 @@ class Contrast:
             return
         if is_varying:
             self._means = symbols.field(self._means.function_space(), "material")
+            self._means.is_lasting = all(is_lasting(s) for s in symbols_in(material) if s in symbols.varying)
             test = fd.TestFunction(self._means.function_space())
             form = integration.finished(resolution.form("diffusion", ufl.inner(material, test) * integration.dx))
             self.upkeep = Projection(self._means, integration.mass(self._means, test), form)

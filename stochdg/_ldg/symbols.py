@@ -276,7 +276,7 @@ class Symbols:
             # A field of each path's own holds a sample, for the checks before a run.
             internals.assign(draw.symbol, draw.values(0, np.zeros(1, dtype=int)))
             if field.per_path:
-                self.per_path(draw.symbol)
+                self.per_path(draw.symbol).is_lasting = True
         return self._random_fields[field]
 
 

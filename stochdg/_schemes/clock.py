@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compiler.inputs import symbols_in
 from .._engines.base import Engine
 from .._ldg.discretisation import LDG
 from .._ldg.symbols import Quantity
@@ -19,7 +20,9 @@ class Clock:
     def __init__(self, ldg: LDG, engine: Engine) -> None:
         self._symbols, self._engine = ldg.symbols, engine
         upkeeps = [one.contrast.upkeep for one in ldg.components]
-        self._follow_materials = [engine.projector(upkeep) for upkeep in upkeeps if upkeep]
+        self._follow_materials = [
+            (engine.change_detector(symbols_in(upkeep.form)), engine.projector(upkeep)) for upkeep in upkeeps if upkeep
+        ]
         self._writers: dict[Any, Callable[[np.ndarray], None]] = {}
         for expansion in ldg.symbols.expansions:
             engine.watch(expansion.inputs, expansion.refresh)
@@ -60,8 +63,9 @@ class Clock:
         if moment is not None:
             self._write("value", moment.value)
             self._write("integral", moment.integral)
-        for follow in self._follow_materials:
-            follow()
+        for has_changed, follow in self._follow_materials:
+            if has_changed():
+                follow()
 
     def _write(self, quantity: Quantity, brownian: np.ndarray) -> None:
         for channel in self._symbols.channels.get(quantity, ()):

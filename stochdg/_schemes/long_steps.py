@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 from .._base.kinds import Expression, Form
 from .._compiler import algebra
-from .._compiler.inputs import depends_on
+from .._compiler.inputs import depends_on, symbols_in
 from .._compiler.numeric import Sampler
 from .._compiler.systems import ImplicitSystem
 from .._engines.base import Engine, Failed
@@ -82,12 +82,20 @@ def _largest_eigenvalue(ldg: LDG, engine: Engine, stiffness: Expression) -> Call
     if algebra.is_zero(stiffness):
         return lambda: 0.0
     if depends_on(stiffness, ldg.symbols.varying):
-        largest = engine.maximum(stiffness, centre)
+        largest, has_changed = engine.maximum(stiffness, centre), engine.change_detector(symbols_in(stiffness))
+
+        @functools.cache
+        def latest() -> float:
+            values = np.sort((values := largest())[np.isfinite(values)])
+            # A path that is blowing up must not slow the others down.
+            return (
+                min(values[-1], 500 * (values[len(values) // 2] + values[~(len(values) // 2)])) if len(values) else 0.0
+            )
 
         def of_the_block() -> float:
-            values = (values := largest())[np.isfinite(values)]
-            # A path that is blowing up must not slow the others down.
-            return min(values.max(), 1e3 * np.median(values)) if len(values) else 0.0
+            if has_changed():
+                latest.cache_clear()
+            return latest()
 
         return of_the_block
     sampler = Sampler(grid, stiffness, centre)

@@ -6,9 +6,11 @@ import functools
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ..._compiler.inputs import symbols_in
 from ..._compiler.integrals import split_linear
 from ..._compiler.systems import ImplicitSystem
 from .context import Context, Operator
@@ -19,26 +21,50 @@ class Condensed:
     """The operator as a function of the unknown alone."""
 
     def __init__(self, context: Context, system: ImplicitSystem) -> None:
-        self._context, self.system = context, system
+        self.context, self.system = context, system
         self.rows = context.rows(system.unknown)
         self.unknown = context.vector(system.unknown)
 
     @functools.cached_property
     def _operators(self) -> list[Operator]:
-        context, system = self._context, self.system
+        context, system = self.context, self.system
         last = Operator(context, system.operator, self.rows, context.block.zeros(self.rows.local))
         return [*map(context.projector, system.auxiliaries), last]
 
     @functools.cached_property
+    def is_fixed(self) -> bool:
+        """Whether it is affine in the unknown, with a matrix that is the same for all paths and times."""
+        return self._splits(may_vary=False)
+
+    @functools.cached_property
     def is_affine(self) -> bool:
-        """In the unknown, with a matrix that is the same for all paths and times."""
-        context, system = self._context, self.system
-        splits = [split_linear(context.lower(form, context.varying)[0], system.fields) for form in system.forms]
+        return self._splits(may_vary=True)
+
+    def _splits(self, *, may_vary: bool) -> bool:
+        context, system = self.context, self.system
+        lowered = [context.lower(form, context.varying)[0] for form in system.forms]
+        splits = [split_linear(integrals, system.fields, may_vary=may_vary) for integrals in lowered]
         return bool(self.rows.comm.allreduce(None not in splits, op=MPI.LAND))
 
+    @functools.cached_property
+    def coefficients(self) -> list[Any]:
+        """The symbols, beyond its own fields, that change during a run."""
+        varying, fields = self.context.varying, self.system.fields
+        return [symbol for symbol in symbols_in(*self.system.forms) if symbol in varying and symbol not in fields]
+
+    def with_data(self, load: np.ndarray, step: float) -> np.ndarray:
+        """The right-hand side of an affine system: boundary values and other fields add to the load."""
+        if not self.at_zero:
+            return load
+        for operator in self.at_zero:
+            operator()
+        with np.errstate(all="ignore"):
+            return np.add(load, np.multiply(step, operator.out, out=operator.out), out=operator.out)
+
+    @functools.cached_property
     def at_zero(self) -> list[Operator]:
         """The calls that leave an affine operator's vector at zero in the last one's `out`; none if that is zero."""
-        context, comm = self._context, self.rows.comm
+        context, comm = self.context, self.rows.comm
         vanishing, operators = [self.system.unknown], []
         for auxiliary in self.system.auxiliaries:
             if comm.allreduce((operator := context.projector(auxiliary, vanishing)).is_zero, op=MPI.LAND):
@@ -52,39 +78,56 @@ class Condensed:
         """Compile now, so that a form that cannot be compiled is known before the run."""
         _ = self._operators
 
+    @property
+    def out(self) -> np.ndarray:
+        return self._operators[-1].out
+
     def __call__(self) -> Any:
         """The operator's vector at the unknown's present value."""
         for operator in self._operators:
             operator()
-        return self._operators[-1].out
+        return self.out
 
-    @functools.cached_property
-    def _assemblers(self) -> list[Any]:
+    def _assemblers(self, *, is_made_up: bool) -> list[Any]:
         system = self.system
         tested = [*system.fields[1:], system.unknown]
         return [
-            self._context.matrices(form, system.fields, self._context.rows(field))
+            self.context.matrices(form, system.fields, self.context.rows(field), is_made_up=is_made_up)
             for form, field in zip(system.forms, tested, strict=True)
         ]
 
+    @functools.cached_property
+    def _present(self) -> list[Any]:
+        return self._assemblers(is_made_up=False)
+
     def matrix(self) -> sparse.csr_array:
         """The linear part of an affine operator, as (owned rows, global columns)."""
-        context, system = self._context, self.system
+        return self._condensed(self._present)
+
+    def pattern(self) -> sparse.csr_array:
+        """The same with made-up coefficients, so that it has all the entries that it can ever have."""
+        return self._condensed(self._assemblers(is_made_up=True))
+
+    def _condensed(self, assemblers: list[Any]) -> sparse.csr_array:
+        context, system = self.context, self.system
         in_terms_of_unknown = {system.unknown: self.rows.identity()}
 
         def substituted(assemble: Any, owned: int) -> sparse.csr_array:
             terms = (matrix @ in_terms_of_unknown[field] for field, matrix in assemble().items())
             return functools.reduce(lambda a, b: a + b, terms, sparse.csr_array((owned, self.rows.total)))
 
-        for auxiliary, assemble in zip(system.auxiliaries, self._assemblers, strict=False):
+        for auxiliary, assemble in zip(system.auxiliaries, assemblers, strict=False):
             rows = context.rows(auxiliary.target)
             owned = context.inverse_mass(auxiliary.target, auxiliary.mass) @ substituted(assemble, rows.owned)
             in_terms_of_unknown[auxiliary.target] = rows.with_ghost_rows(pruned(owned, components=self.rows.components))
-        return pruned(substituted(self._assemblers[-1], self.rows.owned), components=self.rows.components)
+        return pruned(substituted(assemblers[-1], self.rows.owned), components=self.rows.components)
 
     def linearised(self) -> Condensed:
         """The derivative at the present fields, whose own unknown is the direction."""
-        context = self._context
+        context = self.context
         return Condensed(
-            context, self.system.linearised(lambda old: context.own_field(fd.Function(old.function_space())))
+            context,
+            self.system.linearised(
+                lambda old: context.own_field(fd.Function(old.function_space())), is_affine=self.is_affine
+            ),
         )

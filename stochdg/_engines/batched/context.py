@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -11,7 +13,7 @@ from scipy import sparse
 from ..._base import native
 from ..._compiler.block import Block
 from ..._compiler.graph import Varies
-from ..._compiler.inputs import Inputs, is_constant, symbols_in
+from ..._compiler.inputs import Inputs, is_constant, is_lasting, symbols_in
 from ..._compiler.integrals import FormLowering, Integral, split_linear, without
 from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
@@ -30,6 +32,8 @@ class Context:
         self.library = block.library(SPARSE)
         self._lowering = FormLowering(grid)
         self.used: set[Any] = set()
+        # How often each lasting symbol has been given new values.
+        self.changes: Counter[Any] = Counter()
         self._vectors: dict[Any, np.ndarray] = {}
         self._rows: dict[Any, Rows] = {}
         self._inverse_masses: dict[Any, sparse.csr_array] = {}
@@ -41,6 +45,28 @@ class Context:
     def lower(self, form: Any, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
         self.used.update(symbols_in(form))
         return self._lowering(form, varying)
+
+    def beside(self, block: Block) -> Context:
+        """For another block, with vectors of its own but the same time."""
+        other = copy.copy(self)
+        other.block, other.library = block, block.library(SPARSE)
+        other._vectors = {s: self.vector(s) for s, varies in self._varying.items() if varies == Varies.WITH_TIME}
+        return other
+
+    def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
+        varying = self.varying
+        times = [self.vector(symbol) for symbol in symbols if varying.get(symbol) == Varies.WITH_TIME]
+        own = [symbol for symbol in symbols if varying.get(symbol) == Varies.WITH_PATH]
+        if not all(map(is_lasting, own)):
+            return lambda: True
+        seen: list[Any] = [None]
+
+        def has_changed() -> bool:
+            before, seen[0] = seen[0], ([self.changes[s] for s in own], [time.item() for time in times])
+            return bool(before != seen[0])
+
+        self.watch(symbols, lambda: seen.__setitem__(0, None))
+        return has_changed
 
     def own_field(self, function: Any) -> Any:
         """Give each path its own copy of a Function that only the engine uses."""
@@ -69,10 +95,15 @@ class Context:
         self.watch([form], kernels.refresh)
         return kernels
 
-    def matrices(self, form: Any, fields: Collection[Any], rows: Rows) -> Callable[[], dict[Any, sparse.csr_array]]:
-        """For a form that is linear in `fields`. All its other symbols are read from Firedrake at each call."""
-        integrals, inputs = self.lower(form, dict.fromkeys(fields, Varies.WITH_PATH))
-        split = split_linear(integrals, fields)
+    def matrices(
+        self, form: Any, fields: Collection[Any], rows: Rows, *, is_made_up: bool = False
+    ) -> Callable[[], dict[Any, sparse.csr_array]]:
+        """For a form that is linear in `fields`. Its other symbols are read from Firedrake at each call.
+
+        If `is_made_up`, those that change during a run are given random values instead.
+        """
+        integrals, inputs = self.lower(form, self.varying if is_made_up else dict.fromkeys(fields, Varies.WITH_PATH))
+        split = split_linear(integrals, fields, may_vary=is_made_up)
         assert split is not None
 
         def assemble() -> dict[Any, sparse.csr_array]:
@@ -125,8 +156,12 @@ class Operator:
         self._linear, rest = (None if is_in_place else split_linear(integrals, fields)) or ([], integrals)
         self._kernels = None
         if any(integral.terms and integral.patch.size for integral in rest):
-            scratch = out if inverse_mass is None else context.block.zeros(rows.local)
-            self._kernels = Kernels(rest, self._inputs, context.block, context.vector, scratch)
+            scratch, scales = out, None
+            if inverse_mass is not None and inverse_mass.nnz == rows.owned and not is_in_place:
+                scales = np.pad(inverse_mass.diagonal(), (0, rows.local - rows.owned))
+            elif inverse_mass is not None:
+                scratch = context.block.zeros(rows.local)
+            self._kernels = Kernels(rest, self._inputs, context.block, context.vector, scratch, scales=scales)
         self._calls: list[Callable[[], Any]] | None = None
         context.watch([form], self._refresh)
 
@@ -141,7 +176,7 @@ class Operator:
         calls: list[Callable[[], Any]] = []
         if self._kernels is not None:
             calls.append(self._kernels)
-            if inverse is not None:
+            if inverse is not None and self._kernels.out is not self.out:
                 calls.append(multiplication(library, inverse, self._kernels.out, self.out))
         for field, matrix in assemble_matrices(self._linear, self._inputs.values, self._rows).items():
             product = (

@@ -12,7 +12,7 @@ from ..._base import native
 from ..._base.errors import UnsupportedFormError
 from ..._compiler.block import Block
 from ..._compiler.graph import Varies
-from ..._compiler.inputs import Inputs, symbols_in
+from ..._compiler.inputs import Inputs, is_lasting, symbols_in
 from ..._compiler.integrals import Integral
 from ..._compiler.lowering import Lowering, expanded
 from ..._compiler.maps import LinearMap
@@ -27,8 +27,10 @@ from .kernels import Kernels
 from .maps import mapping
 from .solvers.choice import SolverChoice
 from .solvers.circulant import fits_lattice
+from .solvers.iterated import IteratedSolver
 from .solvers.linear import LinearSolver
 from .solvers.newton import NewtonSolver
+from .solvers.preconditioner import Preconditioner
 
 
 class BatchedEngine(Engine):
@@ -50,6 +52,8 @@ class BatchedEngine(Engine):
 
     def write(self, symbol: Any, values: np.ndarray) -> None:
         self._vector(symbol)[...] = self._block.from_columns(values)
+        if is_lasting(symbol):
+            self._context.changes[symbol] += 1
 
     def read(self, symbol: Any) -> np.ndarray:
         return self._block.as_columns(self._vector(symbol))
@@ -58,14 +62,22 @@ class BatchedEngine(Engine):
         if not maps:
             return super().mapper(symbol, maps)
         source = native.aligned_zeros(maps[0].shape[1], self.width)
-        calls = mapping(self._block, maps, source, self._vector(symbol))
+        compute = self._counted(symbol, native.InTurn(*mapping(self._block, maps, source, self._vector(symbol))))
 
         def write(values: np.ndarray) -> None:
             source[...] = values
-            for call in calls:
-                call()
+            compute()
 
         return write
+
+    def _counted(self, symbol: Any, change: Callable[[], Any]) -> Callable[[], Any]:
+        def count() -> None:
+            self._context.changes[symbol] += 1
+
+        return native.InTurn(change, count) if is_lasting(symbol) else change
+
+    def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
+        return self._context.change_detector(symbols)
 
     def uses(self, symbol: Any) -> bool:
         return symbol in self._context.used
@@ -118,14 +130,14 @@ class BatchedEngine(Engine):
         return self._context.kernels(form, out)
 
     def projector(self, projection: Projection) -> Callable[[], None]:
-        return self._context.projector(projection)
+        return self._counted(projection.target, self._context.projector(projection))
 
     def implicit_solver(self, system: ImplicitSystem) -> Solver:
         return self._solver(Condensed(self._context, system), ())
 
     def spectral_solver(self, system: ImplicitSystem, floating: Collection[int]) -> Solver | None:
         condensed = Condensed(self._context, system)
-        is_possible = fits_lattice(condensed.rows) and not self._linear_options and condensed.is_affine
+        is_possible = fits_lattice(condensed.rows) and not self._linear_options and condensed.is_fixed
         return self._solver(condensed, floating) if is_possible else None
 
     @property
@@ -137,10 +149,14 @@ class BatchedEngine(Engine):
         mass = context.mass(system.unknown, system.mass)
         inverse_mass = None if system.is_algebraic else context.inverse_mass(system.unknown, system.mass)
         choice = SolverChoice(mass @ rows.identity(), inverse_mass, rows, self._block, self._linear_options, floating)
-        if condensed.is_affine:
+        if condensed.is_fixed:
             return LinearSolver(context, condensed, choice)
         newton = {key: value for key, value in self.solver_parameters.items() if key.startswith("snes_")}
-        return NewtonSolver(context, condensed, mass, choice, newton)
+        preconditioner = Preconditioner(condensed.linearised(), mass, choice)
+        by_newton = NewtonSolver(context, condensed, mass, preconditioner, newton)
+        if newton or self._linear_options:
+            return by_newton
+        return IteratedSolver(condensed, mass, preconditioner, by_newton)
 
     def functional(self, form: Any) -> Callable[[], np.ndarray]:
         kernels = self._context.kernels(form, self._block.zeros(1), "sum")

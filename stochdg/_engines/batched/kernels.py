@@ -18,7 +18,10 @@ from ..._compiler.numeric import evaluate
 
 
 class Kernels:
-    """Calling it sets `out`: a vector or, if `reduction` is "sum" or "max", one number for each path."""
+    """Calling it sets `out`: a vector or, if `reduction` is "sum" or "max", one number for each path.
+
+    The vector's rows are multiplied by `scales`.
+    """
 
     def __init__(
         self,
@@ -28,8 +31,9 @@ class Kernels:
         vector_of: Callable[[Any], np.ndarray],
         out: np.ndarray,
         reduction: str | None = None,
+        scales: np.ndarray | None = None,
     ) -> None:
-        self._inputs, self.out = inputs, out
+        self._inputs, self.out, self._scales = inputs, out, np.zeros(1) if scales is None else scales
         self._integrals = [integral for integral in integrals if integral.terms and integral.patch.size]
         # A first integral that sets every row saves clearing the vector.
         stores = reduction is None and bool(self._integrals) and _covers_all_rows(self._integrals[0])
@@ -37,7 +41,8 @@ class Kernels:
         for position, integral in enumerate(self._integrals):
             values = self._fixed_values(integral)
             result = reduction or ("store" if stores and position == 0 else "add")
-            writer = KernelWriter(integral, {node: value.shape for node, value in values.items()}, result)
+            shapes = {node: value.shape for node, value in values.items()}
+            writer = KernelWriter(integral, shapes, result, is_scaled=scales is not None)
             self._writers.append(writer)
             self._tables.append(_packed(writer, values))
         self._calls: list[Callable[[], Any]] = [] if stores else [functools.partial(out.fill, 0.0)]
@@ -69,6 +74,7 @@ class Kernels:
                 strides,
                 *self._tables[position],
                 np.ascontiguousarray(index),
+                self._scales,
             )
             self._calls.append(native.bind(library, f"integral{position}", *arguments))
 

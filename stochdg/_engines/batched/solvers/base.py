@@ -15,3 +15,14 @@ class MatrixSolver(Protocol):
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         """The call that solves for the owned rows of x. If it returns a dict, those paths failed."""
+
+
+class RenewableSolver(MatrixSolver, Protocol):
+    """Of a matrix that changes. Costs are counted in applications of the operator to the whole block."""
+
+    cost: float
+    renewal_cost: float
+
+    def renew(self, step: float) -> bool:
+        """Take M - step K at the present coefficients. Says whether that is symmetric and positive definite, so that
+        it can be solved to rounding without pivoting."""

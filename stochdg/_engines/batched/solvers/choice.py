@@ -44,7 +44,9 @@ class SolverChoice:
         self._mass, self._inverse_mass = mass, inverse_mass
         self._rows, self._block, self._options = rows, block, options
         self._given = UserOptions(options)
-        self._can_factorise = rows.total <= _MOST_FACTORISED[rows.grid.dim]
+        self.can_factorise = rows.total <= _MOST_FACTORISED[rows.grid.dim]
+        # Whether the package's own solvers may be used.
+        self.is_free = not options and not rows.is_split
 
     def exact(self, stiffness: sparse.csr_array) -> MatrixSolver:
         """A solver for mass + stiffness, to rounding. The choice does not depend on the number of paths."""
@@ -55,7 +57,7 @@ class SolverChoice:
             return circulant.Circulant(uniform, rows, block, self._floating)
         if self._inverse_mass is not None and not self._options and not rows.comm.allreduce(stiffness.nnz):
             return InverseMass(self._inverse_mass, block)
-        if self._options or rows.is_split:
+        if not self.is_free:
             return self._petsc(stiffness, {"ksp_rtol": 1e-13})
         if rows.grid.dim == 1:
             return Factorised(self._mass + stiffness, rows, block)
@@ -64,7 +66,7 @@ class SolverChoice:
         if stencil is not None:
             cost = circulant.transform_cost(rows)
         else:
-            cost = entries * math.log2(rows.total) if self._can_factorise else math.inf
+            cost = entries * math.log2(rows.total) if self.can_factorise else math.inf
         radius = self._radius(stiffness)
         if self._inverse_mass is not None and polynomial.iterations_needed(radius) * entries < cost:
             solver = polynomial.Polynomial(self._inverse_mass @ stiffness, radius, self._inverse_mass, block)
@@ -72,17 +74,17 @@ class SolverChoice:
                 return solver
         if stencil is not None:
             return circulant.Circulant(stencil, rows, block)
-        if self._can_factorise:
+        if self.can_factorise:
             return Factorised(self._mass + stiffness, rows, block)
         return self._petsc(stiffness, {"ksp_rtol": 1e-13})
 
     def preconditioner(self, stiffness: sparse.csr_array, *, may_average: bool) -> MatrixSolver:
         """If `may_average`, the coefficients may be replaced by their mean over the cells."""
-        if self._options or self._rows.is_split:
+        if not self.is_free:
             return self._petsc(stiffness, {"ksp_rtol": 1e-2})
         if may_average and (stencil := self._stencil(stiffness, approximate=True)) is not None:
             return circulant.Circulant(stencil, self._rows, self._block)
-        if self._can_factorise:
+        if self.can_factorise:
             return Factorised(self._mass + stiffness, self._rows, self._block, is_exact=False)
         return self._petsc(stiffness, {"ksp_rtol": 1e-2})
 
@@ -111,9 +113,9 @@ class SolverChoice:
         iterative = {"ksp_type": "gmres", "ksp_max_it": 2000, "ksp_atol": 1e-200, **tolerance}
         if self._options.keys() & {"ksp_type", "pc_type"}:
             name, options = "petsc", iterative | ({} if "pc_type" in self._options else direct_solver())
-        elif not self._can_factorise and self._radius(stiffness) < _WELL_CONDITIONED:
+        elif not self.can_factorise and self._radius(stiffness) < _WELL_CONDITIONED:
             name, options = "krylov", iterative | {"pc_type": "bjacobi"}
-        elif self._can_factorise or self._rows.components > 1:
+        elif self.can_factorise or self._rows.components > 1:
             name, options = "parallel factorised", direct_solver()
         else:
             name, options = "multigrid", iterative | {"pc_type": "gamg", "mg_levels_pc_type": "sor"}

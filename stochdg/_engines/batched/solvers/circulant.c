@@ -1,71 +1,4 @@
-/* Solve a block circulant system by an FFT over the cells, with the paths in the lanes.
- *
- * Library FFTs vectorise within one transform, which suits long transforms. These are short and
- * many, and taking one path to a lane needs no shuffles at all. */
-
-typedef struct { lanes re, im; } pair;
-typedef struct { double re, im; } number;
-
-INLINE pair plus(pair a, pair b) { return (pair){a.re + b.re, a.im + b.im}; }
-INLINE pair minus(pair a, pair b) { return (pair){a.re - b.re, a.im - b.im}; }
-INLINE pair times_i(pair a) { return (pair){-a.im, a.re}; }
-INLINE pair conjugate(pair a) { return (pair){a.re, -a.im}; }
-INLINE pair times(number w, pair a) { return (pair){w.re * a.re - w.im * a.im, w.re * a.im + w.im * a.re}; }
-
-/* out[l] = sum_k in[k * step] w^(k l), where w = roots[turn] is the p-th root of unity; p is 2, 4 or odd. */
-INLINE void butterfly(int p, const pair *in, long step, const number *roots, long turn, pair *out) {
-    if (p == 2) {
-        out[0] = plus(in[0], in[step]), out[1] = minus(in[0], in[step]);
-    } else if (p == 4) {
-        pair a = plus(in[0], in[2 * step]), b = minus(in[0], in[2 * step]);
-        pair c = plus(in[step], in[3 * step]), d = times_i(minus(in[step], in[3 * step]));
-        out[0] = plus(a, c), out[1] = minus(b, d), out[2] = minus(a, c), out[3] = plus(b, d);
-    } else {
-        out[0] = in[0];
-        for (int k = 1; 2 * k < p; k++) out[0] = plus(out[0], plus(in[k * step], in[(p - k) * step]));
-        for (int l = 1; 2 * l < p; l++) {
-            pair even = in[0], odd = {0};
-            for (int k = 1; 2 * k < p; k++) {
-                number w = roots[k * l % p * turn];
-                pair sum = plus(in[k * step], in[(p - k) * step]), difference = minus(in[k * step], in[(p - k) * step]);
-                even.re += w.re * sum.re, even.im += w.re * sum.im;
-                odd.re += w.im * difference.re, odd.im += w.im * difference.im;
-            }
-            out[l] = plus(even, times_i(odd)), out[p - l] = minus(even, times_i(odd));
-        }
-    }
-}
-
-/* One radix-p pass of Stockham's algorithm, after passes whose radices multiply to `done`. */
-INLINE void pass(int p, long n, long done, long batch, const number *restrict roots,
-                 const pair *restrict x, pair *restrict y, pair *restrict out) {
-    long m = n / done / p, s = done * batch;
-    for (long j = 0; j < m; j++)
-        for (long q = 0; q < s; q++) {
-            butterfly(p, x + q + s * j, s * m, roots, n / p, out);
-            y[q + s * p * j] = out[0];
-            for (int l = 1; l < p; l++) y[q + s * (p * j + l)] = j ? times(roots[j * l * done], out[l]) : out[l];
-        }
-}
-
-/* Transform `batch` interleaved lines of length n. The result is in x or y, and is returned. */
-static pair *transform(long n, long batch, const number *roots, pair *x, pair *y) {
-    for (long done = 1; done < n;) {
-        long left = n / done, p = left % 4 == 0 ? 4 : 2;
-        while (left % p) p++;
-        pair small[5];
-        switch (p) {
-        case 2: pass(2, n, done, batch, roots, x, y, small); break;
-        case 3: pass(3, n, done, batch, roots, x, y, small); break;
-        case 4: pass(4, n, done, batch, roots, x, y, small); break;
-        case 5: pass(5, n, done, batch, roots, x, y, small); break;
-        default: { pair large[p]; pass(p, n, done, batch, roots, x, y, large); }
-        }
-        pair *swapped = x;
-        x = y, y = swapped, done *= p;
-    }
-    return x;
-}
+/* Solve a block circulant system by an FFT over the cells. Follows fft.h. */
 
 typedef struct {
     long block;            /* unknowns in a cell */
@@ -144,4 +77,36 @@ void solve(long groups, long n0, long n1, long n2, long block, const number *roo
                 real_backward(w, n2, roots2, rows + j * n2 * block, spectrum + j * half * block, x);
         }
     }
+}
+
+/* inverse[f] = scale / sum_o phases[f][o] (mass[o] - step stiffness[places[o]]), with the frequencies f in the lanes.
+ * Gauss and Jordan's method, without pivoting. Returns whether a pivot is negative or zero. */
+int invert_symbol(long frequencies, long offsets, long b, const pair *phases, const double *mass, const long *places,
+                   const double *stiffness, const double *step, double scale, pair *restrict a, number *inverse) {
+    mask is_indefinite = splat(0) != 0;
+    for (long first = 0; first < frequencies; first += LANES, phases += offsets) {
+        memset(a, 0, b * b * sizeof(pair));
+        for (long o = 0; o < offsets; o++)
+            for (long e = 0; e < b * b; e++) {
+                double entry = mass[o * b * b + e] - *step * stiffness[places[o * b * b + e]];
+                if (entry) a[e].re += entry * phases[o].re, a[e].im += entry * phases[o].im;
+            }
+        for (long k = 0; k < b; k++) {
+            pair *row = a + k * b, pivot = row[k];
+            is_indefinite |= pivot.re <= 0;
+            lanes factor = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
+            pivot = (pair){pivot.re * factor, -pivot.im * factor};
+            row[k] = (pair){splat(1), splat(0)};
+            for (long j = 0; j < b; j++) row[j] = product(pivot, row[j]);
+            for (pair *other = a; other < a + b * b; other += b) {
+                if (other == row) continue;
+                pair multiple = other[k];
+                other[k] = (pair){0};
+                for (long j = 0; j < b; j++) other[j] = minus(other[j], product(multiple, row[j]));
+            }
+        }
+        for (long l = 0; l < LANES && first + l < frequencies; l++)
+            for (long e = 0; e < b * b; e++) *inverse++ = (number){scale * LANE(a[e].re, l), scale * LANE(a[e].im, l)};
+    }
+    return any(is_indefinite);
 }

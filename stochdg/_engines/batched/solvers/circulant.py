@@ -14,8 +14,12 @@ from scipy import sparse
 from ...._base import native
 from ...._compiler.block import Block
 from ...._mesh.quadrature import cell_rule
+from ..condensation import Condensed
+from ..matrices import FFT, is_symmetric, sum_of_factors
 from ..rows import Rows
+from .probing import on_columns
 
+_SOURCE = Path(__file__).with_suffix(".c")
 _ROWS_AT_A_TIME = 2**16
 
 
@@ -27,12 +31,7 @@ def fits_lattice(rows: Rows) -> bool:
 def transform_cost(rows: Rows) -> float:
     """Per row, in units of one entry of a sparse product."""
     assert rows.grid.lattice is not None
-    radices = 0
-    for length in rows.grid.lattice:
-        for prime in range(2, length + 1):
-            while length % prime == 0:
-                length, radices = length // prime, radices + prime
-    return 10 + radices + 1.5 * rows.of_cells.shape[1]
+    return 10 + sum(map(sum_of_factors, rows.grid.lattice)) + 1.5 * rows.of_cells.shape[1]
 
 
 def mean_stencil(matrix: sparse.csr_array, rows: Rows) -> tuple[np.ndarray, bool]:
@@ -88,7 +87,8 @@ class Circulant:
         inverse = np.linalg.inv(symbol)
         inverse[origin] = at_origin
         # The kernel's transforms scale by the number of cells, and its real ones by two.
-        inverse = np.ascontiguousarray(np.moveaxis(inverse, 0, -3)) / (2 * math.prod(lattice))
+        self._scale = 1 / (2 * math.prod(lattice))
+        inverse = self._inverse = np.ascontiguousarray(np.moveaxis(inverse, 0, -3)) * self._scale
         lengths = [lattice[0], math.prod(lattice[1:-1]), lattice[-1]]
         roots = np.concatenate([np.exp(-2j * np.pi * np.arange(length) / length) for length in lengths])
         order = rows.of_cells[rows.grid.position.argsort()].astype(np.int32)
@@ -96,9 +96,52 @@ class Circulant:
             native.aligned_zeros(2 * cells * size, block.lanes)
             for cells in (symbol.size // size**2, *[max(lengths)] * 2)
         ]
-        self._library = block.library(Path(__file__).with_suffix(".c"))
+        self._library = block.library(FFT, _SOURCE)
         self._arguments = [block.groups, *lengths, size, roots, order, inverse, *work]
         self.size = 2 * inverse.size + work[0].size
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         return native.bind(self._library, "solve", *self._arguments, b, x)
+
+
+class RenewedCirculant(Circulant):
+    """For an operator that changes with time alone, and is the same in every cell. `made_up` is its pattern."""
+
+    name = "renewed fft"
+
+    def __init__(self, operator: Condensed, mass: sparse.csr_array, made_up: sparse.csr_array) -> None:
+        self._is_symmetric = is_symmetric(made_up)
+        rows, block = operator.rows, operator.context.block
+        lattice, of_cells = rows.grid.lattice, rows.of_cells[rows.grid.position.argsort()]
+        assert lattice is not None
+        size, dim = of_cells.shape[1], len(lattice)
+        identity = np.zeros((*lattice, size, size))
+        identity[(0,) * dim] = np.eye(size)
+        super().__init__(identity, rows, block)
+        units = np.zeros((rows.local, size))
+        units[of_cells[0], np.arange(size)] = 1
+        operator = on_columns(operator, units)
+        cell_of_row = of_cells.ravel().argsort() // size
+        near = np.unique(cell_of_row[(abs(made_up) + abs(mass))[:, of_cells[0]].tocoo().row])
+        offsets = -np.transpose(np.unravel_index(near, lattice)) % lattice
+        reached = of_cells[near]
+        group, lane = np.divmod(np.arange(size), operator.out.shape[2])
+        places = np.ravel_multi_index((group, reached[:, :, None], lane), operator.out.shape)
+        numbers = np.moveaxis(np.indices((*lattice[:-1], lattice[-1] // 2 + 1)), 1, -1).reshape(dim, -1)
+        angles, by_frequency = 2 * np.pi * (offsets / lattice) @ numbers, Block.holding(numbers.shape[1])
+        angles = np.pad(angles, [(0, 0), (0, by_frequency.width - angles.shape[1])], mode="edge")
+        phases, self._step = by_frequency.zeros(2 * len(offsets)), np.zeros(1)
+        phases[:, ::2], phases[:, 1::2] = (by_frequency.from_columns(part(angles)) for part in (np.cos, np.sin))
+        self._invert = native.bind(
+            by_frequency.library(FFT, _SOURCE),
+            "invert_symbol",
+            *(numbers.shape[1], len(offsets), size, phases, (mass @ units)[reached], places, operator.out),
+            *(self._step, self._scale, native.aligned_zeros(2 * size**2, by_frequency.lanes), self._inverse),
+        )
+        self._probe = operator
+        self.cost, self.renewal_cost = 0.8, (len(operator.out) + size**2 / 100) / block.groups
+
+    def renew(self, step: float) -> bool:
+        self._step[0] = step
+        self._probe()
+        return not self._invert() and self._is_symmetric

@@ -26,8 +26,7 @@ class LinearSolver:
         self._matrix: sparse.csr_array | None = None
         self._solvers: dict[float, tuple[MatrixSolver, dict[int, Callable[[], Any]]]] = {}
         self.method = ""
-        # Boundary values and other fields make the operator differ from zero at zero.
-        self._data = condensed.at_zero()
+        _ = condensed.at_zero  # compiled now, so that a form that cannot be is known before the run
         context.watch(condensed.system.forms, self._check_matrix)
 
     def _check_matrix(self) -> None:
@@ -39,11 +38,7 @@ class LinearSolver:
     def __call__(self, load: np.ndarray) -> Failed:
         condensed = self._condensed
         step = condensed.system.weight * self._step.item()
-        if self._data:
-            for operator in self._data:
-                operator()
-            with np.errstate(all="ignore"):
-                load = np.add(load, np.multiply(step, operator.out, out=operator.out), out=operator.out)
+        load = condensed.with_data(load, step)
         try:
             solver, calls = self._solvers.get(step) or self._add_solver(step)
         except np.linalg.LinAlgError:

@@ -18,8 +18,8 @@ from ...petsc import NEWTON_DEFAULTS, UserOptions, reason_name
 from ..condensation import Condensed
 from ..context import Context
 from ..matrices import multiplication
-from .choice import SolverChoice
 from .gmres import PathwiseAlgebra
+from .preconditioner import Preconditioner
 from .tangent import TangentSolver
 
 _FORCING = 1e-4
@@ -36,13 +36,13 @@ class NewtonSolver:
         context: Context,
         condensed: Condensed,
         mass: sparse.csr_array,
-        choice: SolverChoice,
+        preconditioner: Preconditioner,
         options: Mapping[str, Any],
     ) -> None:
         self._condensed, self._rows = condensed, condensed.rows
         condensed.prepare()
         self._algebra = algebra = PathwiseAlgebra(self._rows, context.block)
-        self._tangent = TangentSolver(context, condensed, mass, choice, algebra)
+        self._preconditioner, self._tangent = preconditioner, TangentSolver(preconditioner, mass, algebra)
         self._step_size = context.vector(condensed.system.step)
         self._u = condensed.unknown
         self._residual, self._update, self._start = algebra.zeros(), algebra.zeros(), algebra.zeros()
@@ -51,7 +51,7 @@ class NewtonSolver:
 
     @property
     def method(self) -> str:
-        return f"newton, {self._tangent.method}"
+        return self._preconditioner.method and f"newton, {self._preconditioner.method}"
 
     def _create_snes(self, options: Mapping[str, Any]) -> None:
         comm, width = self._rows.comm, self._algebra.block.width
@@ -85,19 +85,20 @@ class NewtonSolver:
     def _owned(self, vector: np.ndarray) -> np.ndarray:
         return vector[:, : self._rows.owned]
 
-    def __call__(self, load: np.ndarray) -> Failed:
+    def __call__(self, load: np.ndarray, wanted: np.ndarray | bool = True) -> Failed:
+        """The paths that are not `wanted` are solved already."""
         self._load, self._step = load, self._condensed.system.weight * self._step_size.item()
         self._failed: dict[int, str] = {}
         with np.errstate(all="ignore"):
             self._compute_residual()
             scale = self._algebra.norm(load)
             is_usable = (scale < BLOW_UP) & np.isfinite(self._algebra.norm(self._u))
-            if self._tangent.choose_units(self._step, is_usable & np.isfinite(self._norm)):
+            if self._tangent.choose_weights(self._step, is_usable & np.isfinite(self._norm)):
                 self._compute_residual()
             if self._tangent.weights is not None:
                 scale = self._algebra.norm(np.multiply(load, self._tangent.weights, out=self._update))
             self._tolerance = np.maximum(self._atol, self._rtol * np.maximum(scale, self._norm))
-            self._going = is_usable.copy()
+            self._going = is_usable & wanted
             self._polishing = np.full(is_usable.shape, _MOST_POLISHING * (self._rows.components > 1))
             self._fail(~np.isfinite(self._norm), "the implicit terms are NaN or infinite")
             self._solution.array[:] = np.nan_to_num(self._owned(self._u), nan=0, posinf=0, neginf=0).ravel()
@@ -169,15 +170,16 @@ class NewtonSolver:
             if not is_worse.any():
                 break
             length[is_worse] /= 2
-        if (is_slow := self._going & ~(self._norm < before / 2)).any():
-            is_negligible |= is_slow & (before <= 1e-14 * self._tangent.largest_entry * self._size(self._start))
+        if (is_slow := self._going & ~is_negligible & ~(self._norm < before / 2)).any():
+            largest = self._preconditioner.largest_entry(self._step, self._going)
+            is_negligible |= is_slow & (before <= 1e-14 * largest * self._size(self._start))
         self._fail(is_worse & ~is_negligible, "Newton's method found no step that lowers the residual")
         self._going = self._going & ~is_negligible
 
     def _size(self, vector: np.ndarray) -> np.ndarray:
         if self._rows.components == 1:
             return self._algebra.norm(vector)
-        return np.linalg.norm(self._sizes(vector) / self._tangent.units[:, None], axis=1)
+        return np.linalg.norm(self._sizes(vector) / self._preconditioner.units[:, None], axis=1)
 
     def _sizes(self, vector: np.ndarray) -> np.ndarray:
         """The norm of each component, as (groups, components, lanes)."""
