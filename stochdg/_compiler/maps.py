@@ -11,11 +11,15 @@ from scipy import sparse
 
 
 class Contraction(NamedTuple):
-    """A matrix on the middle axis of values that have the shape (before, columns, after)."""
+    """A matrix on the middle axis of values that have the shape (before, columns, after).
+
+    Its rows go through a line of `cells`.
+    """
 
     table: np.ndarray
     before: int = 1
     after: int = 1
+    cells: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,10 +62,13 @@ def selection(places: np.ndarray, count: int, factors: np.ndarray | float = 1.0)
     return sparse.csr_array((entries, places, np.arange(len(places) + 1)), shape=(len(places), count))
 
 
-def along_axes(tables: Sequence[np.ndarray]) -> list[Contraction]:
-    """Their Kronecker product."""
+def along_axes(tables: Sequence[np.ndarray], line: int | None = None) -> list[Contraction]:
+    """Their Kronecker product. Each cell has `line` rows of a table."""
     rows, columns = zip(*(table.shape for table in tables), strict=True)
-    return [Contraction(table, math.prod(rows[:i]), math.prod(columns[i + 1 :])) for i, table in enumerate(tables)]
+    return [
+        Contraction(table, math.prod(rows[:i]), math.prod(columns[i + 1 :]), rows[i] // (line or rows[i]))
+        for i, table in enumerate(tables)
+    ]
 
 
 def applied(maps: Sequence[LinearMap], values: np.ndarray) -> np.ndarray:

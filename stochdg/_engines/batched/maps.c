@@ -1,4 +1,4 @@
-/* The linear maps that have more structure than a sparse matrix. */
+/* The linear maps that have more structure than a sparse matrix. Follows fft.h. */
 
 /* The table comes in tiles of TILE rows, as [tile][column][row], whose sums all stay in registers. */
 INLINE void contract_lines(int together, long line, long rows, long columns, long after, const double *table,
@@ -31,32 +31,45 @@ void contract_axis(long before, long rows, long columns, long after, const doubl
     for (; line < before * after; line++) contract_lines(1, line, rows, columns, after, table, x, y);
 }
 
-INLINE lanes sum_square(long width, const double *first, const double *second, const lanes *x, long stride) {
+/* The same where the table's rows are `cells` times `line`, and their transform over the cells is sparse. Its entry p
+ * takes column `columns[p]` to `places[p]` of the complex lines, each of which holds two real ones. */
+void synthesise(long before, long cells, long line, long side, long after, long entries, const long *places,
+                const long *columns, const number *values, const number *roots, pair *work, const lanes *x, lanes *y) {
+    long pairs = (line + 1) / 2;
+    for (long i = 0; i < before; i++)
+        for (long k = 0; k < after; k++) {
+            const lanes *in = x + i * side * after + k;
+            lanes *out = y + i * cells * line * after + k;
+            memset(work, 0, cells * pairs * sizeof(pair));
+            for (long p = 0; p < entries; p++)
+                work[places[p]].re += values[p].re * in[columns[p] * after], work[places[p]].im += values[p].im * in[columns[p] * after];
+            const pair *z = transform(cells, pairs, roots, work, work + cells * pairs);
+            for (long c = 0; c < cells; c++)
+                for (long a = 0; a < line; a++) out[(c * line + a) * after] = a % 2 ? z[c * pairs + a / 2].im : z[c * pairs + a / 2].re;
+        }
+}
+
+INLINE lanes sum_square(const double *first, const double *second, const lanes *x, long stride) {
     lanes total = splat(0);
-    long i = 0;
-    for (; i + 6 <= width; i += 6) {
-        lanes part[6] = {0};
-        for (long j = 0; j < width; j++)
-            for (int p = 0; p < 6; p++) part[p] += second[j] * x[(i + p) * stride + j];
-        for (int p = 0; p < 6; p++) total += first[i + p] * part[p];
-    }
-    for (; i < width; i++) {
-        lanes part = splat(0);
-        for (long j = 0; j < width; j++) part += second[j] * x[i * stride + j];
-        total += first[i] * part;
-    }
+    lanes part[WIDTH] = {0};
+    for (int i = 0; i < WIDTH; i++, x += stride)
+#pragma GCC unroll 16
+        for (int j = 0; j < WIDTH; j++) part[j] += first[i] * x[j];
+#pragma GCC unroll 16
+    for (int j = 0; j < WIDTH; j++) total += second[j] * part[j];
     return total;
 }
 
 /* In a lattice of `size` points in two or three dimensions, whose lines and planes have these lengths. */
-void sum_windows(long groups, long rows, long dim, long width, long size, long line, long plane, const long *starts,
+void sum_windows(long groups, long rows, long dim, long size, long line, long plane, const long *starts,
                  const double *weights, const lanes *x, lanes *y) {
+    const long width = WIDTH;
     for (long g = 0; g < groups; g++, x += size)
         for (long row = 0; row < rows; row++) {
             const double *own = weights + row * dim * width, *last_two = own + (dim - 2) * width;
             lanes total = splat(0);
             for (long i = 0; i < (dim == 3 ? width : 1); i++)
-                total += (dim == 3 ? own[i] : 1) * sum_square(width, last_two, last_two + width, x + starts[row] + i * plane, line);
+                total += (dim == 3 ? own[i] : 1) * sum_square(last_two, last_two + width, x + starts[row] + i * plane, line);
             *y++ = total;
         }
 }

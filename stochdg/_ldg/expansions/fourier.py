@@ -21,8 +21,8 @@ from ..integration import Integration
 from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion
 
 _MOST_MODES = 4_000_000
-# With windows this wide on a lattice this much finer than the modes, interpolation errs by about 1e-12.
-_WIDTH, _OVERSAMPLING = 12, 2.5
+# With windows this wide on a lattice this much finer than the modes, interpolation errs by under 1e-11.
+_WIDTH, _OVERSAMPLING = 10, 4
 
 
 class FourierExpansion(NodalExpansion):
@@ -90,9 +90,8 @@ class FourierExpansion(NodalExpansion):
             places.append(inverse[:, None] * line + within[axis])
         shape, points = [len(table) for table in tables], np.empty(places[0].size, dtype=int)
         points[grid.nodes(space)] = np.ravel_multi_index(places, shape)
-        if grid.dim == 1:
-            return [self._amplitudes, Contraction(tables[0][points])]
-        return [self._amplitudes, *along_axes(tables), selection(points, math.prod(shape))]
+        reordering = [] if (np.diff(points) == 1).all() else [selection(points, math.prod(shape))]
+        return [self._amplitudes, *along_axes(tables, line), *reordering]
 
     @property
     def _line_nodes(self) -> np.ndarray:
