@@ -5,8 +5,10 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -88,6 +90,10 @@ class Block:
         convention = "__attribute__((aarch64_vector_pcs)) " if isa == "n" else ""
         parameters = ", ".join(["lanes"] * arity)
         return f'{convention}__attribute__((const)) lanes lanes_{name}({parameters}) __asm__("{symbol}");', ("-lmvec",)
+
+
+# From a vector of a block to the call that changes it in place.
+Modifier = Callable[[Block, np.ndarray], Callable[[], Any]]
 
 
 @functools.cache

@@ -38,6 +38,18 @@ INLINE lanes running_max(lanes a, lanes b) { return pick((b > a) | (b != b), b, 
 INLINE lanes lanes_max(lanes a, lanes b) { return pick((a > b) | (b != b), a, b); }
 INLINE lanes lanes_min(lanes a, lanes b) { return pick((a < b) | (b != b), a, b); }
 
+/* The cheapest of the three kinds, for where a NaN may go either way. */
+INLINE lanes greater(lanes a, lanes b) { return pick(a > b, a, b); }
+INLINE lanes lesser(lanes a, lanes b) { return pick(a < b, a, b); }
+INLINE lanes clipped(lanes a, lanes low, lanes high) { return lesser(high, greater(low, a)); }
+
+/* The sum of weights[i] x[i]. */
+INLINE lanes weighted(int count, const double *weights, const lanes *x) {
+    lanes sum = weights[0] * x[0];
+    for (int i = 1; i < count; i++) sum += weights[i] * x[i];
+    return sum;
+}
+
 INLINE lanes lanes_entry(const double *array, lanes index) {
     for (int l = 0; l < LANES; l++) LANE(index, l) = array[(long)LANE(index, l)];
     return index;

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._compiler.block import Block, Modifier
 from .._compiler.graph import Varies
 from .._compiler.inputs import symbols_in
 from .._compiler.maps import LinearMap, applied
@@ -63,6 +64,20 @@ class Engine(abc.ABC):
     def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
         """The call writes what the maps make of an array (rows, width)."""
         return lambda values: self.write(symbol, applied(maps, values))
+
+    def modifier(self, symbol: Any, modify: Modifier) -> Callable[[], Any]:
+        """The call changes a field's owned nodes in place, and then shares them."""
+        block = Block(self.width, 1)
+        vector = block.zeros(len(self.read(symbol)))
+        change = modify(block, vector)
+
+        def call() -> None:
+            vector[...] = block.from_columns(self.read(symbol))
+            change()
+            self.write(symbol, block.as_columns(vector))
+            self.share(symbol)
+
+        return call
 
     def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
         """The call says whether any may have changed since the call before."""

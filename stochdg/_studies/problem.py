@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from .._base.errors import StabilityWarning, warn
 from .._base.kinds import Form
 from .._compiler import algebra
+from .._compiler.block import Modifier
 from .._compiler.inputs import depends_on
 from .._engines.base import BLOW_UP
 from .._equation.state import checked_function
@@ -70,6 +71,7 @@ class Problem:
                     "rescale it"
                 )
         self._bound_the_noise()
+        self._has_moved_mass: set[Component] = set()
         self._examination: Examination | None = None
         if not ldg.constraints:
             self.examine(list(self._fixed_initial))
@@ -175,15 +177,23 @@ class Problem:
         return np.stack([self._draw_initial(seed, path) for path in distinct], axis=2)[:, :, places]
 
     @functools.cached_property
-    def limiters(self) -> list[tuple[Component, Callable[[np.ndarray], np.ndarray]]]:
-        """Each maps an array (local nodes, paths) to the limited one, and leaves the ghost nodes behind."""
-        found: list[tuple[Component, Callable[[np.ndarray], np.ndarray]]] = []
-        for one in self.ldg.evolving:
-            if limiters := self.method.limiters.get(one.unknown.name):
-                notify = functools.cache(functools.partial(self._warn_of_made_up_mass, one))
-                averages = CellAverages(self.grid, self.method.space.degree, notify)
-                found += [(one, functools.partial(averages.limited, limiter._bind(averages))) for limiter in limiters]
-        return found
+    def limiters(self) -> list[tuple[Component, Modifier]]:
+        names = [(one, averages, one.unknown.name) for one, averages in self._averages.items()]
+        return [
+            (one, limiter._bind(averages)) for one, averages, name in names for limiter in self.method.limiters[name]
+        ]
+
+    @functools.cached_property
+    def _averages(self) -> dict[Component, CellAverages]:
+        limited = [one for one in self.ldg.evolving if self.method.limiters.get(one.unknown.name)]
+        return {one: CellAverages(self.grid, self.method.space.degree) for one in limited}
+
+    def check_limiters(self) -> None:
+        """After they have acted."""
+        for one, averages in self._averages.items():
+            if averages.has_moved_mass[0] and one not in self._has_moved_mass:
+                self._has_moved_mass.add(one)
+                self._warn_of_made_up_mass(one)
 
     def _warn_of_made_up_mass(self, component: Component) -> None:
         if self.is_examined and component in self.examination.with_root_at_a_bound:

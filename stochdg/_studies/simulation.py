@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._base import native
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
 from .._compiler.block import Block
 from .._engines.base import Engine, Failed
@@ -59,6 +60,7 @@ class Simulation:
         self.problem, self.engine, self.ldg = problem, engine, problem.ldg
         ldg, self._symbols = problem.ldg, problem.ldg.symbols
         solvers = ImplicitSolvers(ldg, engine)
+        self._limiters = native.InTurn(*(engine.modifier(one.u, limit) for one, limit in problem.limiters))
         self._clock, self._upkeep = Clock(ldg, engine), Upkeep(ldg, engine, solvers)
         tools = Tools(solvers, self._upkeep, self._clock, self._limit if problem.method.limiters else None)
         self._scheme = problem.method.scheme(ldg, engine, tools)
@@ -183,9 +185,8 @@ class Simulation:
                 engine.write(one.u, np.where(self.alive, engine.read(one.u), np.nan))
 
     def _limit(self) -> None:
-        for one, limit in self.problem.limiters:
-            self.engine.write(one.u, limit(self.engine.read(one.u)))
-            self.engine.share(one.u)
+        self._limiters()
+        self.problem.check_limiters()
 
     def values(self, symbol: Any = None) -> np.ndarray:
         """The canonical values (dofs, paths), or one symbol's (nodes, components x paths), on all the mesh's ranks."""

@@ -85,7 +85,7 @@ def test_in_one_dimension_the_slope_limiter_is_minmod():
 
     means = values.mean(axis=1)[order]
     candidates = np.array([half_jump(), np.roll(means, -1, 0) - means, means - np.roll(means, 1, 0)])
-    sd.TVBLimiter(0)._bind(averages)(values)
+    averages.apply(sd.TVBLimiter(0)._bind(averages), values)
     assert_same(half_jump(), np.maximum(candidates.min(axis=0), 0) + np.minimum(candidates.max(axis=0), 0), 1e-8)
 
 
@@ -101,10 +101,10 @@ def test_limiters_conserve_mass_and_the_bounds_hold(domain, degree, seed, bounds
     values -= averages.volumes @ averages.means(values) / averages.volumes.sum()
     means = averages.means(values)
     flattened = values.copy()
-    sd.TVBLimiter(0)._bind(averages)(flattened)
+    averages.apply(sd.TVBLimiter(0)._bind(averages), flattened)
     assert_same(averages.means(flattened), means, 1e-12)
 
-    sd.BoundsLimiter(*bounds)._bind(averages)(values)
+    averages.apply(sd.BoundsLimiter(*bounds)._bind(averages), values)
     assert abs(averages.volumes @ averages.means(values)).max() < 1e-12 * averages.volumes.sum()
     checked = averages.basis.table(averages.basis.cell.lattice(4).coordinates) @ values
     assert (bounds[0] or -np.inf) - 1e-12 <= checked.min() <= checked.max() <= (bounds[1] or np.inf) + 1e-12
@@ -130,5 +130,5 @@ def test_means_that_underflow_stay_finite(bounds):
     averages = CellAverages(grid_of(sd.PeriodicBox(40, bounds=(0, 1)).mesh()), 0)
     values = np.zeros((40, 1, 4))
     values[10, 0] = [5e-324, -5e-324, 1e-320, -1e-320]
-    sd.BoundsLimiter(*bounds)._bind(averages)(values)
+    averages.apply(sd.BoundsLimiter(*bounds)._bind(averages), values)
     assert abs(values).max() <= 1e-319

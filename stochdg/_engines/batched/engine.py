@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ..._base import native
 from ..._base.errors import UnsupportedFormError
-from ..._compiler.block import Block
+from ..._compiler.block import Block, Modifier
 from ..._compiler.graph import Varies
 from ..._compiler.inputs import Inputs, is_lasting, symbols_in
 from ..._compiler.integrals import Integral
@@ -75,6 +75,10 @@ class BatchedEngine(Engine):
             self._context.changes[symbol] += 1
 
         return native.InTurn(change, count) if is_lasting(symbol) else change
+
+    def modifier(self, symbol: Any, modify: Modifier) -> Callable[[], Any]:
+        vector = self._context.vector(symbol)
+        return native.InTurn(modify(self._block, vector), *self._context.rows(symbol).sharing(vector))
 
     def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
         return self._context.change_detector(symbols)

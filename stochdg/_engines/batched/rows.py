@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,6 +47,10 @@ class Rows:
             width = vector.shape[0] * vector.shape[2]
             self.comm.Alltoallv([outgoing, self._counts[0] * width], [incoming, self._counts[1] * width])
             by_row[self._all_received] = incoming
+
+    def sharing(self, vector: np.ndarray) -> list[Callable[[], None]]:
+        """The calls that do so: none on a whole mesh."""
+        return [functools.partial(self.share, vector)] if self.is_split else []
 
     def with_ghost_rows(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Extend a matrix from the owned rows to the local ones."""

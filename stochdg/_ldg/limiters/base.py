@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..._compiler.block import Block, Modifier
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
 from ..._mesh.quadrature import cell_rule
@@ -15,15 +16,14 @@ from ..._mesh.quadrature import cell_rule
 class CellAverages:
     """Nodal values by cell, as arrays (cells, nodes, paths) in Firedrake's own frames."""
 
-    def __init__(
-        self, grid: Grid, degree: int, on_moving_mass: Callable[[], None] = lambda: None, *, of_squares: bool = False
-    ) -> None:
-        self.on_moving_mass = on_moving_mass
+    def __init__(self, grid: Grid, degree: int, *, of_squares: bool = False) -> None:
+        # Set once a limiter has moved mass between cells.
+        self.has_moved_mass = np.zeros(1, dtype=np.int64)
         self.grid, space = grid, grid.space(degree)
         self.basis = grid.basis(space)
         cells = np.arange(len(grid.frames))
         frames = np.zeros(len(cells), dtype=np.uint8)
-        self.nodes = grid.nodes(space, cells, frames)
+        self.nodes = np.ascontiguousarray(grid.nodes(space, cells, frames), dtype=np.int32)
         self.patch = Patch(
             grid,
             cells[:, None],
@@ -35,30 +35,32 @@ class CellAverages:
         self.volumes = weights.sum(axis=1)
         self.shares = weights / self.volumes[:, None]
         self.table = self.basis.table(self.patch.points.coordinates)
-        self._mean_weights = (self.shares @ self.table)[:, None, :]
+        self.mean_weights = self.shares @ self.table
 
     def means(self, by_cell: np.ndarray) -> np.ndarray:
-        return (self._mean_weights @ by_cell)[:, 0]
+        return (self.mean_weights[:, None] @ by_cell)[:, 0]
 
     def mean_squares(self, by_cell: np.ndarray) -> np.ndarray:
         """Exact if these averages are `of_squares`."""
         return (self.shares[:, None, :] @ (self.table @ by_cell) ** 2)[:, 0]
 
-    def limited(self, limit: Callable[[np.ndarray], None], values: np.ndarray) -> np.ndarray:
-        """Apply a limiter to an array (local nodes, paths). Failed paths are NaN, and stay so."""
-        by_cell = values[self.nodes]
-        with np.errstate(all="ignore"):
-            limit(by_cell)
-        values[self.nodes] = by_cell
-        return values
+    def apply(self, limit: Modifier, by_cell: np.ndarray) -> None:
+        """In place."""
+        paths = by_cell.shape[2]
+        block = Block.holding(paths)
+        vector, columns = block.zeros(self.nodes.size), np.full((self.nodes.size, block.width), np.nan)
+        columns[self.nodes, :paths] = by_cell
+        vector[...] = block.from_columns(columns)
+        limit(block, vector)()
+        by_cell[...] = block.as_columns(vector)[self.nodes, :paths]
 
 
 class Limiter(abc.ABC):
     """The base of all limiters."""
 
     @abc.abstractmethod
-    def _bind(self, averages: CellAverages) -> Callable[[np.ndarray], None]:
-        """The call limits the owned cells of an array (cells, nodes, paths) in place."""
+    def _bind(self, averages: CellAverages) -> Modifier:
+        """It limits the owned cells. Failed paths are NaN, and stay so."""
 
 
 # What a run takes: one, a list, or for a system either by field name.

@@ -71,7 +71,7 @@ class BoundedNoise:
                 left,
             )
             new[cells] = np.where(inwards > 0, self._lower, self._upper) + inwards * heights
-            self._limit(new)
+            averages.apply(self._limit, new)
         kick = np.empty_like(u)
         kick[averages.nodes] = new - old
         return kick

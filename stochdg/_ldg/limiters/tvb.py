@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..._base import arguments
+from ..._base import arguments, native
+from ..._compiler.block import Block, Modifier
 from ..._mesh import internals
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
@@ -29,7 +33,7 @@ class TVBLimiter(Limiter):
     def __post_init__(self) -> None:
         vars(self)["M"] = arguments.real("M", self.M, 0)
 
-    def _bind(self, averages: CellAverages) -> Callable[[np.ndarray], None]:
+    def _bind(self, averages: CellAverages) -> Modifier:
         grid, owned = averages.grid, averages.grid.owned
         positions = averages.patch.positions()
         centres = np.einsum("cq,cqd->cd", averages.shares, positions)
@@ -37,7 +41,7 @@ class TVBLimiter(Limiter):
         lattice = grid.cell.lattice(2 * basis.degree if basis.degree > 1 else 1).coordinates
         to_points = grid.cell.vertex_weights(lattice) @ grid.corners - centres[:, None]
         to_facets = grid.corners[:, grid.cell.facets].mean(axis=2) - centres[:, None]
-        allowed_deviations = _Neighbourhood(grid, to_facets, to_points)
+        near = _Neighbourhood(grid, to_facets, to_points)
         to_checks = np.concatenate([to_facets, to_points], axis=1)
         checks = np.concatenate([_facet_means(averages), basis.table(lattice)])
         offsets = (positions - centres[:, None])[:owned]
@@ -46,20 +50,22 @@ class TVBLimiter(Limiter):
         nodes = Patch(grid, averages.patch.cells, averages.patch.frames, averages.basis.node_points, on_facets=False)
         to_nodes = nodes.positions() - centres[:, None]
         threshold = self.M * grid.diameters[:owned, None] ** 2
+        tables = (
+            [near.combinations, near.excess, near.reach, threshold],
+            [slope_of, to_checks[:owned], to_nodes[:owned]],
+        )
+        allowances, shapes = (
+            np.hstack([one.reshape(owned, math.prod(one.shape[1:])) for one in some]) for some in tables
+        )
+        allowances, shapes, checks = (np.ascontiguousarray(table) for table in (allowances, shapes, checks))
+        sizes = {"NODES": basis.size, "FACETS": len(grid.cell.facets), "POINTS": len(lattice), "DIM": grid.dim}
+        cells = len(centres), owned, averages.nodes, averages.mean_weights, near.neighbours
 
-        def limit(by_cell: np.ndarray) -> None:
-            means = averages.means(by_cell)
-            # The second term keeps rounding from deciding which cells are troubled.
-            lowest, highest = allowed_deviations(means, threshold + 1e-10 * abs(by_cell[:owned]).max(axis=1))
-            deviations = checks @ by_cell[:owned] - means[:owned, None]
-            cell, path = np.nonzero(((deviations > highest) | (deviations < lowest)).any(axis=1))
-            slope = slope_of[cell] @ by_cell[cell, :, path][:, :, None]
-            linear = (to_checks[cell] @ slope)[:, :, 0]
-            allowed = linear.clip(lowest[cell, :, path], highest[cell, :, path])
-            scale = np.divide(allowed, linear, out=np.ones_like(linear), where=linear != 0).min(axis=1)
-            by_cell[cell, :, path] = means[cell, path][:, None] + scale[:, None] * (to_nodes[cell] @ slope)[:, :, 0]
+        def bind(block: Block, u: np.ndarray) -> Callable[[], Any]:
+            library, means = block.library(Path(__file__).with_suffix(".c"), **sizes), block.zeros(len(centres))[0]
+            return native.bind(library, "limit", block.groups, *cells, allowances, shapes, checks, means, u)
 
-        return limit
+        return bind
 
 
 def _facet_means(averages: CellAverages) -> np.ndarray:
@@ -88,10 +94,14 @@ class _Neighbourhood:
             neighbours[here] = there[0]
             to_neighbours[here] = to_facets[here] - to_facets[there]
         self._exists, self._to_neighbours = neighbours[: grid.owned] >= 0, to_neighbours[: grid.owned]
-        self._neighbours = np.where(self._exists, neighbours[: grid.owned], np.arange(grid.owned)[:, None])
-        # On a Cartesian mesh these two give half the forward and the backward difference.
-        self._to_facets = [(sign, *self._combinations(sign * to_facets[: grid.owned])) for sign in (1, -1)]
-        self._reach = np.maximum(self._combinations(to_points[: grid.owned])[1], 1)
+        own = np.arange(grid.owned)[:, None]
+        self.neighbours = np.where(self._exists, neighbours[: grid.owned], own).astype(np.int32, order="C")
+        # On a Cartesian mesh these two give the forward and the backward difference. The lesser bounds a facet.
+        (ahead, first), (behind, second) = (self._combinations(sign * to_facets[: grid.owned]) for sign in (1, -1))
+        self.combinations = np.stack([2 * ahead, -2 * behind], axis=1)
+        self.excess = np.where(np.isfinite(np.stack([first, second], axis=1)), 0.0, np.inf)
+        # At a point, the bound is this times the largest difference.
+        self.reach = np.maximum(self._combinations(to_points[: grid.owned])[1], 1)
 
     def _combinations(self, ways: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights (cells, ways, neighbours) and their sums, which are infinite where there are none."""
@@ -107,17 +117,3 @@ class _Neighbourhood:
             least[better] = alpha.sum(axis=2)[better]
             weights[better] = alpha[better] @ np.eye(count)[chosen]
         return weights, least
-
-    def __call__(self, means: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest deviations, as arrays (owned cells, facets + points, paths)."""
-        differences = means[self._neighbours] - means[: len(slack), None]
-
-        def highest(rises: np.ndarray) -> np.ndarray:
-            on_facets = [
-                np.where(np.isfinite(total)[:, :, None], 2 * sign * weights @ rises, np.inf)
-                for sign, weights, total in self._to_facets
-            ]
-            at_points = self._reach[:, :, None] * rises.max(axis=1, initial=1e-300)[:, None] + slack[:, None]
-            return np.concatenate([np.maximum(np.minimum(*on_facets), slack[:, None]), at_points], axis=1)
-
-        return -highest(-differences), highest(differences)
