@@ -7,7 +7,7 @@ from ufl import dx, exp, sin, tanh
 import stochdg as sd
 from stochdg import paper
 from stochdg._base import native
-from stochdg._engines.batched.solvers import choice
+from stochdg._engines.batched.solvers import choice, multigrid
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 
@@ -47,14 +47,27 @@ def test_each_solver_is_chosen_where_it_fits_and_agrees_with_petsc(domain, degre
     assert_same(values, one_step(heat(domain.dim), domain, degree, step, solver_parameters=DIRECT)[0], 1e-12)
 
 
-@pytest.mark.parametrize(("step", "method"), [(1e-3, "krylov"), (10.0, "multigrid")])
-def test_meshes_too_large_to_factorise_get_iterative_solvers(monkeypatch, step, method):
+@pytest.mark.parametrize(("degree", "most", "drift"), [(1, 1000, 0), (1, 60, 0), (0, 60, 0), (1, 1000, 3)])
+@pytest.mark.parametrize("step", [1e-3, 10.0])
+@pytest.mark.filterwarnings("ignore::stochdg.FallbackWarning", "ignore::stochdg.StabilityWarning")
+def test_meshes_too_large_to_factorise_get_multigrid(monkeypatch, step, degree, most, drift):
+    """With two levels and with more; and with implicit convection, which is not symmetric."""
+    domain, equation = mesh_file("cube_tet").refined(), heat(3).replace(flux=lambda s: [drift * s.u, 0, 0])
+    direct = one_step(equation, domain, degree, step, scheme="implicit-euler")[0]
+    monkeypatch.setitem(choice._MOST_FACTORISED, 3, most)
+    monkeypatch.delattr(choice, "PetscSolver")
+    values, chosen = one_step(equation, domain, degree, step, scheme="implicit-euler")
+    assert chosen == "multigrid"
+    assert_same(values, direct)
+
+
+@pytest.mark.parametrize("step", [1e-3, 10.0])
+def test_petsc_takes_over_where_multigrid_fails(monkeypatch, step):
     domain = mesh_file("cube_tet").refined()
     direct = one_step(heat(3), domain, 1, step)[0]
     monkeypatch.setitem(choice._MOST_FACTORISED, 3, 1000)
-    values, chosen = one_step(heat(3), domain, 1, step)
-    assert chosen == method
-    assert_same(values, direct)
+    monkeypatch.setattr(multigrid, "_MOST_ITERATIONS", 1)
+    assert_same(one_step(heat(3), domain, 1, step)[0], direct)
 
 
 def test_a_coefficient_that_varies_in_one_cell_rules_the_fft_out():

@@ -9,7 +9,7 @@ from support import ENERGY, MASS, assert_same, mesh_file, slow
 from ufl import as_matrix, conditional, exp, sin, sqrt
 
 import stochdg as sd
-from stochdg._engines.batched.solvers import lanewise, newton
+from stochdg._engines.batched.solvers import choice, elimination, newton
 
 BY_NEWTON = {"ksp_type": "preonly", "pc_type": "lu"}
 LINE, SQUARE, TRIANGLES = sd.PeriodicBox(11), sd.PeriodicBox((7, 6)), mesh_file("square_tri")
@@ -79,8 +79,19 @@ def test_a_path_has_its_own_rock_in_every_block():
 def test_factors_that_do_not_fit_are_done_without(monkeypatch, name):
     equation = heat(DIFFUSIONS[name], TRIANGLES)
     wanted = energies(equation, TRIANGLES)
-    monkeypatch.setattr(lanewise, "_MOST_VALUES", 0)
+    monkeypatch.setattr(elimination, "_MOST_VALUES", 0)
     assert_same(energies(equation, TRIANGLES), wanted, 1e-10)
+
+
+@pytest.mark.parametrize(("name", "method"), [("rough rock", "incomplete factors in the lanes"), ("t", "multigrid")])
+def test_meshes_too_large_to_factorise_stay_in_the_lanes(monkeypatch, name, method):
+    equation = heat(DIFFUSIONS[name], TRIANGLES)
+    wanted = energies(equation, TRIANGLES)
+    monkeypatch.setitem(choice._MOST_FACTORISED, 2, 300)
+    monkeypatch.delattr(newton.NewtonSolver, "_compute_residual")
+    assert_same(energies(equation, TRIANGLES), wanted, 1e-10)
+    (stepper := sd.Stepper(equation, TRIANGLES, seed=1)).advance(0.05)
+    assert stepper._simulation._scheme._solve.stages[0].solve.method == f"anderson, {method}"
 
 
 @settings(max_examples=8)

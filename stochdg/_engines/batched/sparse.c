@@ -112,6 +112,12 @@ void add_multiple(long groups, long rows, const lanes *alpha, const lanes *x, la
         for (long i = g * rows; i < (g + 1) * rows; i++) y[i] += alpha[g] * x[i];
 }
 
+/* y = beta y + x */
+void scale_and_add(long groups, long rows, const lanes *beta, const lanes *x, lanes *y) {
+    for (long g = 0; g < groups; g++)
+        for (long i = g * rows; i < (g + 1) * rows; i++) y[i] = beta[g] * y[i] + x[i];
+}
+
 void add_constant(long groups, long rows, const lanes *constant, lanes *y) {
     for (long g = 0; g < groups; g++)
         for (long i = g * rows; i < (g + 1) * rows; i++) y[i] += constant[g];

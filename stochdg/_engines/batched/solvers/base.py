@@ -20,6 +20,7 @@ class MatrixSolver(Protocol):
 class RenewableSolver(MatrixSolver, Protocol):
     """Of a matrix that changes. Costs are counted in applications of the operator to the whole block."""
 
+    is_complete: bool
     cost: float
     renewal_cost: float
 

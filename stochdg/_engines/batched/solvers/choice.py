@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from . import circulant, polynomial
 from .base import MatrixSolver
 from .factorised import Factorised, InverseMass
 from .krylov import PetscSolver
+from .multigrid import Multigrid
 
 # The most rows that are factorised, by dimension. Beyond them the factors outgrow time and memory.
 _MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
@@ -76,7 +79,8 @@ class SolverChoice:
             return circulant.Circulant(stencil, rows, block)
         if self.can_factorise:
             return Factorised(self._mass + stiffness, rows, block)
-        return self._petsc(stiffness, {"ksp_rtol": 1e-13})
+        by_petsc = functools.partial(self._petsc, stiffness, {"ksp_rtol": 1e-13})
+        return self._multigrid(stiffness, by_petsc) or by_petsc()
 
     def preconditioner(self, stiffness: sparse.csr_array, *, may_average: bool) -> MatrixSolver:
         """If `may_average`, the coefficients may be replaced by their mean over the cells."""
@@ -86,7 +90,18 @@ class SolverChoice:
             return circulant.Circulant(stencil, self._rows, self._block)
         if self.can_factorise:
             return Factorised(self._mass + stiffness, self._rows, self._block, is_exact=False)
-        return self._petsc(stiffness, {"ksp_rtol": 1e-2})
+        return self._multigrid(stiffness, None) or self._petsc(stiffness, {"ksp_rtol": 1e-2})
+
+    def _multigrid(
+        self, stiffness: sparse.csr_array, fallback: Callable[[], MatrixSolver] | None
+    ) -> MatrixSolver | None:
+        rows = self._rows
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if rows.components == 1:
+                return Multigrid(
+                    self._mass + stiffness, rows, self._block, _MOST_FACTORISED[rows.grid.dim] / 3, fallback
+                )
+        return None
 
     def _stencil(self, stiffness: sparse.csr_array, *, approximate: bool) -> np.ndarray | None:
         if not circulant.fits_lattice(self._rows):

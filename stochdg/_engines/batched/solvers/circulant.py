@@ -107,7 +107,7 @@ class Circulant:
 class RenewedCirculant(Circulant):
     """For an operator that changes with time alone, and is the same in every cell. `made_up` is its pattern."""
 
-    name = "renewed fft"
+    name, is_complete = "renewed fft", True
 
     def __init__(self, operator: Condensed, mass: sparse.csr_array, made_up: sparse.csr_array) -> None:
         self._is_symmetric = is_symmetric(made_up)

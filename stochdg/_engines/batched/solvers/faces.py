@@ -6,6 +6,7 @@ on a face do. So the sets that cut a mesh in two are thinner, and the factors ar
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,7 @@ class FaceBasis:
 
     def __init__(self, rows: Rows) -> None:
         grid, basis = rows.grid, rows.grid.basis(rows.space)
+        self._rows = rows
         self.order = rows.of_cells[grid.position[: grid.owned].argsort()].ravel()
         self.is_plain, self._components = grid.dim == 1 or not basis.degree, rows.components
         # Where `around` puts each unknown for the solve.
@@ -46,6 +48,16 @@ class FaceBasis:
         self.to_rows = self.to_rows[self.order.argsort()]
         self.to_rows.eliminate_zeros()
         self.from_rows = self.to_rows.T.tocsr()
+
+    @functools.cached_property
+    def continuous(self) -> sparse.csr_array:
+        """The continuous functions of degree one, as columns. The basis must be of one component, and not plain."""
+        grid = self._rows.grid
+        vertices = grid.framed(grid.vertices)[grid.position.argsort()]
+        weights = np.linalg.solve(self._block, grid.cell.vertex_weights(grid.basis(self._rows.space).nodes))
+        nodes, corners = np.nonzero(abs(weights) > 1e-12)
+        rows = (np.arange(len(vertices))[:, None] * len(weights) + nodes).ravel()
+        return sparse.csr_array((np.tile(weights[nodes, corners], len(vertices)), (rows, vertices[:, corners].ravel())))
 
     def transformed(self, matrix: sparse.csr_array) -> sparse.csr_array:
         matrix = matrix[self.order][:, self.order]

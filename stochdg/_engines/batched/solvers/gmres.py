@@ -17,16 +17,18 @@ MOST_ITERATIONS = 40
 class PathwiseAlgebra:
     """Operations on vectors with one number for each path, as arrays (groups, lanes)."""
 
-    def __init__(self, rows: Rows, block: Block) -> None:
+    def __init__(self, rows: Rows, block: Block, length: int | None = None) -> None:
+        """`length` is that of padded vectors."""
         self.rows, self.block = rows, block
+        self._owned, self._local = (length, length) if length else (rows.owned, rows.local)
         self._library = block.library(SPARSE)
         self._numbers = block.zeros(1)
 
     def zeros(self) -> np.ndarray:
-        return self.block.zeros(self.rows.local)
+        return self.block.zeros(self._local)
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        native.bind(self._library, "dot", len(x), self.rows.owned, x, y, self.rows.local, self._numbers)()
+        native.bind(self._library, "dot", len(x), self._owned, x, y, self._local, self._numbers)()
         return self.rows.grid.reduce(self._numbers[:, 0].copy())
 
     def norm(self, x: np.ndarray) -> np.ndarray:
@@ -34,7 +36,11 @@ class PathwiseAlgebra:
 
     def add_multiple(self, y: np.ndarray, alpha: np.ndarray, x: np.ndarray) -> None:
         self._numbers[:, 0] = alpha
-        native.bind(self._library, "add_multiple", len(x), self.rows.local, self._numbers, x, y)()
+        native.bind(self._library, "add_multiple", len(x), self._local, self._numbers, x, y)()
+
+    def scale_and_add(self, y: np.ndarray, beta: np.ndarray, x: np.ndarray) -> None:
+        self._numbers[:, 0] = beta
+        native.bind(self._library, "scale_and_add", len(x), self._local, self._numbers, x, y)()
 
 
 class PathwiseGmres:

@@ -13,8 +13,8 @@ from .anderson import Anderson
 from .newton import NewtonSolver
 from .preconditioner import Preconditioner
 
-# The rounds that a common preconditioner gets, and those that a fresh one of the paths' own needs.
-_PATIENCE, _USUAL = 24, 6
+# The rounds that a common preconditioner gets, and incomplete factors; and those that fresh complete ones need.
+_PATIENCE, _LONG_PATIENCE, _USUAL = 24, 150, 6
 _ATTEMPTS = 3
 # Reliable factors are used blindly once this many solves have shown that the probing misses no entry.
 _CHECKS = 2
@@ -78,6 +78,8 @@ class IteratedSolver:
     def _patience(self) -> int:
         if not self._preconditioner.is_own:
             return _PATIENCE
+        if not self._preconditioner.is_complete:
+            return _LONG_PATIENCE
         return min(2 * _USUAL + math.ceil(self._preconditioner.renewal_cost / self._round_cost), _PATIENCE)
 
     def _account(self, rounds: int) -> None:
@@ -96,7 +98,7 @@ class IteratedSolver:
         preconditioner.renew(step, usable)
         if not (preconditioner.is_own and preconditioner.has_units(step)):
             preconditioner.choose_units(step, usable)
-        self._is_exact = self._is_linear and preconditioner.is_own
+        self._is_exact = self._is_linear and preconditioner.is_complete
         self._solves, self._spent, self._is_stale = 0, preconditioner.renewal_cost, False
 
     def _solve_directly(self, load: np.ndarray, step: float) -> np.ndarray:

@@ -6,7 +6,7 @@ INLINE void add_column(int together, const double *values, const lanes *x, long 
 }
 
 INLINE void multiply_groups(int together, long panels, long is_backward, const long *starts, const int *columns,
-                            const double *values, const lanes *x, lanes *y, long stride) {
+                            const double *values, const lanes *x, const lanes *z, lanes *y, long stride) {
     for (long panel = 0; panel < panels; panel++) {
         lanes sum[4][4] = {0};
         long p = starts[panel], end = starts[panel + 1];
@@ -17,14 +17,18 @@ INLINE void multiply_groups(int together, long panels, long is_backward, const l
         }
         for (; p < end; p++) add_column(together, values + 4 * p, x + columns[p], stride, sum);
         for (int g = 0; g < together; g++)
-            for (int i = 0; i < 4; i++) y[g * stride + (is_backward ? 4 * (panels - panel) - 1 - i : 4 * panel + i)] = sum[g][i];
+            for (int i = 0; i < 4; i++) {
+                long row = g * stride + (is_backward ? 4 * (panels - panel) - 1 - i : 4 * panel + i);
+                y[row] = z ? z[row] - sum[g][i] : sum[g][i];
+            }
     }
 }
 
-/* y = A x, with the rows of A reversed if `is_backward`. x may be y: then each panel reads what those before it wrote. */
+/* y = A x, or z - A x if there is a z, with the rows of A reversed if `is_backward`.
+ * x may be y: then each panel reads what those before it wrote. */
 void multiply(long groups, long panels, long is_backward, const long *starts, const int *columns, const double *values,
-              const lanes *x, lanes *y, long stride) {
-#define CALL(n) multiply_groups(n, panels, is_backward, starts, columns, values, x + g * stride, y + g * stride, stride)
+              const lanes *x, const lanes *z, lanes *y, long stride) {
+#define CALL(n) multiply_groups(n, panels, is_backward, starts, columns, values, x + g * stride, z ? z + g * stride : 0, y + g * stride, stride)
     OVER_GROUPS(CALL)
 #undef CALL
 }

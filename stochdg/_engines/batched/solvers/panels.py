@@ -56,6 +56,7 @@ class Panels:
         inverse.eliminate_zeros()
         return cls(inverse @ entries.tocsr(), is_backward=is_upper)
 
-    def bind(self, block: Block, x: np.ndarray, y: np.ndarray) -> Callable[[], Any]:
+    def bind(self, block: Block, x: np.ndarray, y: np.ndarray, z: np.ndarray | int = 0) -> Callable[[], Any]:
+        """The call for y = matrix x, or y = z - matrix x."""
         library = block.library(Path(__file__).with_suffix(".c"))
-        return native.bind(library, "multiply", block.groups, *self._arguments, x, y, x.shape[1])
+        return native.bind(library, "multiply", block.groups, *self._arguments, x, z, y, x.shape[1])

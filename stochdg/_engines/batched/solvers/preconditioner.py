@@ -20,7 +20,8 @@ from ..matrices import block_sizes
 from .base import MatrixSolver, RenewableSolver
 from .choice import SolverChoice
 from .circulant import RenewedCirculant, fits_lattice, mean_stencil
-from .lanewise import Lanewise, TooLargeError
+from .elimination import TooLargeError
+from .lanewise import Lanewise
 
 # Assembling and factorising the common matrix costs about this many applications of the operator to one group.
 _COMMON_COST = 800
@@ -44,6 +45,11 @@ class Preconditioner:
         # Whether it is known to solve the matrix for which it was made.
         self.is_reliable = False
         self.may_average, self.is_own, self.method = True, False, ""
+        rows = tangent.rows
+        has_coarse_space = rows.components == 1 and rows.grid.dim > 1 and rows.grid.basis(rows.space).degree > 0
+        # Whether complete, for each kind of own factors to try.
+        self._kinds = [True] * choice.can_factorise + [False] * (has_coarse_space and not self._is_shared)
+        self._kinds *= choice.is_free
         # The step for which it was made.
         self.step = 0.0
         self._solver: MatrixSolver | None = None
@@ -70,7 +76,7 @@ class Preconditioner:
 
     def _forget(self) -> None:
         vars(self).pop("_own", None)
-        self.step = 0.0
+        self.step, self.is_own = 0.0, False
 
     @functools.cached_property
     def _own(self) -> RenewableSolver | None:
@@ -78,9 +84,9 @@ class Preconditioner:
             made_up = self.tangent.pattern()
             if mean_stencil(made_up, rows)[1] and mean_stencil(self._mass, rows)[1]:
                 return RenewedCirculant(self.tangent, self._mass, made_up)
-        if self._choice.is_free and self._choice.can_factorise:
+        for is_complete in self._kinds:
             with contextlib.suppress(TooLargeError):
-                return Lanewise(self.tangent, self._mass, is_shared=self._is_shared)
+                return Lanewise(self.tangent, self._mass, is_shared=self._is_shared, is_complete=is_complete)
         return None
 
     def fits(self, step: float) -> bool:
@@ -95,17 +101,23 @@ class Preconditioner:
         return self._own.renewal_cost if self.is_own and self._own else _COMMON_COST / self._context.block.groups
 
     @property
+    def is_complete(self) -> bool:
+        """Whether it is the inverse of the matrix for which it was made, but for rounding."""
+        return self.is_own and self._own is not None and self._own.is_complete
+
+    @property
     def will_be_own(self) -> bool:
         return self.prefers_own and self._own is not None
 
     def renew(self, step: float, paths: np.ndarray) -> None:
         """At the fields' present values."""
-        if self.prefers_own and self._own:
+        while self.prefers_own and self._own:
             try:
                 self.is_reliable = self._own.renew(step)
                 return self._take(self._own, step, is_own=True)
             except TooLargeError:
-                self._own = None
+                self._kinds.remove(self._own.is_complete)
+                self._forget()
         return self.make_common(step, paths)
 
     def make_common(self, step: float, paths: np.ndarray) -> None:
