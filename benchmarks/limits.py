@@ -43,7 +43,7 @@ def rows():
     simulation = last_simulation(paper.burgers_2d(), sd.PeriodicBox(40, 2), 1, 0.002, 2, 8, seed=1)
     scheme, values = simulation._scheme, simulation.problem.dofs * simulation.engine.width
     load = scheme._assemble()
-    calls = [scheme._update_gradient, *scheme._assemble._calls, lambda: scheme._solve(load), *simulation._detectors]
+    calls = [scheme._before_assembly, *scheme._assemble.calls, lambda: scheme._solve(load), *simulation._detectors]
     parts = {name: best(call) / values for name, call in zip(FLOPS, calls, strict=True)}
     step = sum(parts.values())
     yield (

@@ -57,6 +57,20 @@ class Block:
     def width(self) -> int:
         return self.groups * self.lanes
 
+    @property
+    def across(self) -> Block:
+        """A lone path leaves the lanes free for its own cells or lines: this many. Otherwise, the block itself."""
+        return Block(1, Block.holding(4).lanes) if self.width == 1 else self
+
+    def interleaved(self, rows: np.ndarray) -> np.ndarray:
+        """From (count, ...) to (count / lanes, ..., lanes), aligned. The last row fills the spare lanes."""
+        padded = rows[np.minimum(np.arange(len(rows) + -len(rows) % self.lanes), len(rows) - 1)]
+        moved = np.moveaxis(padded.reshape(-1, self.lanes, *rows.shape[1:]), 1, -1)
+        if moved.dtype != float:
+            return np.ascontiguousarray(moved)
+        (aligned := native.aligned_zeros(*moved.shape))[...] = moved
+        return aligned
+
     def zeros(self, rows: int) -> np.ndarray:
         return native.aligned_zeros(self.groups, rows, self.lanes)
 

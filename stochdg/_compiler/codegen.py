@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.repeats import without_repeats
 from .._mesh.cells import Basis
 from .graph import Node, Trace, Varies, ordered
 from .integrals import Integral
@@ -38,14 +39,12 @@ def _is_fixed(node: Node) -> bool:
 class KernelWriter:
     """`shapes` gives the shape of each fixed node's values. `result` is "store", "add", "sum" or "max".
 
-    The kernel's arguments are laid out as these attributes say:
-
-    symbols: the vectors that it reads, after the one that it writes.
-    index_slots: the (basis, side) whose node numbers make up an entity's row of the index.
-    shared, own: the fixed nodes in the array that all entities share, and in an entity's own row.
-
-    If `is_scaled`, each row of the result is multiplied by its entry in the last argument.
+    `symbols` are the vectors that the kernel reads, after the one that it writes.
+    If `is_scaled`, each row of the result is multiplied by its entry in `scales`.
     """
+
+    # The C types of the vectors' rows and of an entity's own row, and what a reduction starts from.
+    _OF_VECTORS, _OF_OWN, _START = "lanes", "double", "*out"
 
     def __init__(
         self, integral: Integral, shapes: Mapping[Node, tuple[int, ...]], result: str, *, is_scaled: bool
@@ -54,21 +53,24 @@ class KernelWriter:
         self._integral, self._shapes, self._result = integral, shapes, result
         self._points = integral.patch.points
         self.symbols: list[Any] = []
-        self.index_slots: dict[tuple[Basis, int], Any] = {}
-        self.shared = [node for node, shape in shapes.items() if shape[0] == 1]
-        self.own = [node for node, shape in shapes.items() if shape[0] != 1]
+        self._index_slots: dict[tuple[Basis, int], Any] = {}
+        self._shared = [node for node, shape in shapes.items() if shape[0] == 1]
+        self._own = [node for node, shape in shapes.items() if shape[0] != 1]
         self.math_functions: dict[str, int] = {}
         self._offsets = {
             node: offset
-            for nodes in (self.shared, self.own)
+            for nodes in (self._shared, self._own)
             for node, offset in zip(nodes, itertools.accumulate((shapes[n][1] for n in nodes), initial=0), strict=False)
         }
+        # What fills all lanes.
+        self._wide: set[Node] = set(self._own if self._OF_OWN == "lanes" else ())
         self._numbers = itertools.count()
         self._names: dict[Node, str] = {}
         # What is the same at all points is worked out once, before the loop over the entities.
         self._uniform: set[Node] = set()
         self._nodal_values: dict[tuple[Any, int, int], str] = {}
-        self._contractions: dict[tuple[str, int, bytes], str] = {}
+        # Arrays that have been worked out, by what from.
+        self._arrays: dict[tuple[str, int, bytes], str] = {}
         self._sections: dict[str, list[str]] = defaultdict(list)
         self._write_terms()
 
@@ -77,19 +79,20 @@ class KernelWriter:
         text = defaultdict(str, section)
         points = len(self._points)
         unroll = points if points * len(self._sections["point"]) <= _UNROLLED_OPERATIONS else 1
+        own_row = f"(long)places[e] * {sum(self._shapes[node][1] for node in self._own)}" if self._own else 0
         is_reduction = self._result in ("sum", "max")
         return f"""
-void {name}(long groups, long entities, lanes *const *vectors, const long *strides,
-        const double *restrict shared, const double *restrict tables, const int *restrict indices,
-        const double *restrict scales) {{
+void {name}(long groups, long entities, {self._OF_VECTORS} *const *vectors, const long *strides,
+        const int *restrict indices, const double *restrict scales,
+        const double *restrict shared, const double *restrict tables, const int *restrict places) {{
 {text["call"]}
 for (long g = 0; g < groups; g++) {{
-lanes *restrict out = vectors[0] + g * strides[0];
-{"lanes total = *out;" if is_reduction else ""}
+{self._OF_VECTORS} *restrict out = vectors[0] + g * strides[0];
+{f"lanes total = {self._START};" if is_reduction else ""}
 {text["group"]}
 for (long e = 0; e < entities; e++) {{
-const double *own = tables + e * {sum(self._shapes[node][1] for node in self.own)};
-const int *index = indices + e * {sum(basis.size for basis, _ in self.index_slots)};
+const {self._OF_OWN} *own = (const {self._OF_OWN} *)tables + {own_row};
+const int *index = indices + e * {self._offset(None)};
 {text["gather"]}
 #pragma GCC unroll {unroll}
 for (int q = 0; q < {points}; q++) {{
@@ -97,10 +100,32 @@ for (int q = 0; q < {points}; q++) {{
 }}
 {text["scatter"]}
 }}
-{"*out = total;" if is_reduction else ""}
+{self._reduced() if is_reduction else ""}
 }}
 }}
 """
+
+    def index(self) -> np.ndarray:
+        patch = self._integral.patch
+        nodes = [patch.nodes(space, side) for (_, side), space in self._index_slots.items()]
+        return np.concatenate([np.empty((patch.size, 0), dtype=np.int32), *nodes], axis=1, dtype=np.int32).copy("C")
+
+    def tables(self, values: Mapping[Node, np.ndarray]) -> list[np.ndarray]:
+        """The array that all entities share, their own rows, and each one's place among those."""
+        shared, own = (
+            np.concatenate([values[node] for node in nodes] or [np.zeros((1, 1))], axis=1, dtype=float)
+            for nodes in (self._shared, self._own)
+        )
+        return [np.ascontiguousarray(shared), *without_repeats(self._by_entity(own) if self._own else own)]
+
+    def _by_entity(self, own: np.ndarray) -> np.ndarray:
+        return own
+
+    def _reduced(self) -> str:
+        return "*out = total;"
+
+    def _counted(self, term: str) -> str:
+        return term
 
     def _declare(self, section: str, template: str) -> str:
         name = f"a{next(self._numbers)}"
@@ -110,12 +135,14 @@ for (int q = 0; q < {points}; q++) {{
     def _write_terms(self) -> None:
         terms = self._integral.terms
         for node in ordered(terms.values(), stop=_is_fixed):
+            if node.varies == Varies.WITH_PATH or (node.varies and not self._wide.isdisjoint(node.args)):
+                self._wide.add(node)
             self._names[node] = (
                 self._fixed(node) if _is_fixed(node) else self._operation(node) if node.args else self._leaf(node)
             )
         if None in terms:
             combined = "total + {}" if self._result == "sum" else "running_max(total, {})"
-            self._sections["point"].append(f"total = {combined.format(self._vector(terms[None]))};")
+            self._sections["point"].append(f"total = {combined.format(self._counted(self._vector(terms[None])))};")
             return
         by_destination = defaultdict(list)
         for test, term in terms.items():
@@ -123,8 +150,7 @@ for (int q = 0; q < {points}; q++) {{
             weighted = self._declare("gather", f"lanes @[{len(self._points)}];")
             self._sections["point"].append(f"{weighted}[q] = {self._vector(term)};")
             by_destination[test.data.component, test.data.side].append((test.data, weighted))
-        for parts in by_destination.values():
-            self._scatter(parts)
+        self._scatter({parts[0][0]: self._tested(parts) for parts in by_destination.values()})
 
     def _fixed(self, node: Node) -> str:
         entities, points = self._shapes[node]
@@ -133,15 +159,16 @@ for (int q = 0; q < {points}; q++) {{
         if node.op == "array":
             return f"(shared + {self._offsets[node]})"
         place = f"{'shared' if entities == 1 else 'own'}[{self._offsets[node]}{' + q' if points > 1 else ''}]"
-        return (
-            place if points > 1 else self._declare("call" if entities == 1 else "gather", f"const double @ = {place};")
-        )
+        section, kind = ("call", "double") if entities == 1 else ("gather", self._OF_OWN)
+        return place if points > 1 else self._declare(section, f"const {kind} @ = {place};")
 
     def _pointer(self, symbol: Any) -> str:
         if symbol not in self.symbols:
             self.symbols.append(symbol)
             slot = len(self.symbols)
-            self._sections["group"].append(f"const lanes *restrict in{slot} = vectors[{slot}] + g * strides[{slot}];")
+            self._sections["group"].append(
+                f"const {self._OF_VECTORS} *restrict in{slot} = vectors[{slot}] + g * strides[{slot}];"
+            )
         return f"in{self.symbols.index(symbol) + 1}"
 
     def _leaf(self, node: Node) -> str:
@@ -150,23 +177,32 @@ for (int q = 0; q < {points}; q++) {{
             self._uniform.add(node)
             if node.varies == Varies.WITH_TIME:
                 return self._declare("group", f"const double @ = *(const double *){self._pointer(symbol)};")
-            return self._declare("group", f"const lanes @ = {self._pointer(symbol)}[{component}];")
+            return self._declare("group", f"const lanes @ = {self._pointer(symbol)}[{component}] - splat(0);")
         trace: Trace = node.data
-        basis, row = self._row(trace)
+        basis = self._slot(trace)[0]
         key = trace.symbol, trace.component, trace.side
         if key not in self._nodal_values:
-            pointer, size = self._pointer(trace.symbol), basis.size
-            load = f"lanes @[{size}]; for (int i = 0; i < {size}; i++) @[i] = {pointer}[{row}];"
+            load = f"lanes @[{basis.size}]; for (int i = 0; i < {basis.size}; i++) @[i] = {self._at_node(trace)};"
             self._nodal_values[key] = self._declare("gather", load)
         return f"{self._contract('gather', self._nodal_values[key], basis.factors(self._points, trace.derivative))}[q]"
 
-    def _row(self, trace: Trace) -> tuple[Basis, str]:
-        """The basis, and C for the vector's row that holds its node i."""
+    def _slot(self, trace: Trace) -> tuple[Basis, int]:
         space = trace.symbol.function_space()
         slot = self._integral.patch.grid.basis(space), trace.side
-        self.index_slots.setdefault(slot, space)
-        offset = sum(basis.size for basis, _ in itertools.takewhile(lambda other: other != slot, self.index_slots))
-        return slot[0], f"(long)index[{offset} + i] * {space.block_size} + {trace.component}"
+        self._index_slots.setdefault(slot, space)
+        return slot
+
+    def _offset(self, slot: tuple[Basis, int] | None) -> int:
+        """In an entity's row of the index; for None, its length."""
+        return sum(basis.size for basis, _ in itertools.takewhile(lambda other: other != slot, self._index_slots))
+
+    def _row(self, trace: Trace) -> str:
+        """C for the vector's row that holds node i."""
+        step = trace.symbol.function_space().block_size
+        return f"(long)index[{self._offset(self._slot(trace))} + i] * {step} + {trace.component}"
+
+    def _at_node(self, trace: Trace) -> str:
+        return f"{self._pointer(trace.symbol)}[{self._row(trace)}]"
 
     def _contract(self, section: str, array: str, factors: list[np.ndarray]) -> str:
         """Apply a Kronecker product one factor at a time, those that shrink the array first."""
@@ -178,32 +214,37 @@ for (int q = 0; q < {points}; q++) {{
             if rows == columns and np.allclose(factor, np.eye(rows), rtol=0, atol=1e-14):
                 continue
             key = array, axis, factor.tobytes()
-            if key not in self._contractions:
+            if key not in self._arrays:
                 table = self._declare(
                     "call", f"static const double @[] = {{{', '.join(map(float.hex, factor.ravel()))}}};"
                 )
                 sizes = f"{math.prod(shape[:axis])}, {rows}, {columns}, {math.prod(shape[axis + 1 :])}"
                 call = f"lanes @[{math.prod(shape)}]; contract({sizes}, {table}, {array}, @);"
-                self._contractions[key] = self._declare(section, call)
-            array = self._contractions[key]
+                self._arrays[key] = self._declare(section, call)
+            array = self._arrays[key]
         return array
 
-    def _scatter(self, parts: list[tuple[Trace, str]]) -> None:
-        basis, row = self._row(parts[0][0])
+    def _tested(self, parts: list[tuple[Trace, str]]) -> str:
+        """C for the sum of the terms at the basis function i."""
+        basis = self._slot(parts[0][0])[0]
         arrays = [
             self._contract("scatter", weighted, [factor.T for factor in basis.factors(self._points, trace.derivative)])
             for trace, weighted in parts
         ]
+        return " + ".join(f"{array}[i]" for array in arrays)
+
+    def _scatter(self, totals: dict[Trace, str]) -> None:
         assign = "=" if self._result == "store" else "+="
-        total = " + ".join(f"{array}[i]" for array in arrays)
-        total = f"scales[{row}] * ({total})" if self._is_scaled else total
-        self._sections["scatter"].append(f"for (int i = 0; i < {basis.size}; i++) out[{row}] {assign} {total};")
+        for test, total in totals.items():
+            row, size = self._row(test), self._slot(test)[0].size
+            scaled = f"scales[{row}] * ({total})" if self._is_scaled else total
+            self._sections["scatter"].append(f"for (int i = 0; i < {size}; i++) out[{row}] {assign} {scaled};")
 
     def _vector(self, node: Node) -> str:
-        return self._names[node] if node.varies == Varies.WITH_PATH else f"splat({self._names[node]})"
+        return self._names[node] if node in self._wide else f"splat({self._names[node]})"
 
     def _mask(self, node: Node) -> str:
-        return self._names[node] if node.varies == Varies.WITH_PATH else f"(splat({self._names[node]}) != splat(0))"
+        return self._names[node] if node in self._wide and node.varies else f"({self._vector(node)} != splat(0))"
 
     def _operation(self, node: Node) -> str:
         op, names = node.op, [self._names[arg] for arg in node.args]
@@ -211,7 +252,7 @@ for (int q = 0; q < {points}; q++) {{
         if self._uniform.issuperset(node.args):
             section = "group"
             self._uniform.add(node)
-        if node.varies != Varies.WITH_PATH:
+        if node not in self._wide:
             return self._declare(section, f"const double @ = {_scalar_code(op, names)};")
         kind = "lanes"
         if op in _INFIX:

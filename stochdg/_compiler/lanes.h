@@ -55,6 +55,61 @@ INLINE lanes lanes_entry(const double *array, lanes index) {
     return index;
 }
 
+/* For a lone path, whose own cells are in at most four lanes. Lane l has `count` numbers from x + first[l] step on. */
+typedef lanes unaligned __attribute__((aligned(8), may_alias));
+
+INLINE void transpose(lanes *a) {
+#if LANES == 2
+    lanes p = a[0], q = a[1];
+    a[0] = (lanes){p[0], q[0]}, a[1] = (lanes){p[1], q[1]};
+#elif LANES == 4
+#ifdef __clang__
+#define SHUFFLE __builtin_shufflevector
+#else
+#define SHUFFLE(p, q, ...) __builtin_shuffle(p, q, (mask){__VA_ARGS__})
+#endif
+    lanes p = SHUFFLE(a[0], a[1], 0, 4, 2, 6), q = SHUFFLE(a[0], a[1], 1, 5, 3, 7);
+    lanes r = SHUFFLE(a[2], a[3], 0, 4, 2, 6), s = SHUFFLE(a[2], a[3], 1, 5, 3, 7);
+    a[0] = SHUFFLE(p, r, 0, 1, 4, 5), a[1] = SHUFFLE(q, s, 0, 1, 4, 5);
+    a[2] = SHUFFLE(p, r, 2, 3, 6, 7), a[3] = SHUFFLE(q, s, 2, 3, 6, 7);
+#endif
+}
+
+INLINE void read_cells(int count, const double *x, const int *first, long step, lanes *values) {
+    int c = 0;
+    for (; c + LANES <= count; c += LANES) {
+        lanes a[LANES];
+        for (int l = 0; l < LANES; l++) a[l] = *(const unaligned *)(x + first[l] * step + c);
+        transpose(a);
+        for (int l = 0; l < LANES; l++) values[c + l] = a[l];
+    }
+    for (; c < count; c++) {
+        lanes a;
+        for (int l = 0; l < LANES; l++) LANE(a, l) = x[first[l] * step + c];
+        values[c] = a;
+    }
+}
+
+/* Only the first `real` lanes are written. */
+INLINE void write_cells(int count, double *x, const int *first, long step, const lanes *values, int real, int adds) {
+    int c = 0;
+    for (; c + LANES <= count; c += LANES) {
+        lanes a[LANES];
+        for (int l = 0; l < LANES; l++) a[l] = values[c + l];
+        transpose(a);
+        for (int l = 0; l < LANES; l++) {
+            unaligned *y = (unaligned *)(x + first[l] * step + c);
+            if (adds) a[l] += *y;
+            if (l < real) *y = a[l];
+        }
+    }
+    for (int l = 0; l < LANES; l++)
+        for (int d = c; d < count && l < real; d++) {
+            double *y = x + first[l] * step + d;
+            *y = adds ? *y + LANE(values[d], l) : LANE(values[d], l);
+        }
+}
+
 #define EACH_LANE_1(f) INLINE lanes lanes_##f(lanes a) { \
     for (int l = 0; l < LANES; l++) LANE(a, l) = f(LANE(a, l)); \
     return a; }

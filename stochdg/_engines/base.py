@@ -91,6 +91,9 @@ class Engine(abc.ABC):
     def set_scalar(self, symbol: Any, value: float) -> None:
         """Set a Constant that all paths share, such as the time."""
 
+    def scalar_setter(self, symbol: Any) -> Callable[[float], None]:
+        return lambda value: self.set_scalar(symbol, value)
+
     @abc.abstractmethod
     def scalar(self, symbol: Any) -> Callable[[], float]:
         """The call reads such a Constant."""

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._base.loops import NeedsPythonError
 from .._engines.base import Engine, Failed
 from .._ldg.checks.amplification import Propagator
 from .._ldg.discretisation import LDG
@@ -37,6 +38,9 @@ class Tools(NamedTuple):
         self.clock.set_increment(self.clock.increment)
         self.upkeep.before_step()
         self.upkeep.before_noise(self.clock.size)
+
+    def repeated_preparation(self) -> Any:
+        return self.clock.fed("increment"), self.upkeep.repetition()
 
 
 class Scheme(abc.ABC):
@@ -72,3 +76,7 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def step(self) -> Failed:
         """Take the fields, and the clock, to the end of the clock's step."""
+
+    def repetition(self) -> Any:
+        """The parts of a `Loop` that takes further steps of the size of the last one."""
+        raise NeedsPythonError

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from .._base import loops
 from .._compiler.inputs import symbols_in
 from .._engines.base import Engine
 from .._ldg.discretisation import LDG
@@ -68,9 +69,22 @@ class Clock:
                 follow()
 
     def _write(self, quantity: Quantity, brownian: np.ndarray) -> None:
+        for write, rows in self._channels(quantity):
+            write(brownian[rows])
+
+    def _channels(self, quantity: Quantity) -> Iterator[tuple[Callable[[np.ndarray], None], slice]]:
         for channel in self._symbols.channels.get(quantity, ()):
             if channel.expansion.maps and quantity == "increment" and not self._engine.uses(channel.symbol):
                 continue
             if channel.symbol not in self._writers:
                 self._writers[channel.symbol] = self._engine.mapper(channel.symbol, channel.expansion.maps)
-            self._writers[channel.symbol](brownian[channel.rows])
+            yield self._writers[channel.symbol], channel.rows
+
+    def fed(self, quantity: Quantity) -> Any:
+        """For a `Loop`, whose data are the times, and arrays (steps, modes, paths) by the names of the quantities."""
+        return [loops.Fed(write, quantity, rows) for write, rows in self._channels(quantity)]
+
+    def repeated_tick(self) -> Any:
+        if self._follow_materials:
+            raise loops.NeedsPythonError
+        return loops.Fed(self._engine.scalar_setter(self._symbols.t), "time"), self.fed("value"), self.fed("integral")

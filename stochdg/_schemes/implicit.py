@@ -7,6 +7,7 @@ from typing import Any
 
 import ufl
 
+from .._base import loops
 from .._base.kinds import Load
 from .._compiler.inputs import depends_on
 from .._compiler.systems import ImplicitSystem
@@ -67,6 +68,9 @@ class _InTurn:
                 failed = {i: why for i, why in found.items() if not any(s is not None and s[i] for s in lost)} | failed
         return failed
 
+    def repetition(self, load: Load) -> Any:
+        return [stage.repetition(load) for stage in self.stages]
+
 
 class _Stage:
     """Components that must be solved together."""
@@ -122,6 +126,12 @@ class _Stage:
         if self._check and self._calls.bit_count() == 1:
             self._check()
         return {place: reason + self._suffix for place, reason in failed.items()}
+
+    def repetition(self, load: Load) -> Any:
+        if self._check:
+            raise loops.NeedsPythonError
+        solve = loops.repetition(self.solve, load if self._load is None else self._load)
+        return self._before, self._gatherers.get(id(load), []), solve, self._after
 
     def _gathered(self, load: Load) -> Load:
         """The members' part of the load."""

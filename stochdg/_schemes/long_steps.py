@@ -17,6 +17,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base import loops
 from .._base.kinds import Expression, Form
 from .._compiler import algebra
 from .._compiler.inputs import depends_on, symbols_in
@@ -74,6 +75,11 @@ class CarefulSolver:
         if restore:
             restore(load, step)
         return failed
+
+    def repetition(self, load: Any) -> Any:
+        if self._eigenvalue() * self._step() >= _RESTORED_FROM:
+            raise loops.NeedsPythonError
+        return loops.repetition(self._solve, load)
 
 
 def _largest_eigenvalue(ldg: LDG, engine: Engine, stiffness: Expression) -> Callable[[], float]:

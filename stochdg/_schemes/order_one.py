@@ -11,9 +11,14 @@ which matches exp(-y) to second order and has R^2 (1 + 2y + 2y^2) <= 1 for all y
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from .._base import native
 from .._base.errors import FallbackWarning, warn
+from .._base.kinds import Form, Load
 from .._compiler import algebra
 from .._engines.base import Engine, Failed, Slot
 from .._ldg.checks.commutation import noise_commutes
@@ -54,28 +59,37 @@ class OrderOne(Scheme):
             algebra.sum_of_forms([one.u * phi * dx, ldg.symbols.k * ldg.drift(one), ldg.noise(one), form])
             for one, form in zip(ldg.evolving, milstein, strict=True)
         ]
-        self._has_gradient_noise = bool(fluxes)
         self._updates = [gradient_update(ldg, engine, *forms, *(flux.form for flux in fluxes))]
         self._updates += map(engine.projector, fluxes)
-        if self._has_gradient_noise:
+        self._tools, self._solve = tools, tools.solvers.of_step(GAMMA if fluxes else 1.0)
+
+        def assembled(parts: list[Form]) -> tuple[Callable[[], Any], Load]:
+            form = ldg.together(parts)
+            load = engine.empty_load(form.arguments()[0])
+            return engine.assembler(form, load), load
+
+        self._assemble, load = assembled(forms)
+        # Each solve's load, after the call that makes it.
+        self._stages: list[tuple[Callable[[], Any], Load]] = [(native.InTurn(), load)]
+        if fluxes:
             earlier = {one.u: ldg.symbols.field(ldg.space, "earlier") for one in ldg.evolving}
-            self._remember = [engine.mover(Slot(u), Slot(copy)) for u, copy in earlier.items()]
-            self._second_load = engine.assembler(ldg.together([u * phi * dx for u in earlier]))
+            remember = [engine.mover(Slot(u), Slot(copy)) for u, copy in earlier.items()]
+            weigh, load = assembled([u * phi * dx for u in earlier])
             last = [(u - (3 - 1 / GAMMA) * (u - copy)) * phi * dx for u, copy in earlier.items()]
-            self._third_load = engine.assembler(ldg.together(last))
-        self._assemble = engine.assembler(ldg.together(forms))
-        self._tools, self._solve = tools, tools.solvers.of_step(GAMMA if self._has_gradient_noise else 1.0)
+            self._stages += [(native.InTurn(*remember, weigh), load), assembled(last)]
 
     def step(self) -> Failed:
         self._tools.prepare()
-        for update in self._updates:
-            update()
-        load = self._assemble()
+        for call in [*self._updates, self._assemble]:
+            call()
         self._tools.clock.tick()
-        first = self._solve(load)
-        if not self._has_gradient_noise:
-            return first
-        for remember in self._remember:
-            remember()
-        second = self._solve(self._second_load())
-        return {**self._solve(self._third_load()), **second, **first}
+        failed: Failed = {}
+        for assemble, load in self._stages:
+            assemble()
+            failed = {**self._solve(load), **failed}
+        return failed
+
+    def repetition(self) -> Any:
+        stages = [(assemble, self._solve.repetition(load)) for assemble, load in self._stages]
+        explicit = self._tools.repeated_preparation(), self._updates, self._assemble
+        return explicit, self._tools.clock.repeated_tick(), stages

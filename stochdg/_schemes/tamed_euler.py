@@ -5,6 +5,7 @@ from __future__ import annotations
 import firedrake as fd
 import ufl
 
+from .._base import native
 from .._base.kinds import Form
 from .._compiler.systems import Projection
 from .._engines.base import Engine
@@ -32,12 +33,12 @@ class TamedEuler(ImexEuler):
         self._project_drift = engine.projector(Projection(f, integration.mass(f, fd.TestFunction(space)), drift))
         self._measure = engine.functional(integration.finished(ufl.inner(f, f) / integration.volume * ldg.dx))
         super().__init__(ldg, engine, tools)
+        self._before_assembly = native.InTurn(self._measure_drift, self._before_assembly)
 
     def drift(self, ldg: LDG, component: Component) -> Form:
         return self._drifts[component] / (1 + ldg.symbols.k * ufl.sqrt(self._mean_square)) * ldg.phi * ldg.dx
 
-    def before_assembly(self) -> None:
+    def _measure_drift(self) -> None:
         self._gradient_for_drift()
         self._project_drift()
         self._engine.write(self._mean_square, self._measure()[None])
-        super().before_assembly()

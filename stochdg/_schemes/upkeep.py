@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from .._base import loops, native
 from .._compiler.inputs import depends_on, symbols_in
 from .._engines.base import Engine, Failed, Slot
 from .._ldg.discretisation import LDG
@@ -18,13 +19,7 @@ _MOST_ROUNDS = 200
 
 def gradient_update(ldg: LDG, engine: Engine, *expressions: Any) -> Callable[[], None]:
     """The call that sets the gradients that the expressions need."""
-    projectors = [engine.projector(gradient) for gradient in ldg.gradients_in(*expressions)]
-
-    def update() -> None:
-        for project in projectors:
-            project()
-
-    return update
+    return native.InTurn(*map(engine.projector, ldg.gradients_in(*expressions)))
 
 
 def integral_updates(ldg: LDG, engine: Engine, *expressions: Any) -> list[Callable[[], Any]]:
@@ -80,6 +75,12 @@ class Upkeep:
     def before_step(self) -> None:
         for call in self._calls:
             call()
+
+    def repetition(self) -> Any:
+        """Of what comes before a step and its noise."""
+        if self._bounded:
+            raise loops.NeedsPythonError
+        return self._calls
 
     def after_limiting(self) -> Failed:
         return self._solvers.of_constraints()

@@ -11,6 +11,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base import native
 from .._base.errors import UnsupportedFormError
 from .._base.kinds import Expression
 from .._compiler import algebra
@@ -54,12 +55,9 @@ class PostMortem:
         # Otherwise a step from below the limit ends at finite values, which tell as much as the last good ones.
         self._remembers = bool(self._wild) or ldg.treatment != Treatment() or not is_plain
         self._copiers = {one.u: engine.copier(one.u) for one in ldg.components if self._remembers}
+        self.remember = native.InTurn(*(keep for keep, _ in self._copiers.values()))
         self._samplers: dict[Any, list[Sampler]] = {}
         self._lost: list[Component] = []
-
-    def remember(self) -> None:
-        for keep, _ in self._copiers.values():
-            keep()
 
     def _degree(self, expression: Any, *symbols: Any) -> float:
         degree = algebra.polynomial_degree(expression, lambda terminal: int(terminal in symbols))

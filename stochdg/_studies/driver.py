@@ -147,11 +147,15 @@ class _Member:
             if within.size == 1
             else (lambda: within.bcast(time.monotonic() > deadline))
         )
+        has_begun = False
         while self._paths is not None or self._begin_batch():
             for level, target in zip(self._task.levels, self._task.stops[self._stop].tolist(), strict=True):
                 simulation = level.simulation
                 while simulation.step < target:
-                    level.advance()
+                    # The first step of a slice may have to be its last.
+                    if not (has_begun and level.repeat(target)):
+                        level.advance()
+                    has_begun = True
                     if simulation.failures:
                         self._collect_failures()
                     if is_late():

@@ -95,11 +95,11 @@ class BrownianFeed:
         self._first = self._last = self._step = 0 if self._needs_integral else step
         if self._needs_values:
             self._values = block.values(self._step, self._step)
+        self.now = self._moment()
         while self._step < step:
             self.advance()
 
-    @property
-    def now(self) -> Moment:
+    def _moment(self) -> Moment:
         place = self._step - self._first
         return Moment(
             self._values[place * self._needs_values],
@@ -108,11 +108,26 @@ class BrownianFeed:
             None if self._increments is None else self._increments[place],
         )
 
-    def advance(self) -> Moment:
+    def advance(self, steps: int = 1) -> Moment:
+        """Several steps must be among those `ahead`."""
         if self._step == self._last:
             self._fetch()
-        self._step += 1
+        self._step += steps
+        self.now = self._moment()
         return self.now
+
+    def ahead(self, most: int) -> dict[str, np.ndarray]:
+        """The quantities of the next steps, as many as are at hand."""
+        before = self.now.value
+        if self._step == self._last:
+            self._fetch()
+        first = self._step + 1 - self._first
+        steps = slice(first, first + most)
+        values = self._values[steps]
+        increments = (
+            np.diff(values, axis=0, prepend=before[None]) if self._increments is None else self._increments[steps]
+        )
+        return {"increment": increments, "value": values, "integral": self._integrals[steps]}
 
     def _fetch(self) -> None:
         block, before = self._block, self._last

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base import native
+from .._base import loops, native
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
 from .._compiler.block import Block
 from .._engines.base import Engine, Failed
@@ -24,6 +25,8 @@ from .problem import Problem, deep_expressions_refused
 from .timeline import Timeline
 
 R = TypeVar("R")
+# Steps without Python come in runs of at most this many values in all, so that the driver can still look at the time.
+_VALUES_IN_A_RUN, _FEWEST_IN_A_RUN = 2**21, 4
 _STEPS_AHEAD, _RUNAWAY = 12, 1.1
 _GUESS = ". A nonlinear sd.Constraint may need a first guess, initial=..."
 
@@ -71,6 +74,9 @@ class Simulation:
         self.failures: list[Failure] = []
         self.alive = np.ones(engine.width, dtype=bool)
         self.step = 0
+        # How many steps in a row have had the same size, and what can take more of them.
+        self._alike = 0
+        self._loop: loops.Loop | None = None
         self.before_step: list[Callable[[], Any]] = []
         if not problem.is_examined:
             zeros = np.zeros((problem.modes, engine.width))
@@ -132,6 +138,7 @@ class Simulation:
         """Set the clock, and forget all failures."""
         self.step, self.failures, self.alive = step, [], np.ones(self.engine.width, dtype=bool)
         self._clock.reset(time, moment)
+        self._loop, self._alike = None, 0
 
     @property
     def time(self) -> float:
@@ -142,9 +149,36 @@ class Simulation:
         for call in self.before_step:
             call()
         self._post_mortem.remember()
+        self._loop, self._alike = (self._loop, self._alike + 1) if size == self._clock.size else (None, 1)
         self._clock.begin(size, time, moment)
-        failed = self._scheme.step()
-        self.step += 1
+        self._finish_step(self._scheme.step())
+
+    def can_repeat(self) -> bool:
+        """Whether more steps like the last can be taken without Python."""
+        if (self.problem.limiters and self.ldg.constraints) or not self.alive.all():
+            return False
+        # A solver may first want to check itself, so this is tried after 1, 2, 4, ... steps.
+        if self._loop is None and self._alike.bit_count() == 1:
+            with contextlib.suppress(loops.NeedsPythonError):
+                before = self.before_step, self._post_mortem.remember
+                self._loop = loops.Loop(before, self._scheme.repetition(), self._detectors, self._limiters)
+        return self._loop is not None
+
+    def repeat(self, times: np.ndarray, data: dict[str, np.ndarray], reach: Callable[[int], Moment | None]) -> None:
+        """Steps to these times, until a path fails. `reach(n)` gives the moment n steps on from its last call."""
+        assert self._loop is not None
+        finished, clock = self._loop(len(times), {"time": times, **data}), self._clock
+        taken = min(finished + 1, len(times))
+        if taken > 1:
+            clock.end, clock.last = times[taken - 2], reach(taken - 1)
+        clock.begin(clock.size, times[taken - 1], reach(1))
+        self.step += finished
+        self.problem.check_limiters()
+        if finished < taken:
+            self._finish_step({})
+
+    def _finish_step(self, failed: Failed) -> None:
+        self.step, size = self.step + 1, self._clock.size
         self._note_failures(failed, size)
         self._limit()
         if self.problem.limiters and self.ldg.constraints:
@@ -220,3 +254,19 @@ class Level:
         self.simulation.advance(
             timeline.sizes[step], timeline.times[step + 1], self._feed.advance() if self._feed else None
         )
+
+    def repeat(self, target: int) -> bool:
+        """Some steps towards this one, without Python. Says whether there were any."""
+        simulation, feed, sizes = self.simulation, self._feed, self.timeline.sizes
+        step, most = simulation.step, _VALUES_IN_A_RUN // (simulation.problem.dofs * simulation.engine.width)
+        count = min(target - step, most)
+        if count < _FEWEST_IN_A_RUN or not simulation.can_repeat():
+            return False
+        data = feed.ahead(count) if feed else {}
+        count = len(data["increment"]) if feed else count
+        if (others := np.flatnonzero(sizes[step : step + count] != sizes[step - 1])).size:
+            count = int(others[0])
+        if count:
+            times = self.timeline.times[step + 1 : step + 1 + count]
+            simulation.repeat(times, data, feed.advance if feed else lambda _: None)
+        return count > 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ..._base import native
 from ..._compiler.inputs import symbols_in
 from ..._compiler.integrals import split_linear
 from ..._compiler.systems import ImplicitSystem
@@ -24,6 +26,7 @@ class Condensed:
         self.context, self.system = context, system
         self.rows = context.rows(system.unknown)
         self.unknown = context.vector(system.unknown)
+        self._data_factors, self._adders = np.ones(2), dict[int, Callable[[], Any]]()
 
     @functools.cached_property
     def _operators(self) -> list[Operator]:
@@ -54,12 +57,22 @@ class Condensed:
 
     def with_data(self, load: np.ndarray, step: float) -> np.ndarray:
         """The right-hand side of an affine system: boundary values and other fields add to the load."""
+        whole, call = self.adding_data(load, step)
+        call()
+        return whole
+
+    def adding_data(self, load: np.ndarray, step: float) -> tuple[np.ndarray, Callable[[], Any]]:
+        """The vector for that, and the call that sets it."""
         if not self.at_zero:
-            return load
-        for operator in self.at_zero:
-            operator()
-        with np.errstate(all="ignore"):
-            return np.add(load, np.multiply(step, operator.out, out=operator.out), out=operator.out)
+            return load, native.InTurn()
+        out = self.at_zero[-1].out
+        self._data_factors[0] = step
+        if id(load) not in self._adders:
+            arguments = len(out) * out.shape[1], 1, np.array([out.ctypes.data]), self._data_factors, out, load, 0
+            self._adders[id(load)] = native.InTurn(
+                *self.at_zero, native.bind(self.context.library, "combine", *arguments)
+            )
+        return out, self._adders[id(load)]
 
     @functools.cached_property
     def at_zero(self) -> list[Operator]:

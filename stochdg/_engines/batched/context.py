@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -18,7 +19,7 @@ from ..._compiler.integrals import FormLowering, Integral, split_linear, without
 from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
 from .kernels import Kernels
-from .matrices import SPARSE, assemble_matrices, block_inverse, multiplication, pruned
+from .matrices import SPARSE, assemble_matrices, block_inverse, clearing, multiplication, pruned
 from .rows import Rows
 
 Watch = Callable[[Collection[Any], Callable[[], None]], None]
@@ -162,16 +163,16 @@ class Operator:
             elif inverse_mass is not None:
                 scratch = context.block.zeros(rows.local)
             self._kernels = Kernels(rest, self._inputs, context.block, context.vector, scratch, scales=scales)
-        self._calls: list[Callable[[], Any]] | None = None
         context.watch([form], self._refresh)
 
     def _refresh(self) -> None:
         self._inputs.refresh()
         if self._kernels is not None:
             self._kernels.refresh()
-        self._calls = None
+        vars(self).pop("calls", None)
 
-    def _bind(self) -> list[Callable[[], Any]]:
+    @functools.cached_property
+    def calls(self) -> list[Callable[[], Any]]:
         library, inverse = self._context.library, self._inverse_mass
         calls: list[Callable[[], Any]] = []
         if self._kernels is not None:
@@ -183,12 +184,9 @@ class Operator:
                 matrix if inverse is None else pruned(inverse @ matrix, components=field.function_space().block_size)
             )
             calls.append(multiplication(library, product, self._context.vector(field), self.out, beta=bool(calls)))
-        return calls or [lambda: self.out.fill(0.0)]
+        sharing = [] if inverse is None else self._rows.sharing(self.out)
+        return [*(calls or [clearing(self._context.block, self.out)]), *sharing]
 
     def __call__(self) -> None:
-        if self._calls is None:
-            self._calls = self._bind()
-        for call in self._calls:
+        for call in self.calls:
             call()
-        if self._inverse_mass is not None:
-            self._rows.share(self.out)

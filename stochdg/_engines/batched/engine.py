@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
-from ..._base import native
+from ..._base import loops, native
 from ..._base.errors import UnsupportedFormError
 from ..._compiler.block import Block, Modifier
 from ..._compiler.graph import Varies
@@ -59,16 +60,11 @@ class BatchedEngine(Engine):
         return self._block.as_columns(self._vector(symbol))
 
     def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
-        if not maps:
-            return super().mapper(symbol, maps)
-        source = native.aligned_zeros(maps[0].shape[1], self.width)
-        compute = self._counted(symbol, native.InTurn(*mapping(self._block, maps, source, self._vector(symbol))))
-
-        def write(values: np.ndarray) -> None:
-            source[...] = values
-            compute()
-
-        return write
+        if not maps and self._block.groups > 1:
+            maps = [sparse.eye_array(self._vector(symbol).shape[1], format="csr")]
+        source = native.aligned_zeros(maps[0].shape[1], self.width) if maps else self._vector(symbol)[0]
+        calls = mapping(self._block, maps, source, self._vector(symbol)) if maps else []
+        return loops.Input(source, self._counted(symbol, native.InTurn(*calls)))
 
     def _counted(self, symbol: Any, change: Callable[[], Any]) -> Callable[[], Any]:
         def count() -> None:
@@ -89,6 +85,9 @@ class BatchedEngine(Engine):
     def set_scalar(self, symbol: Any, value: float) -> None:
         self._context.vector(symbol)[0] = value
 
+    def scalar_setter(self, symbol: Any) -> Callable[[float], None]:
+        return loops.Input(self._context.vector(symbol), native.InTurn())
+
     def scalar(self, symbol: Any) -> Callable[[], float]:
         return self._context.vector(symbol).item
 
@@ -107,13 +106,13 @@ class BatchedEngine(Engine):
 
     def copier(self, symbol: Any) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
         vector = self._context.vector(symbol)
-        kept = vector.copy()
-        return lambda: np.copyto(kept, vector), lambda: self._block.as_columns(kept)
+        kept = self._block.zeros(vector.shape[1])
+        return self.mover(Slot(vector), Slot(kept)), lambda: self._block.as_columns(kept)
 
     def mover(self, source: Slot, target: Slot) -> Callable[[], Any]:
         x, y = self._vector(source.holder), self._vector(target.holder)
         if source.of == target.of == 1:
-            return lambda: np.copyto(y, x)
+            return native.bind(self._context.library, "copy", x.size, x, y)
         count = len(x) * x.shape[1] // source.of
         return native.bind(self._context.library, "copy_rows", count, x, *source[1:], y, *target[1:])
 
@@ -183,10 +182,10 @@ class BatchedEngine(Engine):
             self._context.library, "count_unbounded", len(vector), rows.owned, vector, rows.local, BLOW_UP**2, squares
         )
 
-        def detect() -> np.ndarray | None:
-            if not count() and not rows.is_split:
+        def which(found: int) -> np.ndarray | None:
+            if not found and not rows.is_split:
                 return None
             unbounded = ~(self.grid.reduce(squares.ravel()) < BLOW_UP**2)
             return unbounded if unbounded.any() else None
 
-        return detect
+        return (lambda: which(count())) if rows.is_split else loops.Check(count, which)

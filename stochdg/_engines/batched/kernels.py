@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from ..._base import native
+from ..._compiler.across import AcrossWriter
 from ..._compiler.block import Block
 from ..._compiler.codegen import KernelWriter, fixed_nodes
 from ..._compiler.graph import Node
 from ..._compiler.inputs import Inputs
 from ..._compiler.integrals import Integral
 from ..._compiler.numeric import evaluate
+from .matrices import clearing
 
 
 class Kernels:
@@ -37,55 +39,51 @@ class Kernels:
         self._integrals = [integral for integral in integrals if integral.terms and integral.patch.size]
         # A first integral that sets every row saves clearing the vector.
         stores = reduction is None and bool(self._integrals) and _covers_all_rows(self._integrals[0])
-        self._writers, self._tables = [], []
+        self._writers, tables = [], []
+        kind = KernelWriter if block.across == block else AcrossWriter
         for position, integral in enumerate(self._integrals):
             values = self._fixed_values(integral)
             result = reduction or ("store" if stores and position == 0 else "add")
             shapes = {node: value.shape for node, value in values.items()}
-            writer = KernelWriter(integral, shapes, result, is_scaled=scales is not None)
+            writer = kind(integral, shapes, result, is_scaled=scales is not None)
             self._writers.append(writer)
-            self._tables.append(_packed(writer, values))
-        self._calls: list[Callable[[], Any]] = [] if stores else [functools.partial(out.fill, 0.0)]
-        if self._integrals:
-            self._bind(block, vector_of)
+            tables.append(writer.tables(values))
+        self._clearing = [] if stores else [clearing(block, out)]
+        self._binders = self._compiled(block.across, vector_of) if self._integrals else []
+        self._bind(tables)
 
     def _fixed_values(self, integral: Integral) -> dict[Node, np.ndarray]:
         nodes = fixed_nodes(integral)
         return dict(zip(nodes, evaluate(nodes, integral.patch, self._inputs.values), strict=True))
 
-    def _bind(self, block: Block, vector_of: Callable[[Any], np.ndarray]) -> None:
+    def _compiled(self, block: Block, vector_of: Callable[[Any], np.ndarray]) -> list[Callable[..., Any]]:
+        """For each integral, from its tables to its call."""
         functions = {name: arity for writer in self._writers for name, arity in writer.math_functions.items()}
         definitions = [block.math_function(name, arity) for name, arity in sorted(functions.items())]
         kernels = [writer.source(f"integral{position}") for position, writer in enumerate(self._writers)]
         source = "\n".join([block.header, *(code for code, _ in definitions), *kernels])
         library = native.load(source, tuple(sorted({flag for _, flags in definitions for flag in flags})))
-        for position, (integral, writer) in enumerate(zip(self._integrals, self._writers, strict=True)):
-            patch = integral.patch
+        binders: list[Callable[..., Any]] = []
+        for position, writer in enumerate(self._writers):
             vectors = [self.out, *map(vector_of, writer.symbols)]
             pointers = np.array([vector.ctypes.data for vector in vectors], dtype=np.uintp)
             # A number that all paths share is the same for every group.
             strides = np.array([vector.shape[1] if vector.ndim == 3 else 0 for vector in vectors], dtype=np.int64)
-            nodes = [patch.nodes(space, side) for (_, side), space in writer.index_slots.items()]
-            index = np.concatenate([np.empty((patch.size, 0), dtype=np.int32), *nodes], axis=1, dtype=np.int32)
-            arguments = (
-                block.groups,
-                patch.size,
-                pointers,
-                strides,
-                *self._tables[position],
-                np.ascontiguousarray(index),
-                self._scales,
-            )
-            self._calls.append(native.bind(library, f"integral{position}", *arguments))
+            index = writer.index()
+            arguments = block.groups, len(index), pointers, strides, index, self._scales
+            binders.append(functools.partial(native.bind, library, f"integral{position}", *arguments))
+        return binders
+
+    def _bind(self, tables: Iterable[list[np.ndarray]]) -> None:
+        self.calls = [*self._clearing, *(bind(*some) for bind, some in zip(self._binders, tables, strict=True))]
 
     def refresh(self) -> None:
         """Follow the present values of the inputs."""
-        for integral, writer, tables in zip(self._integrals, self._writers, self._tables, strict=True):
-            for table, fresh in zip(tables, _packed(writer, self._fixed_values(integral)), strict=True):
-                table[...] = fresh
+        pairs = zip(self._integrals, self._writers, strict=True)
+        self._bind(writer.tables(self._fixed_values(integral)) for integral, writer in pairs)
 
     def __call__(self) -> np.ndarray:
-        for call in self._calls:
+        for call in self.calls:
             call()
         return self.out
 
@@ -94,10 +92,3 @@ def _covers_all_rows(integral: Integral) -> bool:
     patch, tests = integral.patch, [test.data for test in integral.terms if test is not None]
     components = tests[0].symbol.function_space().block_size
     return not patch.on_facets and patch.size == patch.grid.owned and len({t.component for t in tests}) == components
-
-
-def _packed(writer: KernelWriter, values: dict[Node, np.ndarray]) -> list[np.ndarray]:
-    return [
-        np.ascontiguousarray(np.concatenate([values[node] for node in nodes] or [np.zeros((1, 1))], axis=1))
-        for nodes in (writer.shared, writer.own)
-    ]

@@ -12,9 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._base import native
+from ..._compiler.block import Block
 from ..._compiler.integrals import LinearPart
 from ..._compiler.numeric import evaluate
 from ..._mesh.patches import Patch
+from .lone import LonePanels
 from .rows import Rows
 
 SPARSE, FFT = (Path(__file__).with_name(name) for name in ("sparse.c", "fft.h"))
@@ -118,11 +120,16 @@ def multiplication(
     z: np.ndarray | None = None,
 ) -> Callable[[], Any]:
     """The call for y = matrix x + beta z; z defaults to y."""
-    arrays = csr_arguments(matrix)
-    added = y if z is None else z
+    arrays, added = csr_arguments(matrix), y if z is None else z
+    if x.size == x.shape[1] and matrix.nnz and (panels := LonePanels(matrix)).is_compact:
+        return panels.bind(x, y, beta, added)
     return native.bind(
         library, "multiply", len(x), matrix.shape[0], *arrays, x, x.shape[1], float(beta), added, y, y.shape[1]
     )
+
+
+def clearing(block: Block, x: np.ndarray) -> Callable[[], Any]:
+    return native.bind(block.library(SPARSE), "clear", x.size, x)
 
 
 def is_symmetric(matrix: sparse.csr_array) -> bool:

@@ -99,6 +99,13 @@ void dot(long groups, long rows, const lanes *x, const lanes *y, long stride, la
     for (long g = 0; g < groups; g++, x += stride, y += stride) {
         lanes part[4] = {0};
         long i = 0;
+#if LANES == 1
+        double many[32] = {0};
+        for (; i + 32 <= rows; i += 32)
+#pragma omp simd
+            for (int p = 0; p < 32; p++) many[p] += x[i + p] * y[i + p];
+        for (int p = 0; p < 32; p++) part[p % 4] += many[p];
+#endif
         for (; i + 4 <= rows; i += 4)
             for (int p = 0; p < 4; p++) part[p] += x[i + p] * y[i + p];
         for (; i < rows; i++) part[0] += x[i] * y[i];
@@ -130,6 +137,13 @@ int count_unbounded(long groups, long rows, const lanes *x, long stride, double 
     for (long g = 0; g < groups; g++)
         for (int l = 0; l < LANES; l++) count += !(LANE(squares[g], l) < limit);
     return count;
+}
+
+void clear(long count, double *x) { memset(x, 0, count * sizeof(double)); }
+void copy(long count, const double *x, double *y) { memmove(y, x, count * sizeof(double)); }
+
+void take_rows(long count, const int *rows, const lanes *x, lanes *y) {
+    for (long i = 0; i < count; i++) y[i] = x[rows[i]];
 }
 
 /* Every `y_step`-th row of y from every `x_step`-th of x, through all groups. */

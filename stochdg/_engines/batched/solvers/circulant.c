@@ -1,88 +1,151 @@
-/* Solve a block circulant system by an FFT over the cells. Follows fft.h. */
+/* Solve a block circulant system by an FFT over the cells. Follows fft.h.
+ *
+ * A cell has BLOCK unknowns. With ACROSS there is one path, and `rows` lists only each cell's first. The lanes then
+ * hold lines of the last axis, and after its transform, frequencies. */
 
-typedef struct {
-    long block;            /* unknowns in a cell */
-    pair *spectrum;        /* [first axis][middle axis][frequencies of the last axis][block] */
-    pair *line, *spare;
-} workspace;
+enum { PAIRS = (BLOCK + 1) / 2 };
 
-/* Along the last axis, two real unknowns of a cell make one complex line. */
-static void real_forward(workspace w, long n, const number *roots, const int *rows, const lanes *b, pair *out) {
-    long pairs = (w.block + 1) / 2;
-    for (long j = 0; j < n; j++, rows += w.block)
-        for (long i = 0; i < pairs; i++)
-            w.line[j * pairs + i] = (pair){b[rows[2 * i]], 2 * i + 1 < w.block ? b[rows[2 * i + 1]] : splat(0)};
-    const pair *z = transform(n, pairs, roots, w.line, w.spare);
-    for (long k = 0; k <= n / 2; k++, out += w.block)
-        for (long i = 0; i < pairs; i++) {
-            pair here = z[k * pairs + i], mirrored = conjugate(z[(k ? n - k : 0) * pairs + i]);
-            out[2 * i] = plus(here, mirrored);
-            if (2 * i + 1 < w.block) out[2 * i + 1] = times_i(minus(mirrored, here));
+#if ACROSS
+enum { TOGETHER = LANES, LISTED = LANES };
+typedef double value;
+typedef pair factor;
+#define SCALED product
+INLINE void read_cell(const value *x, const int *rows, lanes *cell) { read_cells(BLOCK, x, rows, 1, cell); }
+INLINE void write_cell(value *x, const int *rows, const lanes *cell) { write_cells(BLOCK, x, rows, 1, cell, LANES, 0); }
+#else
+enum { TOGETHER = 1, LISTED = BLOCK };
+typedef lanes value;
+typedef number factor;
+#define SCALED times
+INLINE void read_cell(const value *x, const int *rows, lanes *cell) { for (int i = 0; i < BLOCK; i++) cell[i] = x[rows[i]]; }
+INLINE void write_cell(value *x, const int *rows, const lanes *cell) { for (int i = 0; i < BLOCK; i++) x[rows[i]] = cell[i]; }
+#endif
+
+/* Short lines are interleaved, and share their roots. Long ones lie apart, so that each stays in the nearest cache. */
+typedef struct { pair *lines, *spare; long across, along; } workspace;
+#define AT(i, j) w.lines[(i) * w.across + (j) * w.along]
+
+INLINE workspace arranged(workspace w, long count, long n) {
+    if (count * n * sizeof(pair) <= 12288) w.across = 1, w.along = count;
+    return w;
+}
+
+/* The lines may then lie in the other half of the workspace. */
+INLINE workspace transformed(workspace w, long count, long n, const number *roots) {
+    pair *result = w.lines;
+    for (long i = 0; i < count; i += w.along)
+        result = transform(n, w.along, roots, w.lines + i * w.across, w.spare + i * w.across) - i * w.across;
+    return (workspace){result, result == w.lines ? w.spare : w.lines, w.across, w.along};
+}
+
+INLINE void transpose_pairs(pair *a) {
+    lanes re[LANES], im[LANES];
+    for (int l = 0; l < TOGETHER; l++) re[l] = a[l].re, im[l] = a[l].im;
+    if (ACROSS) transpose(re), transpose(im);
+    for (int l = 0; l < TOGETHER; l++) a[l] = (pair){re[l], im[l]};
+}
+
+/* Along the last axis, two real unknowns of a cell make one complex line. `out` is [TOGETHER lines][half][BLOCK]. */
+static void real_forward(workspace w, long n, long half, const number *roots, const int *rows, const value *b, pair *out) {
+    w = arranged(w, PAIRS, n);
+    for (long j = 0; j < n; j++) {
+        lanes cell[2 * PAIRS];
+        cell[2 * PAIRS - 1] = splat(0);
+        read_cell(b, rows + j * LISTED, cell);
+        for (int i = 0; i < PAIRS; i++) AT(i, j) = (pair){cell[2 * i], cell[2 * i + 1]};
+    }
+    w = transformed(w, PAIRS, n, roots);
+    for (long h = 0; h < half; h++, out += BLOCK)
+        for (int i = 0; i < PAIRS; i++) {
+            pair first[TOGETHER], second[TOGETHER];
+            for (int l = 0; l < TOGETHER; l++) {
+                long k = h * TOGETHER + l;
+                pair here = AT(i, k), mirrored = conjugate(AT(i, k && k < n ? n - k : 0));
+                first[l] = plus(here, mirrored), second[l] = times_i(minus(mirrored, here));
+            }
+            transpose_pairs(first), transpose_pairs(second);
+            for (int l = 0; l < TOGETHER; l++) {
+                out[l * half * BLOCK + 2 * i] = first[l];
+                if (2 * i + 1 < BLOCK) out[l * half * BLOCK + 2 * i + 1] = second[l];
+            }
         }
 }
 
-static void real_backward(workspace w, long n, const number *roots, const int *rows, const pair *in, lanes *x) {
-    long pairs = (w.block + 1) / 2;
-    for (long k = 0; k <= n / 2; k++, in += w.block)
-        for (long i = 0; i < pairs; i++) {
-            pair first = in[2 * i], second = 2 * i + 1 < w.block ? in[2 * i + 1] : (pair){0};
-            w.line[(k ? n - k : 0) * pairs + i] = plus(conjugate(first), times_i(conjugate(second)));
-            w.line[k * pairs + i] = plus(first, times_i(second));
+/* The last of the `real` lines fills the spare lanes. */
+static void real_backward(workspace w, long n, long half, long real, const number *roots, const int *rows, const pair *in, value *x) {
+    w = arranged(w, PAIRS, n);
+    for (long h = 0; h < half; h++, in += BLOCK)
+        for (int i = 0; i < PAIRS; i++) {
+            pair first[TOGETHER], second[TOGETHER];
+            for (int l = 0; l < TOGETHER; l++) {
+                const pair *cell = in + (l < real ? l : real - 1) * half * BLOCK;
+                first[l] = cell[2 * i], second[l] = 2 * i + 1 < BLOCK ? cell[2 * i + 1] : (pair){0};
+            }
+            transpose_pairs(first), transpose_pairs(second);
+            for (long l = 0, k = h * TOGETHER; l < TOGETHER; l++, k++) {
+                if (2 * k > n) break;
+                AT(i, k ? n - k : 0) = plus(conjugate(first[l]), times_i(conjugate(second[l])));
+                AT(i, k) = plus(first[l], times_i(second[l]));
+            }
         }
-    const pair *z = transform(n, pairs, roots, w.line, w.spare);
-    for (long j = 0; j < n; j++, rows += w.block)
-        for (long i = 0; i < pairs; i++) {
-            x[rows[2 * i]] = z[j * pairs + i].re;
-            if (2 * i + 1 < w.block) x[rows[2 * i + 1]] = z[j * pairs + i].im;
-        }
+    w = transformed(w, PAIRS, n, roots);
+    for (long j = 0; j < n; j++) {
+        lanes cell[2 * PAIRS];
+        for (int i = 0; i < PAIRS; i++) cell[2 * i] = AT(i, j).re, cell[2 * i + 1] = AT(i, j).im;
+        write_cell(x, rows + j * LISTED, cell);
+    }
 }
 
 /* Transform n cells that lie `step` apart. With `inverse`, go on to multiply by its blocks and
  * transform again: on conjugated values, that is the backward transform. */
-static void complex_line(workspace w, long n, const number *roots, pair *cells, long step, const number *inverse) {
-    long b = w.block;
+static void complex_line(workspace w, long n, const number *roots, pair *cells, long step, const factor *inverse) {
+    w = arranged(w, BLOCK, n);
     for (long j = 0; j < n; j++)
-        for (long i = 0; i < b; i++) w.line[j * b + i] = cells[j * step * b + i];
-    pair *z = transform(n, b, roots, w.line, w.spare), *other = z == w.line ? w.spare : w.line;
+        for (int i = 0; i < BLOCK; i++) AT(i, j) = cells[j * step * BLOCK + i];
+    w = transformed(w, BLOCK, n, roots);
     if (inverse) {
-        for (long j = 0; j < n; j++)
-            for (long i = 0; i < b; i++) {
-                pair sum = {0};
-                for (long l = 0; l < b; l++) sum = plus(sum, times(*inverse++, z[j * b + l]));
-                other[j * b + i] = conjugate(sum);
+        for (long j = 0; j < n; j++) {
+            pair z[BLOCK];
+            for (int i = 0; i < BLOCK; i++) z[i] = AT(i, j);
+            for (int i = 0; i < BLOCK; i++) {
+                pair sum = SCALED(*inverse++, z[0]);
+                for (int l = 1; l < BLOCK; l++) sum = plus(sum, SCALED(*inverse++, z[l]));
+                AT(i, j) = conjugate(sum);
             }
-        z = transform(n, b, roots, other, z);
+        }
+        w = transformed(w, BLOCK, n, roots);
     }
     for (long j = 0; j < n; j++)
-        for (long i = 0; i < b; i++) cells[j * step * b + i] = z[j * b + i];
+        for (int i = 0; i < BLOCK; i++) cells[j * step * BLOCK + i] = AT(i, j);
 }
 
 /* The lattice is n0 x n1 x n2, with n1 = 1 in 2D. `rows` lists its unknowns, and `inverse` the
  * inverse symbol as [middle axis][frequencies of the last axis][first axis][block][block]. */
-void solve(long groups, long n0, long n1, long n2, long block, const number *roots, const int *rows,
-           const number *inverse, pair *spectrum, pair *line, pair *spare, const lanes *b, lanes *x) {
-    workspace w = {block, spectrum, line, spare};
+void solve(long groups, long n0, long n1, long n2, const number *roots, const int *rows, const factor *inverse,
+           pair *spectrum, pair *work, long stride, const value *b, value *x) {
+    workspace w = {work, work + BLOCK * stride, stride, 1};
     const number *roots1 = roots + n0, *roots2 = roots1 + n1;
-    long half = n2 / 2 + 1, plane = n1 * half, size = n0 * n1 * n2 * block;
+    long half = n2 / 2 / TOGETHER + 1, plane = n1 * half, lines = n0 * n1, size = lines * n2 * BLOCK;
     for (long g = 0; g < groups; g++, b += size, x += size) {
-        for (long i = 0; i < n0; i++) {
-            for (long j = i * n1; j < (i + 1) * n1; j++)
-                real_forward(w, n2, roots2, rows + j * n2 * block, b, spectrum + j * half * block);
-            for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots1, spectrum + (i * plane + k) * block, half, 0);
+        for (long i = 0, j = 0; i < n0; i++) {
+            for (; j < (i + 1) * n1; j += TOGETHER)
+                real_forward(w, n2, half, roots2, rows + j / TOGETHER * n2 * LISTED, b, spectrum + j * half * BLOCK);
+            for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots1, spectrum + (i * plane + k) * BLOCK, half, 0);
         }
-        for (long k = 0; k < plane; k++) complex_line(w, n0, roots, spectrum + k * block, plane, inverse + k * n0 * block * block);
-        for (long i = 0; i < n0; i++) {
-            for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots1, spectrum + (i * plane + k) * block, half, 0);
-            for (long j = i * n1; j < (i + 1) * n1; j++)
-                real_backward(w, n2, roots2, rows + j * n2 * block, spectrum + j * half * block, x);
+        for (long k = 0; k < plane; k++) complex_line(w, n0, roots, spectrum + k * BLOCK, plane, inverse + k * n0 * BLOCK * BLOCK);
+        for (long i = 0, j = 0; i < n0; i++) {
+            for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots1, spectrum + (i * plane + k) * BLOCK, half, 0);
+            for (; j + TOGETHER <= (i + 1) * n1 || (i == n0 - 1 && j < lines); j += TOGETHER)
+                real_backward(w, n2, half, lines - j, roots2, rows + j / TOGETHER * n2 * LISTED, spectrum + j * half * BLOCK, x);
         }
     }
 }
 
 /* inverse[f] = scale / sum_o phases[f][o] (mass[o] - step stiffness[places[o]]), with the frequencies f in the lanes.
  * Gauss and Jordan's method, without pivoting. Returns whether a pivot is negative or zero. */
-int invert_symbol(long frequencies, long offsets, long b, const pair *phases, const double *mass, const long *places,
-                   const double *stiffness, const double *step, double scale, pair *restrict a, number *inverse) {
+int invert_symbol(long frequencies, long offsets, const pair *phases, const double *mass, const long *places,
+                   const double *stiffness, const double *step, double scale, pair *restrict a, factor *inverse) {
+    const long b = BLOCK;
     mask is_indefinite = splat(0) != 0;
     for (long first = 0; first < frequencies; first += LANES, phases += offsets) {
         memset(a, 0, b * b * sizeof(pair));
@@ -94,8 +157,8 @@ int invert_symbol(long frequencies, long offsets, long b, const pair *phases, co
         for (long k = 0; k < b; k++) {
             pair *row = a + k * b, pivot = row[k];
             is_indefinite |= pivot.re <= 0;
-            lanes factor = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
-            pivot = (pair){pivot.re * factor, -pivot.im * factor};
+            lanes square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
+            pivot = (pair){pivot.re * square, -pivot.im * square};
             row[k] = (pair){splat(1), splat(0)};
             for (long j = 0; j < b; j++) row[j] = product(pivot, row[j]);
             for (pair *other = a; other < a + b * b; other += b) {
@@ -105,8 +168,12 @@ int invert_symbol(long frequencies, long offsets, long b, const pair *phases, co
                 for (long j = 0; j < b; j++) other[j] = minus(other[j], product(multiple, row[j]));
             }
         }
+#if ACROSS
+        for (long e = 0; e < b * b; e++) *inverse++ = (pair){scale * a[e].re, scale * a[e].im};
+#else
         for (long l = 0; l < LANES && first + l < frequencies; l++)
             for (long e = 0; e < b * b; e++) *inverse++ = (number){scale * LANE(a[e].re, l), scale * LANE(a[e].im, l)};
+#endif
     }
     return any(is_indefinite);
 }

@@ -15,7 +15,7 @@ from ...._base import native
 from ...._compiler.block import Block
 from ...._mesh.quadrature import cell_rule
 from ..condensation import Condensed
-from ..matrices import FFT, is_symmetric, sum_of_factors
+from ..matrices import FFT, SPARSE, is_symmetric, sum_of_factors
 from ..rows import Rows
 from .probing import on_columns
 
@@ -34,11 +34,17 @@ def transform_cost(rows: Rows) -> float:
     return 10 + sum(map(sum_of_factors, rows.grid.lattice)) + 1.5 * rows.of_cells.shape[1]
 
 
+def _cell_rows(rows: Rows) -> np.ndarray:
+    """In the order of the lattice. If all cells lie alike, each keeps the order that it has in memory."""
+    listed = rows.of_cells[rows.grid.position.argsort()]
+    return np.sort(listed) if (np.diff(listed) == np.diff(listed[0])).all() else listed
+
+
 def mean_stencil(matrix: sparse.csr_array, rows: Rows) -> tuple[np.ndarray, bool]:
     """The blocks (*offset, row, column), averaged over the cells, and whether all cells have the same."""
     lattice, size = rows.grid.lattice, rows.of_cells.shape[1]
     assert lattice is not None
-    cell, node = np.divmod(rows.of_cells[rows.grid.position.argsort()].ravel().argsort(), size)
+    cell, node = np.divmod(_cell_rows(rows).ravel().argsort(), size)
     coordinates = np.array(np.unravel_index(cell, lattice), dtype=np.int32)
 
     def entries() -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -88,20 +94,44 @@ class Circulant:
         inverse[origin] = at_origin
         # The kernel's transforms scale by the number of cells, and its real ones by two.
         self._scale = 1 / (2 * math.prod(lattice))
-        inverse = self._inverse = np.ascontiguousarray(np.moveaxis(inverse, 0, -3)) * self._scale
+        # How many lines, and then frequencies, of one path share the lanes.
+        self._together = together = Block(1, block.across.lanes if block.width == 1 else 1)
+        inverse = self._in_order(np.stack([inverse.real, inverse.imag], axis=-1) * self._scale, len(lattice))
         lengths = [lattice[0], math.prod(lattice[1:-1]), lattice[-1]]
         roots = np.concatenate([np.exp(-2j * np.pi * np.arange(length) / length) for length in lengths])
-        order = rows.of_cells[rows.grid.position.argsort()].astype(np.int32)
-        work = [
-            native.aligned_zeros(2 * cells * size, block.lanes)
-            for cells in (symbol.size // size**2, *[max(lengths)] * 2)
-        ]
-        self._library = block.library(FFT, _SOURCE)
-        self._arguments = [block.groups, *lengths, size, roots, order, inverse, *work]
-        self.size = 2 * inverse.size + work[0].size
+        order, self._order = _cell_rows(rows).astype(np.int32).reshape(-1, lattice[-1], size), None
+        if together.lanes > 1:
+            if (np.diff(order) != 1).any():
+                order, self._order = np.arange(order.size, dtype=np.int32).reshape(order.shape), order.ravel()
+            order = together.interleaved(order[..., 0])
+        # Lines a power of two apart would compete for the same places in the cache.
+        stride, cells = (
+            max(lengths) + 5,
+            (rows.total // size // lattice[-1] + 3) * (lattice[-1] // 2 // together.lanes + 1),
+        )
+        work = [native.aligned_zeros(2 * count * size, block.across.lanes) for count in (cells, 2 * stride)]
+        self._macros = {"ACROSS": int(together.lanes > 1), "BLOCK": size}
+        self._inverse, self._library = inverse, block.across.library(FFT, _SOURCE, **self._macros)
+        self._arguments = [block.groups, *lengths, roots, order, inverse, *work, stride]
+        self.size = inverse.size + work[0].size
+
+    def _in_order(self, by_frequency: np.ndarray, dim: int) -> np.ndarray:
+        """From the axes of `rfftn` to those of the kernel."""
+        moved = np.moveaxis(
+            self._together.interleaved(np.moveaxis(by_frequency, dim - 1, 0)), [0, 1], [dim - 2, dim - 1]
+        )
+        (ordered := native.aligned_zeros(*moved.shape))[...] = moved
+        return ordered
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        return native.bind(self._library, "solve", *self._arguments, b, x)
+        if self._order is None:
+            return native.bind(self._library, "solve", *self._arguments, b, x)
+        library, ordered = Block(1, 1).library(SPARSE), np.zeros(len(self._order))
+        return native.InTurn(
+            native.bind(library, "take_rows", len(ordered), self._order, b, ordered),
+            native.bind(self._library, "solve", *self._arguments, ordered, ordered),
+            native.bind(library, "take_rows", len(ordered), self._order.argsort().astype(np.int32), ordered, x),
+        )
 
 
 class RenewedCirculant(Circulant):
@@ -112,7 +142,7 @@ class RenewedCirculant(Circulant):
     def __init__(self, operator: Condensed, mass: sparse.csr_array, made_up: sparse.csr_array) -> None:
         self._is_symmetric = is_symmetric(made_up)
         rows, block = operator.rows, operator.context.block
-        lattice, of_cells = rows.grid.lattice, rows.of_cells[rows.grid.position.argsort()]
+        lattice, of_cells = rows.grid.lattice, _cell_rows(rows)
         assert lattice is not None
         size, dim = of_cells.shape[1], len(lattice)
         identity = np.zeros((*lattice, size, size))
@@ -127,15 +157,18 @@ class RenewedCirculant(Circulant):
         reached = of_cells[near]
         group, lane = np.divmod(np.arange(size), operator.out.shape[2])
         places = np.ravel_multi_index((group, reached[:, :, None], lane), operator.out.shape)
-        numbers = np.moveaxis(np.indices((*lattice[:-1], lattice[-1] // 2 + 1)), 1, -1).reshape(dim, -1)
-        angles, by_frequency = 2 * np.pi * (offsets / lattice) @ numbers, Block.holding(numbers.shape[1])
+        numbers = np.array(
+            [self._in_order(one, dim).ravel() for one in np.indices((*lattice[:-1], lattice[-1] // 2 + 1))]
+        )
+        angles, lanes = 2 * np.pi * (offsets / lattice) @ numbers, self._together.lanes
+        by_frequency = Block(numbers.shape[1] // lanes, lanes) if lanes > 1 else Block.holding(numbers.shape[1])
         angles = np.pad(angles, [(0, 0), (0, by_frequency.width - angles.shape[1])], mode="edge")
         phases, self._step = by_frequency.zeros(2 * len(offsets)), np.zeros(1)
         phases[:, ::2], phases[:, 1::2] = (by_frequency.from_columns(part(angles)) for part in (np.cos, np.sin))
         self._invert = native.bind(
-            by_frequency.library(FFT, _SOURCE),
+            by_frequency.library(FFT, _SOURCE, **self._macros),
             "invert_symbol",
-            *(numbers.shape[1], len(offsets), size, phases, (mass @ units)[reached], places, operator.out),
+            *(numbers.shape[1], len(offsets), phases, (mass @ units)[reached], places, operator.out),
             *(self._step, self._scale, native.aligned_zeros(2 * size**2, by_frequency.lanes), self._inverse),
         )
         self._probe = operator

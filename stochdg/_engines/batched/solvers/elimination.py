@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ...._base import native
 from ...._compiler.block import Block
 from ..matrices import SPARSE, csr_arguments
+from . import superlu
 from .probing import LANEWISE
 
 # The most numbers in the factors of a whole block.
@@ -50,10 +50,9 @@ class Fill(NamedTuple):
     @classmethod
     def complete(cls, pattern: sparse.csr_array, *, is_banded: bool = False) -> Fill:
         """From SuperLU. Nothing cancels in the factors of a graph's Laplacian."""
-        laplacian = sparse.csc_matrix(sparse.diags_array(np.diff(pattern.indptr) + 1e-9) - pattern)
-        ordering = "NATURAL" if is_banded else "MMD_AT_PLUS_A"
-        factors = splu(laplacian, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
-        return cls(factors.perm_c.argsort(), sparse.csr_array(sparse.tril(factors.L, -1)))
+        laplacian = sparse.csr_array(sparse.diags_array(np.diff(pattern.indptr) + 1e-9) - pattern)
+        found = superlu.on_the_diagonal(laplacian, 0, is_banded=is_banded)
+        return cls(found.target, sparse.csr_array(sparse.tril(found.factors.L, -1)))
 
     @classmethod
     def incomplete(cls, pattern: sparse.csr_array) -> Fill:

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ...._base import native
 from ...._base.scales import balancing
 from ...._compiler.block import Block
+from ..lone import HEIGHT, LonePanels, with_shape
 from ..matrices import SPARSE, block_sizes, csr_arguments, multiplication, pruned
 from ..rows import Rows
+from . import superlu
 from .faces import FaceBasis
-from .panels import Panels, padded, with_shape
+from .panels import Panels, padded, substitution
 
 # Entries decay away from the diagonal when the step is short. These cannot change a double.
 _BELOW_ROUNDING = 1e-18
@@ -31,8 +32,12 @@ class Factorised:
         self._block, basis = block, FaceBasis(rows)
         factors = Factors(basis.transformed(matrix), rows.components, is_banded=rows.grid.dim == 1)
         self._negated = -matrix if is_exact and factors.error > _HARMLESS else None
-        self._substitution: _ByRows | ByPanels = (
-            _ByRows(factors, basis.labels, block) if rows.grid.dim == 1 else ByPanels(factors, basis.to_rows, block)
+        self._substitution: ByPanels | _Alone | _ByRows = (
+            ByPanels(factors, basis.to_rows, block)
+            if rows.grid.dim > 1
+            else _Alone(factors, basis.labels)
+            if block.width == 1
+            else _ByRows(factors, basis.labels, block)
         )
         self.size = self._substitution.size
 
@@ -56,8 +61,8 @@ class Factors:
         row_scales, column_scales = _balancing(matrix, components)
         if components > 1:
             matrix = sparse.diags_array(row_scales) @ matrix @ sparse.diags_array(column_scales)
-        factors, self.error = _factors(sparse.csc_matrix(matrix), "NATURAL" if is_banded else "MMD_AT_PLUS_A")
-        self.source, self.target = factors.perm_r.argsort(), factors.perm_c.argsort()
+        found, self.error = _factors(sparse.csr_array(matrix), is_banded)
+        factors, self.source, self.target = found.factors, found.source, found.target
         self.lower, self.upper = (pruned(sparse.csr_array(one), _BELOW_ROUNDING) for one in (factors.L, factors.U))
         if components > 1:
             unscaled = sparse.diags_array(1 / row_scales[self.source])
@@ -84,6 +89,27 @@ class _ByRows:
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         return native.bind(self._block.library(SPARSE), "substitute", *x.shape[:2], *self._arguments, b, x)
+
+
+class _Alone:
+    """For a narrow band and a lone path, which would wait on each row in turn."""
+
+    def __init__(self, factors: Factors, labels: np.ndarray) -> None:
+        lower = substitution(factors.lower, HEIGHT, is_upper=False)
+        upper = substitution(factors.upper, HEIGHT, is_upper=True)[::-1, ::-1]
+        self._triangles = LonePanels(lower, "forward"), LonePanels(upper, "backward")
+        self._work = native.aligned_zeros(lower.shape[0])
+        self._source, self._places = labels[factors.source], labels[factors.target].argsort().astype(np.int32)
+        self.size = sum(triangle.size for triangle in self._triangles)
+
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        library, work, count = Block(1, 1).library(SPARSE), self._work, len(self._source)
+        return native.InTurn(
+            native.bind(library, "take_rows", count, self._source, b, work),
+            native.bind(library, "clear", len(work) - count, work[count:]),
+            *(triangle.bind(work, work) for triangle in self._triangles),
+            native.bind(library, "take_rows", count, self._places, work, x),
+        )
 
 
 class ByPanels:
@@ -114,7 +140,7 @@ def _balancing(matrix: sparse.csr_array, components: int) -> tuple[np.ndarray, n
     return first, second
 
 
-def _factors(matrix: sparse.csc_matrix, ordering: str) -> tuple[Any, float]:
+def _factors(matrix: sparse.csr_array, is_banded: bool) -> tuple[Any, float]:
     """And their backward error. Pivots stay on the diagonal if they can, since others multiply the fill."""
     b = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
 
@@ -123,8 +149,8 @@ def _factors(matrix: sparse.csc_matrix, ordering: str) -> tuple[Any, float]:
         return factors, abs(matrix @ x - b).max() / (abs(matrix) @ abs(x)).max()
 
     try:
-        found = with_error(splu(matrix, permc_spec=ordering, diag_pivot_thresh=1e-10, options={"SymmetricMode": True}))
-        return found if found[1] < _MENDABLE else with_error(splu(matrix, permc_spec="COLAMD"))
+        found = with_error(superlu.on_the_diagonal(matrix, 1e-10, is_banded=is_banded))
+        return found if found[1] < _MENDABLE else with_error(superlu.with_pivoting(matrix))
     except RuntimeError as error:
         raise np.linalg.LinAlgError(error) from None
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ...._base.loops import NeedsPythonError
 from ...base import BLOW_UP, Failed
 from ..condensation import Condensed
 from .anderson import Anderson
@@ -57,7 +59,7 @@ class IteratedSolver:
             )
         if self._is_stale or not preconditioner.fits(step) or not preconditioner.has_units(step):
             self._renew(load, step)
-        if self._is_exact and preconditioner.is_reliable and self._checked >= _CHECKS:
+        if self._is_trusted:
             self._solve_directly(load, step)
             return {}
         self._start[...] = self._u
@@ -65,6 +67,17 @@ class IteratedSolver:
         self._account(self._anderson.run(self._patience))
         self._checked += self._is_exact and self._checked < _CHECKS and self._anderson.began_near
         return {} if self._anderson.is_all_done else self._finish(load, step)
+
+    def repetition(self, load: np.ndarray) -> Any:
+        preconditioner = self._preconditioner
+        if not (self._is_trusted and preconditioner.lasts):
+            raise NeedsPythonError
+        whole, add_data = self._operator.adding_data(load, preconditioner.step)
+        return add_data, preconditioner.solving(whole, self._u)
+
+    @property
+    def _is_trusted(self) -> bool:
+        return self._is_exact and self._preconditioner.is_reliable and self._checked >= _CHECKS
 
     @property
     def _direct_saving(self) -> float:
@@ -104,7 +117,7 @@ class IteratedSolver:
     def _solve_directly(self, load: np.ndarray, step: float) -> np.ndarray:
         """Returns the right-hand side."""
         whole = self._operator.with_data(load, step)
-        self._preconditioner.solve(whole, self._u)
+        self._preconditioner.solving(whole, self._u)()
         return whole
 
     def _finish(self, load: np.ndarray, step: float) -> Failed:

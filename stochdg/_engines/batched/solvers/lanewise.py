@@ -117,9 +117,23 @@ class Lanewise:
         )
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        def solve() -> None:
+        def present() -> Callable[[], Any]:
             if (key := (id(b), id(x))) not in self._calls:
                 self._calls[key] = self._basis.around(self._block, self._in_basis, b, x)
-            self._calls[key]()
+            return self._calls[key]
 
-        return solve
+        return _Replanned(present)
+
+
+class _Replanned:
+    """A call that a renewal may replace."""
+
+    def __init__(self, present: Callable[[], Callable[[], Any]]) -> None:
+        self._present = present
+
+    @property
+    def calls(self) -> list[Callable[[], Any]]:
+        return [self._present()]
+
+    def __call__(self) -> None:
+        self._present()()

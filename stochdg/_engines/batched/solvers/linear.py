@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ...._base.loops import NeedsPythonError
 from ...base import Failed
 from ..condensation import Condensed
 from ..context import Context
@@ -49,6 +50,13 @@ class LinearSolver:
         failed = calls[id(load)]()
         condensed.rows.share(condensed.unknown)
         return failed if isinstance(failed, dict) else {}
+
+    def repetition(self, load: np.ndarray) -> Any:
+        condensed = self._condensed
+        if (step := condensed.system.weight * self._step.item()) not in self._solvers:
+            raise NeedsPythonError
+        load, add_data = condensed.adding_data(load, step)
+        return add_data, self._solvers[step][1][id(load)], condensed.rows.sharing(condensed.unknown)
 
     def _add_solver(self, step: float) -> tuple[MatrixSolver, dict[int, Callable[[], Any]]]:
         if self._matrix is None:

@@ -17,6 +17,7 @@ from scipy import sparse
 from ...._base import native
 from ...._compiler.block import Block
 from ...base import BLOW_UP
+from ..lone import with_shape
 from ..matrices import SPARSE, is_symmetric, multiplication
 from ..rows import Rows
 from .base import MatrixSolver
@@ -24,7 +25,8 @@ from .elimination import Elimination, Entries, Fill
 from .faces import FaceBasis
 from .factorised import ByPanels, Factors
 from .gmres import PathwiseAlgebra, PathwiseGmres
-from .panels import Panels, padded, with_shape
+from .panels import Panels, padded
+from .superlu import as_petsc
 
 _TOLERANCE, _MOST_ITERATIONS, _RESTARTS = 1e-13, 120, 3
 
@@ -74,10 +76,8 @@ class Cycle:
 
 def _aggregated(matrix: sparse.csr_array, most_rows: float) -> list[sparse.csr_array]:
     """GAMG's coarse spaces, from fine to coarse, down to one that can be factorised."""
-    matrix.sort_indices()
-    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
     pc = PETSc.PC().create(PETSc.COMM_SELF)
-    pc.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF))
+    pc.setOperators(as_petsc(matrix))
     pc.setType("gamg")
     pc.setUp()
     spaces: list[sparse.csr_array] = []

@@ -5,23 +5,36 @@ INLINE void add_column(int together, const double *values, const lanes *x, long 
         for (int i = 0; i < 4; i++) sum[g][i] += values[i] * x[g * stride];
 }
 
+INLINE void multiply_panel(int together, long first, long step, long p, long end, const int *columns,
+                           const double *values, const lanes *x, const lanes *z, lanes *y, long stride) {
+    lanes sum[4][4] = {0};
+    if (together == 1) {
+        for (; p + 2 <= end; p += 2)
+            for (int j = 0; j < 2; j++) add_column(1, values + 4 * (p + j), x + columns[p + j], stride, sum + j);
+        for (int i = 0; i < 4; i++) sum[0][i] += sum[1][i];
+    }
+    for (; p < end; p++) add_column(together, values + 4 * p, x + columns[p], stride, sum);
+    for (int g = 0; g < together; g++)
+        for (int i = 0; i < 4; i++) {
+            long row = g * stride + first + i * step;
+            y[row] = z ? z[row] - sum[g][i] : sum[g][i];
+        }
+}
+
+/* The sums of so many groups fit in the registers. */
+#ifdef __AVX512F__
+enum { AT_ONCE = 4 };
+#else
+enum { AT_ONCE = 2 };
+#endif
+
 INLINE void multiply_groups(int together, long panels, long is_backward, const long *starts, const int *columns,
                             const double *values, const lanes *x, const lanes *z, lanes *y, long stride) {
-    for (long panel = 0; panel < panels; panel++) {
-        lanes sum[4][4] = {0};
-        long p = starts[panel], end = starts[panel + 1];
-        if (together == 1) {
-            for (; p + 2 <= end; p += 2)
-                for (int j = 0; j < 2; j++) add_column(1, values + 4 * (p + j), x + columns[p + j], stride, sum + j);
-            for (int i = 0; i < 4; i++) sum[0][i] += sum[1][i];
-        }
-        for (; p < end; p++) add_column(together, values + 4 * p, x + columns[p], stride, sum);
-        for (int g = 0; g < together; g++)
-            for (int i = 0; i < 4; i++) {
-                long row = g * stride + (is_backward ? 4 * (panels - panel) - 1 - i : 4 * panel + i);
-                y[row] = z ? z[row] - sum[g][i] : sum[g][i];
-            }
-    }
+    for (long panel = 0; panel < panels; panel++)
+        for (long g = 0; g < together; g += AT_ONCE)
+            multiply_panel(together < AT_ONCE ? together : AT_ONCE, is_backward ? 4 * (panels - panel) - 1 : 4 * panel,
+                           is_backward ? -1 : 1, starts[panel], starts[panel + 1], columns, values,
+                           x + g * stride, z ? z + g * stride : 0, y + g * stride, stride);
 }
 
 /* y = A x, or z - A x if there is a z, with the rows of A reversed if `is_backward`.

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ...._base import native
 from ...._compiler.block import Block
+from ..lone import with_shape
 
 _HEIGHT = 4
 
@@ -20,10 +21,21 @@ def padded(count: int) -> int:
     return count + -count % _HEIGHT
 
 
-def with_shape(matrix: sparse.csr_array, rows: int, columns: int) -> sparse.csr_array:
-    """With further zero rows and columns."""
-    starts = np.pad(matrix.indptr, (0, rows - matrix.shape[0]), mode="edge")
-    return sparse.csr_array((matrix.data, matrix.indices, starts), shape=(rows, columns))
+def substitution(triangle: sparse.csr_array, height: int, *, is_upper: bool) -> sparse.csr_array:
+    """The matrix that solves with a triangle if applied in place, so many rows at a time. An upper one is reversed."""
+    count = triangle.shape[0] + -triangle.shape[0] % height
+    is_padding = np.arange(count) >= triangle.shape[0]
+    triangle = with_shape(triangle, count, count) + sparse.diags_array(is_padding.astype(float))
+    entries = (triangle[::-1, ::-1] if is_upper else triangle).tocoo()
+    is_within = entries.row // height == entries.col // height
+    blocks = np.zeros((count // height, height, height))
+    blocks.reshape(count, height)[entries.row[is_within], entries.col[is_within] % height] = entries.data[is_within]
+    # NumPy's inverse exchanges no rows of an upper triangle.
+    inverses = np.linalg.inv(blocks.transpose(0, 2, 1)).transpose(0, 2, 1)
+    entries.data = np.where(is_within, entries.row == entries.col, -entries.data)
+    inverse = sparse.bsr_array((inverses, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+    inverse.eliminate_zeros()
+    return inverse @ entries.tocsr()
 
 
 class Panels:
@@ -40,21 +52,7 @@ class Panels:
     @classmethod
     def solving(cls, triangle: sparse.csr_array, *, is_upper: bool = False) -> Panels:
         """Applied in place, it solves with a triangular matrix."""
-        count = padded(triangle.shape[0])
-        is_padding = np.arange(count) >= triangle.shape[0]
-        triangle = with_shape(triangle, count, count) + sparse.diags_array(is_padding.astype(float))
-        entries = (triangle[::-1, ::-1] if is_upper else triangle).tocoo()
-        is_within = entries.row // _HEIGHT == entries.col // _HEIGHT
-        blocks = np.zeros((count // _HEIGHT, _HEIGHT, _HEIGHT))
-        blocks.reshape(count, _HEIGHT)[entries.row[is_within], entries.col[is_within] % _HEIGHT] = entries.data[
-            is_within
-        ]
-        # NumPy's inverse exchanges no rows of an upper triangle.
-        inverses = np.linalg.inv(blocks.transpose(0, 2, 1)).transpose(0, 2, 1)
-        entries.data = np.where(is_within, entries.row == entries.col, -entries.data)
-        inverse = sparse.bsr_array((inverses, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
-        inverse.eliminate_zeros()
-        return cls(inverse @ entries.tocsr(), is_backward=is_upper)
+        return cls(substitution(triangle, _HEIGHT, is_upper=is_upper), is_backward=is_upper)
 
     def bind(self, block: Block, x: np.ndarray, y: np.ndarray, z: np.ndarray | int = 0) -> Callable[[], Any]:
         """The call for y = matrix x, or y = z - matrix x."""

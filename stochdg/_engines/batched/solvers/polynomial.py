@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ...._base import native
 from ...._compiler.block import Block
 from ..matrices import SPARSE, multiplication
 
@@ -45,9 +46,4 @@ class Polynomial:
             matrix = self._excess * highest if source is start else self._excess
             calls.append(multiplication(library, matrix, source, target, lower[power] if power else 1.0, start))
             source = target
-
-        def solve() -> None:
-            for call in calls:
-                call()
-
-        return solve
+        return native.InTurn(*calls)

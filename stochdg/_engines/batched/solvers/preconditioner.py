@@ -61,13 +61,13 @@ class Preconditioner:
         self._context.watch(tangent.system.forms, self._forget)
 
     def __call__(self) -> None:
-        self.solve(self.input, self.tangent.unknown)
+        self.solving(self.input, self.tangent.unknown)()
 
-    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+    def solving(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         if (key := (id(b), id(x))) not in self._calls:
             assert self._solver is not None
             self._calls[key] = self._solver.bind(b, x)
-        self._calls[key]()
+        return self._calls[key]
 
     def _take(self, solver: MatrixSolver, step: float, *, is_own: bool) -> None:
         if solver is not self._solver:

@@ -1,0 +1,52 @@
+"""SuperLU's factors with pivots on the diagonal, in the order that fills in least."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+
+class Factored(NamedTuple):
+    """`factors` are those of matrix[order][:, order]."""
+
+    factors: Any
+    order: np.ndarray
+
+    @property
+    def source(self) -> np.ndarray:
+        """The rows in the order of elimination."""
+        return self.order[self.factors.perm_r.argsort()]
+
+    @property
+    def target(self) -> np.ndarray:
+        """The columns likewise."""
+        return self.order[self.factors.perm_c.argsort()]
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self.factors.solve(b[self.order])[self.order.argsort()]
+
+
+def as_petsc(matrix: sparse.csr_array) -> Any:
+    matrix.sort_indices()
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+
+def on_the_diagonal(matrix: sparse.csr_array, smallest_pivot: float, *, is_banded: bool) -> Factored:
+    order, own_ordering = np.arange(matrix.shape[0]), "NATURAL" if is_banded else "MMD_AT_PLUS_A"
+    # On these matrices, AMD leaves a quarter fewer entries than SuperLU's own minimum degree.
+    if not is_banded and PETSc.Sys.hasExternalPackage("suitesparse"):
+        graph = as_petsc(sparse.csr_array(abs(matrix) + abs(matrix.T)))
+        order, own_ordering = graph.getOrdering("amd")[0].array.astype(int), "NATURAL"
+        graph.destroy()
+        matrix = matrix[order][:, order]
+    options = {"diag_pivot_thresh": smallest_pivot, "options": {"SymmetricMode": True}}
+    return Factored(splu(sparse.csc_matrix(matrix), permc_spec=own_ordering, **options), order)
+
+
+def with_pivoting(matrix: sparse.csr_array) -> Factored:
+    return Factored(splu(sparse.csc_matrix(matrix), permc_spec="COLAMD"), np.arange(matrix.shape[0]))
