@@ -69,6 +69,20 @@ static inline void draw(int n, double *out, double weight, const double *a, cons
     for (int s = 0; s < n; s++) out[s] = weight * (a[s] + b[s]) + deviation * sqrt(radial[s]) * sine(M_PI * angle[s]);
 }
 
+/* For few streams, the new levels of one descent fill the registers together. Sets their deviation N(0, 1). */
+static void draw_levels(int n, double *out, int count, const uint64_t *nodes, const double *deviations,
+                        const uint64_t *streams) {
+    uint64_t mixed[BATCH];
+    double radial[BATCH], angle[BATCH];
+    int total = count * n, padded = (total + 7) & -8;
+    for (int j = 0; j < count; j++)
+        for (int s = 0; s < n; s++) mixed[j * n + s] = streams[s] ^ nodes[j], out[j * n + s] = deviations[j];
+    for (int i = total; i < padded; i++) mixed[i] = out[i] = 0;
+    polar(padded, radial, angle, mixed, 0);
+#pragma omp simd
+    for (int i = 0; i < padded; i++) out[i] = out[i] * sqrt(radial[i]) * sine(M_PI * angle[i]);
+}
+
 static const double ZERO[BATCH];
 
 static void power_of_two(int n, double *out, int octave, const uint64_t *streams) {
@@ -97,8 +111,19 @@ static void sample_batch(int n, const uint64_t *streams, long count, const doubl
         }
         const double *left = ends[0], *right = ends[1];
         uint64_t node = 1, remainder = bits << (64 - kept);
+        double drawn[BATCH], *next = drawn;
+        int is_few = n * depth <= BATCH;
+        if (is_few) {
+            uint64_t keys[ALL_BITS], ahead = node;
+            int level = 0, fresh = 0;
+            for (uint64_t rest = remainder; level < depth && rest; level++, ahead = 2 * ahead + (rest >> 63), rest <<= 1)
+                if (fresh || held[level] != ahead) keys[fresh++] = node_key(e, ahead), held[level] = 0;
+            draw_levels(n, drawn, fresh, keys, deviation + level - fresh, streams);
+        }
         for (int level = 0; level < depth && remainder; level++, remainder <<= 1) {
-            if (held[level] != node) draw(n, middle[level], 0.5, left, right, deviation[level], streams, node_key(e, node));
+            if (held[level] != node && is_few)
+                for (int s = 0; s < n; s++) middle[level][s] = 0.5 * (left[s] + right[s]) + *next++;
+            else if (held[level] != node) draw(n, middle[level], 0.5, left, right, deviation[level], streams, node_key(e, node));
             held[level] = node;
             if (remainder >> 63) left = middle[level]; else right = middle[level];
             node = 2 * node + (remainder >> 63);

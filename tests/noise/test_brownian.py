@@ -95,3 +95,10 @@ def test_short_steps_reach_every_kind_of_run_and_leave_other_times_alone():
     assert increments[2:] == pytest.approx(np.diff(path)[3:], abs=1e-11)
     study = sd.convergence(noise, sd.Box(1), 0, times=[times[[0, 5, -1]], times], paths=3, seed=1)
     assert study.worst < 1e-10
+
+
+@given(st.lists(st.floats(0, 100, allow_subnormal=False), min_size=1, max_size=30), st.integers(1, 4))
+def test_a_few_modes_have_the_bits_that_they_have_among_many(times, modes):
+    np.testing.assert_array_equal(
+        sd.brownian_motion(times, seed=3, modes=modes), sd.brownian_motion(times, seed=3, modes=9)[:, :modes]
+    )
