@@ -40,12 +40,16 @@ class Block:
         return cls(-(-count // lanes), lanes)
 
     @classmethod
-    def sized_for(cls, paths: int, rows: int, *, may_factorise: bool = True) -> Block:
-        """The block in which to run this many paths of vectors this long, in equal shares."""
+    def sized_for(cls, paths: int, rows: int, *, may_factorise: bool = True, shares_work: bool = False) -> Block:
+        """The block in which to run this many paths of vectors this long, in equal shares.
+
+        If it `shares_work`, each step has a large cost that does not grow with the paths.
+        """
         needed, lanes = astuple(cls.holding(paths))
         # Substitution with a factor waits on each row in turn, unless several groups go through it together.
         least = 4 if may_factorise and rows <= _MOST_ROWS_OF_FOUR_GROUPS else 1
-        most = int(np.clip(_VALUES_PER_VECTOR // (max(rows, 1) * lanes), least, _MOST_GROUPS))
+        values = _VALUES_PER_VECTOR * (4 if shares_work else 1)
+        most = int(np.clip(values // (max(rows, 1) * lanes), least, _MOST_GROUPS))
 
         def cost(groups: int) -> float:
             # Each round has Python's overhead, and the sparse kernels take groups four at a time.

@@ -134,6 +134,21 @@ class Graph:
             found[node] = {key: term for key, term in terms.items() if term is not self.zero}
         return found[root]
 
+    def fixed_part(self, root: Node, is_variable: Callable[[Node], bool]) -> dict[Node | None, Node]:
+        """The same, but for coefficients that never change. All else stays in the remainder."""
+        found: dict[Node, dict[Node | None, Node]] = {}
+        for node in ordered([root]):
+            parts = [found[arg] for arg in node.args]
+            found[node] = {node: self.one} if is_variable(node) else {None: node}
+            if all(part.keys() == {None} for part in parts):
+                continue
+            if node.op == "add":
+                keys = parts[0] | parts[1]
+                found[node] = {key: self.add(*(part.get(key, self.zero) for part in parts)) for key in keys}
+            elif node.op == "multiply" and not node.args[0].varies:
+                found[node] = {key: self.multiply(node.args[0], term) for key, term in parts[1].items()}
+        return found[root]
+
     def made_up(self, roots: list[Node]) -> list[Node]:
         """Fixed nodes that are zero only where these are so at all times and on all paths, and as uniform in space."""
         found: dict[Node, Node] = {}

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from .._base.errors import UnsupportedFormError
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
-from .graph import Graph, Node, NotLinearError, Varies
+from .graph import Graph, Node, NotLinearError, Varies, ordered
 from .inputs import Inputs
 from .lowering import Lowering, expanded
 
@@ -89,14 +89,11 @@ def split_linear(
     """
     linear, rest = [], []
 
-    def is_field(node: Node) -> bool:
-        return node.op == "field" and node.data.symbol in fields
-
     for integral in integrals:
         factors, remainder = {}, {}
         for test, term in integral.terms.items():
             try:
-                parts = dict(integral.graph.coefficients(term, is_field))
+                parts = dict(integral.graph.coefficients(term, _trace_of(fields)))
             except NotLinearError:
                 return None
             if None in parts:
@@ -112,14 +109,36 @@ def split_linear(
     return linear, rest
 
 
+def split_fixed(integrals: list[Integral], fields: Collection[Any]) -> tuple[list[LinearPart], list[Integral]]:
+    """Fixed matrices on the fields, and all that is left."""
+    linear, rest = [], []
+    for integral in integrals:
+        parts = {test: integral.graph.fixed_part(term, _trace_of(fields)) for test, term in integral.terms.items()}
+        factors = {
+            (test, field): one for test, found in parts.items() for field, one in found.items() if test and field
+        }
+        linear.append(LinearPart(integral.patch, factors))
+        rest.append(
+            dataclasses.replace(integral, terms={t: found[None] for t, found in parts.items() if None in found})
+        )
+    return linear, rest
+
+
+def held_in(integrals: list[Integral]) -> set[Any]:
+    """The fields that they read."""
+    nodes = ordered(term for integral in integrals for term in integral.terms.values())
+    return {node.data.symbol for node in nodes if node.op == "field"}
+
+
+def _trace_of(fields: Collection[Any]) -> Callable[[Node], bool]:
+    return lambda node: node.op == "field" and node.data.symbol in fields
+
+
 def without(integrals: list[Integral], fields: Collection[Any]) -> list[Integral]:
     """What is left when these fields are zero. The integrals must be affine in them."""
 
-    def is_field(node: Node) -> bool:
-        return node.op == "field" and node.data.symbol in fields
-
     def rest_of(integral: Integral) -> dict[Node | None, Node]:
-        parts = {test: integral.graph.coefficients(term, is_field) for test, term in integral.terms.items()}
+        parts = {test: integral.graph.coefficients(term, _trace_of(fields)) for test, term in integral.terms.items()}
         return {test: found[None] for test, found in parts.items() if None in found}
 
     return [dataclasses.replace(integral, terms=rest_of(integral)) for integral in integrals]

@@ -43,6 +43,9 @@ INLINE lanes greater(lanes a, lanes b) { return pick(a > b, a, b); }
 INLINE lanes lesser(lanes a, lanes b) { return pick(a < b, a, b); }
 INLINE lanes clipped(lanes a, lanes low, lanes high) { return lesser(high, greater(low, a)); }
 
+/* The entries of a factor decay away from its diagonal, and subnormal numbers are slow. */
+INLINE lanes flushed(lanes x) { return pick(lanes_abs(x) < 1e-100, splat(0), x); }
+
 /* The sum of weights[i] x[i]. */
 INLINE lanes weighted(int count, const double *weights, const lanes *x) {
     lanes sum = weights[0] * x[0];

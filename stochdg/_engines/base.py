@@ -13,6 +13,7 @@ from .._compiler.graph import Varies
 from .._compiler.inputs import symbols_in
 from .._compiler.maps import LinearMap, applied
 from .._compiler.systems import ImplicitSystem, Projection
+from .._mesh import internals
 from .._mesh.cells import Points
 from .._mesh.grid import Grid
 
@@ -105,6 +106,24 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def add_constant(self, symbol: Any, values: np.ndarray) -> None:
         """Add one number for each path to a field."""
+
+    def balancer(self, symbol: Any, weights: Any, loads: Sequence[Any], step: float) -> Callable[[], Any]:
+        """The call adds to a field the constant c for which, with the sums of the three loads,
+
+            weights . (field + c) = first + step (second - |third| c).
+
+        `weights` is a load that never changes. The second and third loads may be None.
+        """
+        owned = internals.node_counts(symbol.function_space())[0]
+        shares, volume = self.read(weights)[:owned, 0], self.total(weights)
+
+        def balance() -> None:
+            first, second, third = (0 * volume if load is None else self.total(load) for load in loads)
+            with np.errstate(all="ignore"):
+                missing = first + step * second - self.grid.reduce(shares @ self.read(symbol)[:owned])
+                self.add_constant(symbol, missing / (volume + step * abs(third)))
+
+        return balance
 
     @abc.abstractmethod
     def share(self, symbol: Any) -> None:

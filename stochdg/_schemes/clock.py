@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import loops
-from .._compiler.inputs import symbols_in
+from .._compiler.inputs import is_lasting, symbols_in
 from .._engines.base import Engine
 from .._ldg.discretisation import LDG
 from .._ldg.symbols import Quantity
@@ -24,6 +24,8 @@ class Clock:
         self._follow_materials = [
             (engine.change_detector(symbols_in(upkeep.form)), engine.projector(upkeep)) for upkeep in upkeeps if upkeep
         ]
+        held = ldg.symbols.varying.keys() & symbols_in(*(upkeep.form for upkeep in upkeeps if upkeep))
+        self._do_materials_last = all(map(is_lasting, held))
         self._writers: dict[Any, Callable[[np.ndarray], None]] = {}
         for expansion in ldg.symbols.expansions:
             engine.watch(expansion.inputs, expansion.refresh)
@@ -85,6 +87,6 @@ class Clock:
         return [loops.Fed(write, quantity, rows) for write, rows in self._channels(quantity)]
 
     def repeated_tick(self) -> Any:
-        if self._follow_materials:
+        if not self._do_materials_last:
             raise loops.NeedsPythonError
         return loops.Fed(self._engine.scalar_setter(self._symbols.t), "time"), self.fed("value"), self.fed("integral")

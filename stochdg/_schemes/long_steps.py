@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from .._base import loops
+from .._base import loops, native
 from .._base.kinds import Expression, Form
 from .._compiler import algebra
 from .._compiler.inputs import depends_on, symbols_in
@@ -73,13 +73,15 @@ class CarefulSolver:
         else:
             failed = self._refinement()(load, step, restore if restore and restore.rate() < 1e-13 * largest else None)
         if restore:
-            restore(load, step)
+            restore.restoring(load, step)()
         return failed
 
     def repetition(self, load: Any) -> Any:
-        if self._eigenvalue() * self._step() >= _RESTORED_FROM:
+        if (stiffness := self._eigenvalue() * self._step()) >= _REFINED_FROM:
             raise loops.NeedsPythonError
-        return loops.repetition(self._solve, load)
+        solve, step = loops.repetition(self._solve, load), self._weight * self._step()
+        is_restored = stiffness >= _RESTORED_FROM and self._is_closed
+        return (solve, self._restorer().restoring(load, step)) if is_restored else solve
 
 
 def _largest_eigenvalue(ldg: LDG, engine: Engine, stiffness: Expression) -> Callable[[], float]:
@@ -115,30 +117,39 @@ class _MassRestorer:
 
     def __init__(self, ldg: LDG, engine: Engine, component: Component, further: Form) -> None:
         self._engine, self._u, self._volume = engine, component.u, ldg.integration.volume
-        self._mass = engine.functional(ldg.integration.finished(self._u * ldg.dx))
+        self._weights = engine.assembler(ldg.together([ldg.phi * ldg.dx]))()
         net = ldg.integration.finished(component.given_fluxes, further, shared_with=component.diffusion[0])
-        self._updates = [engine.projector(gradient) for gradient in ldg.gradients_in(net)]
-        self._net, self._slope = self._total_of(net), self._total_of(ufl.Form([]))
+        slope = ufl.Form([])
         if depends_on(net, [self._u]):
             one = fd.Function(ldg.space).assign(1.0)
-            self._slope = self._total_of(algebra.expanded(ufl.derivative(algebra.differentiable(net), self._u, one)))
+            slope = algebra.expanded(ufl.derivative(algebra.differentiable(net), self._u, one))
+        self._updates = [engine.projector(gradient) for gradient in ldg.gradients_in(net)]
+        (assemble_net, self._net), (self._assemble_slope, self._slope) = map(self._assembled, (net, slope))
+        self._updates += [assemble_net, self._assemble_slope]
+        self._calls: dict[tuple[int, float], Callable[[], Any]] = {}
 
-    def _total_of(self, form: Any) -> Callable[[], Any]:
+    def _assembled(self, form: Any) -> tuple[Callable[[], Any], Any]:
+        """A load, or None if it is zero, after the call that sets it."""
         if (form := algebra.sum_of_forms([form])).empty():
-            return lambda: 0.0
-        assemble = self._engine.assembler(form)
-        return lambda: self._engine.total(assemble())
+            return native.InTurn(), None
+        load = self._engine.empty_load(self._u)
+        return self._engine.assembler(form, load), load
 
     def rate(self) -> float:
         """How fast the boundaries and the further terms act on a constant."""
-        return float(np.nanmax(np.abs(self._slope()), initial=0)) / self._volume
+        self._assemble_slope()
+        return (
+            float(np.nanmax(abs(self._engine.total(self._slope)), initial=0)) / self._volume
+            if self._slope is not None
+            else 0.0
+        )
 
-    def __call__(self, load: Any, step: float) -> None:
-        for update in self._updates:
-            update()
-        with np.errstate(all="ignore"):
-            missing = self._engine.total(load) + step * self._net() - self._mass()
-            self._engine.add_constant(self._u, missing / (self._volume + step * abs(self._slope())))
+    def restoring(self, load: Any, step: float) -> Callable[[], Any]:
+        if (key := (id(load), step)) not in self._calls:
+            self._calls = {old: call for old, call in self._calls.items() if old[1] == step}
+            balance = self._engine.balancer(self._u, self._weights, [load, self._net, self._slope], step)
+            self._calls[key] = native.InTurn(*self._updates, balance)
+        return self._calls[key]
 
 
 class _Refinement:
@@ -208,7 +219,7 @@ class _Refinement:
             engine.write(self._start, engine.read(self._u))
             failed.update(self._come_near(load))
         if restore:
-            restore(load, step)
+            restore.restoring(load, step)()
         u = engine.read(self._u)
         size, change = self._dot(u, u) ** 0.5, np.full(engine.width, np.inf)
         going = np.ones(engine.width, dtype=bool)

@@ -11,6 +11,7 @@ import numpy as np
 from .._base import loops, native
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
 from .._compiler.block import Block
+from .._compiler.inputs import symbols_in
 from .._engines.base import Engine, Failed
 from .._engines.batched.engine import BatchedEngine
 from .._engines.reference import ReferenceEngine
@@ -39,7 +40,14 @@ def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[lis
         largest = max(problems, key=lambda problem: problem.dofs)
         grid = largest.grid
         is_fourier = grid.dim > 1 and grid.lattice is not None and grid.is_closed
-        block = Block.sized_for(paths, largest.dofs // grid.comm.size, may_factorise=not is_fourier)
+        ldg = largest.ldg
+        # Then all paths share a new factorisation at each step.
+        is_renewed = {ldg.symbols.t} == ldg.symbols.varying.keys() & symbols_in(
+            *(one.stiffness for one in ldg.components)
+        )
+        block = Block.sized_for(
+            paths, largest.dofs // grid.comm.size, may_factorise=not is_fourier, shares_work=is_renewed
+        )
         try:
             engines = [BatchedEngine(p.grid, p.ldg.symbols.varying, method.solver_parameters, block) for p in problems]
             return build(list(map(Simulation, problems, engines)))

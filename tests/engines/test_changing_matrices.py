@@ -51,6 +51,7 @@ def energies(equation, domain, degree=1, paths=11, **keywords):
         ("rough rock", TRIANGLES, 1, "factors in the lanes"),
         slow("rough rock", mesh_file("cube_hex"), 1, "factors in the lanes"),
         ("explicit", LINE, 2, "factors in the lanes"),
+        ("explicit", sd.Box(11), 1, "factors in the lanes"),
         ("explicit", SQUARE, 1, "anderson, fft"),
         ("u", LINE, 2, "anderson, factors in the lanes"),
         ("u", TRIANGLES, 1, "anderson, factors in the lanes"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -16,6 +16,7 @@ from ..._compiler.inputs import symbols_in
 from ..._compiler.integrals import split_linear
 from ..._compiler.systems import ImplicitSystem
 from .context import Context, Operator
+from .links import Link, Shortcut, links_of
 from .matrices import pruned
 
 
@@ -29,8 +30,14 @@ class Condensed:
         self._data_factors, self._adders = np.ones(2), dict[int, Callable[[], Any]]()
 
     @functools.cached_property
-    def _operators(self) -> list[Operator]:
+    def links(self) -> list[Link] | None:
+        return None if self.rows.is_split else links_of(self.context, self.system)
+
+    @functools.cached_property
+    def _operators(self) -> Sequence[Operator | Shortcut]:
         context, system = self.context, self.system
+        if self.links and self.links[-1].rest and Shortcut.fits(self.links, system.unknown):
+            return [Shortcut(context, system, self.links)]
         last = Operator(context, system.operator, self.rows, context.block.zeros(self.rows.local))
         return [*map(context.projector, system.auxiliaries), last]
 

@@ -101,6 +101,14 @@ class BatchedEngine(Engine):
         numbers[...] = self._block.from_columns(values[None])
         native.bind(self._context.library, "add_constant", len(vector), vector.shape[1], numbers, vector)()
 
+    def balancer(self, symbol: Any, weights: Any, loads: Sequence[Any], step: float) -> Callable[[], Any]:
+        if self._context.rows(symbol).is_split:
+            return super().balancer(symbol, weights, loads, step)
+        vector, shares = self._vector(symbol), weights[0, :, 0].copy()
+        given = [0 if load is None else load for load in loads]
+        arguments = *vector.shape[:2], shares, float(shares.sum()), *given, float(step), vector
+        return native.bind(self._context.library, "balance", *arguments)
+
     def share(self, symbol: Any) -> None:
         self._context.rows(symbol).share(self._context.vector(symbol))
 

@@ -68,7 +68,10 @@ class Kernels:
             vectors = [self.out, *map(vector_of, writer.symbols)]
             pointers = np.array([vector.ctypes.data for vector in vectors], dtype=np.uintp)
             # A number that all paths share is the same for every group.
-            strides = np.array([vector.shape[1] if vector.ndim == 3 else 0 for vector in vectors], dtype=np.int64)
+            strides = np.array(
+                [vector.strides[0] // (8 * vector.shape[2]) if vector.ndim == 3 else 0 for vector in vectors],
+                dtype=np.int64,
+            )
             index = writer.index()
             arguments = block.groups, len(index), pointers, strides, index, self._scales
             binders.append(functools.partial(native.bind, library, f"integral{position}", *arguments))

@@ -129,7 +129,7 @@ def multiplication(
 
 
 def clearing(block: Block, x: np.ndarray) -> Callable[[], Any]:
-    return native.bind(block.library(SPARSE), "clear", x.size, x)
+    return native.bind(block.library(SPARSE), "clear", len(x), x[0].size, x.strides[0] // 8, x)
 
 
 def is_symmetric(matrix: sparse.csr_array) -> bool:

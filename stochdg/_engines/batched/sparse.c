@@ -130,6 +130,31 @@ void add_constant(long groups, long rows, const lanes *constant, lanes *y) {
         for (long i = g * rows; i < (g + 1) * rows; i++) y[i] += constant[g];
 }
 
+/* The sum of x, with `weights` if there are any. In pieces, which keeps the rounding error small. */
+INLINE lanes sum_of(long rows, const double *weights, const lanes *x) {
+    lanes total = splat(0);
+    for (long first = 0; first < rows; first += 512) {
+        lanes part[4] = {0};
+        long i = first, end = first + 512 < rows ? first + 512 : rows;
+        for (; i + 4 <= end; i += 4)
+            for (int p = 0; p < 4; p++) part[p] += weights ? weights[i + p] * x[i + p] : x[i + p];
+        for (; i < end; i++) part[0] += weights ? weights[i] * x[i] : x[i];
+        total += (part[0] + part[1]) + (part[2] + part[3]);
+    }
+    return total;
+}
+
+/* As `Engine.balancer` says. */
+void balance(long groups, long rows, const double *weights, double volume, const lanes *first, const lanes *second,
+             const lanes *third, double step, lanes *x) {
+    for (long at = 0; at < groups * rows; at += rows) {
+        lanes wanted = sum_of(rows, 0, first + at) + step * (second ? sum_of(rows, 0, second + at) : splat(0));
+        lanes slope = third ? lanes_abs(sum_of(rows, 0, third + at)) : splat(0);
+        lanes constant = (wanted - sum_of(rows, weights, x + at)) / (volume + step * slope);
+        add_constant(1, rows, &constant, x + at);
+    }
+}
+
 /* How many paths have a sum of squares that is NaN or beyond the limit; the sums stay in `squares`. */
 int count_unbounded(long groups, long rows, const lanes *x, long stride, double limit, lanes *squares) {
     int count = 0;
@@ -139,7 +164,10 @@ int count_unbounded(long groups, long rows, const lanes *x, long stride, double 
     return count;
 }
 
-void clear(long count, double *x) { memset(x, 0, count * sizeof(double)); }
+void clear(long groups, long count, long stride, double *x) {
+    for (long g = 0; g < groups; g++) memset(x + g * stride, 0, count * sizeof(double));
+}
+
 void copy(long count, const double *x, double *y) { memmove(y, x, count * sizeof(double)); }
 
 void take_rows(long count, const int *rows, const lanes *x, lanes *y) {

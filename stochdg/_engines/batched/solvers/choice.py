@@ -24,6 +24,8 @@ from .multigrid import Multigrid
 
 # The most rows that are factorised, by dimension. Beyond them the factors outgrow time and memory.
 _MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
+# Tetrahedra fill in less, so a scalar matrix that is factorised once may be larger.
+_MOST_ON_TETRAHEDRA = 50_000
 # Up to this condition number, plain conjugate gradients finish before multigrid is set up.
 _WELL_CONDITIONED = 1000
 
@@ -66,10 +68,12 @@ class SolverChoice:
             return Factorised(self._mass + stiffness, rows, block)
         stencil = self._stencil(stiffness, approximate=False)
         entries = stiffness.nnz / rows.total + 2
+        is_sparser = rows.components == 1 and not rows.grid.cell.is_tensor and rows.total <= _MOST_ON_TETRAHEDRA
+        can_factorise = self.can_factorise or is_sparser
         if stencil is not None:
             cost = circulant.transform_cost(rows)
         else:
-            cost = entries * math.log2(rows.total) if self.can_factorise else math.inf
+            cost = entries * math.log2(rows.total) if can_factorise else math.inf
         radius = self._radius(stiffness)
         if self._inverse_mass is not None and polynomial.iterations_needed(radius) * entries < cost:
             solver = polynomial.Polynomial(self._inverse_mass @ stiffness, radius, self._inverse_mass, block)
@@ -77,7 +81,7 @@ class SolverChoice:
                 return solver
         if stencil is not None:
             return circulant.Circulant(stencil, rows, block)
-        if self.can_factorise:
+        if can_factorise:
             return Factorised(self._mass + stiffness, rows, block)
         by_petsc = functools.partial(self._petsc, stiffness, {"ksp_rtol": 1e-13})
         return self._multigrid(stiffness, by_petsc) or by_petsc()

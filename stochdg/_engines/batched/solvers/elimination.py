@@ -12,7 +12,7 @@ from ...._base import native
 from ...._compiler.block import Block
 from ..matrices import SPARSE, csr_arguments
 from . import superlu
-from .probing import LANEWISE
+from .colours import LANEWISE
 
 # The most numbers in the factors of a whole block.
 _MOST_VALUES = 2 * 10**8

@@ -106,7 +106,7 @@ class _Alone:
         library, work, count = Block(1, 1).library(SPARSE), self._work, len(self._source)
         return native.InTurn(
             native.bind(library, "take_rows", count, self._source, b, work),
-            native.bind(library, "clear", len(work) - count, work[count:]),
+            native.bind(library, "clear", 1, len(work) - count, 0, work[count:]),
             *(triangle.bind(work, work) for triangle in self._triangles),
             native.bind(library, "take_rows", count, self._places, work, x),
         )

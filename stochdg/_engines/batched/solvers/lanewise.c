@@ -1,10 +1,11 @@
 /* Sparse matrices that differ from lane to lane, but have one pattern. */
 
-/* Colour the columns of a symmetric pattern so that no row has two of one colour. */
-void colour(long rows, const int *starts, const int *columns, int *colours, int *taken_for) {
-    for (long j = 0; j < rows; j++) {
-        for (long p = starts[j]; p < starts[j + 1]; p++)
-            for (long q = starts[columns[p]]; q < starts[columns[p] + 1]; q++)
+/* Colour the columns of a pattern so that no row has two of one colour. */
+void colour(long count, const int *column_starts, const int *rows, const int *starts, const int *columns, int *colours,
+            int *taken_for) {
+    for (long j = 0; j < count; j++) {
+        for (long p = column_starts[j]; p < column_starts[j + 1]; p++)
+            for (long q = starts[rows[p]]; q < starts[rows[p] + 1]; q++)
                 if (columns[q] < j) taken_for[colours[columns[q]]] = j + 1;
         while (taken_for[colours[j]] == j + 1) colours[j]++;
     }
@@ -14,9 +15,6 @@ void broadcast(long groups, long rows, const double *values, lanes *x) {
     for (long g = 0; g < groups; g++)
         for (long i = 0; i < rows; i++) *x++ = splat(values[i]);
 }
-
-/* Entries decay away from the diagonal, and subnormal numbers are slow. */
-INLINE lanes flushed(lanes x) { return pick(lanes_abs(x) < 1e-100, splat(0), x); }
 
 typedef struct { const int *starts, *columns; lanes *values; } factor;
 /* Entry p of mass - step K is mass[p] and stiffness[places[p]], of `entries` in each group. */

@@ -12,9 +12,11 @@ from ...._base import native
 from ...._compiler.inputs import is_lasting
 from ..condensation import Condensed
 from ..matrices import SPARSE, is_symmetric, multiplication
+from .band import Band
+from .colours import LANEWISE
 from .elimination import Elimination, Entries, Fill, require_room
 from .faces import FaceBasis
-from .probing import LANEWISE, Probing
+from .probing import Probing
 
 # So many entries of a row, of each path's own or shared, take as long as the operator does for that row.
 _OWN_ENTRIES, _SHARED_ENTRIES = 15, 50
@@ -33,6 +35,7 @@ class Lanewise:
         self.name = ("" if is_complete else "incomplete ") + (
             "renewed factors" if is_shared else "factors in the lanes"
         )
+        self._is_shared = is_shared
         self._basis = basis = FaceBasis(operator.rows)
         made_up, mass = basis.transformed(operator.pattern()), basis.transformed(mass)
         self._is_symmetric, self._speed = is_symmetric(made_up), _SHARED_ENTRIES if is_shared else _OWN_ENTRIES
@@ -70,18 +73,24 @@ class Lanewise:
         entries = Entries(
             probing.rows[kept], probing.columns[kept], self._mass[kept], probing.places[kept], probing.values
         )
-        if self.is_complete:
-            parts = [(entries, Fill.complete(entries.pattern, is_banded=self._dim == 1))]
+        if self._dim == 1 and not self._is_shared and Band.fits(entries):
+            self._parts: list[Band | Elimination] = [Band(entries, self._basis.labels)]
         else:
-            self._coarsen, coarse = self._galerkin(entries)
-            parts = [(entries, Fill.incomplete(entries.pattern)), (coarse, Fill.complete(coarse.pattern))]
-        require_room((len(kept) + 2 * sum(fill.lower.nnz for _, fill in parts)) * probing.holder.width)
-        self._parts = [Elimination(*parts[0], self._basis.labels), *(Elimination(*part) for part in parts[1:])]
+            self._parts = [*self._eliminations(entries, len(kept))]
         self._calls.clear()
         self.size = sum(part.size for part in self._parts)
         factorising = sum(part.factorising for part in self._parts) / count / _OWN_ENTRIES
         self.renewal_cost = (probing.cost + factorising) * probing.holder.groups / self._block.groups
         self.cost = sum(part.solving for part in self._parts) / count / self._speed
+
+    def _eliminations(self, entries: Entries, probed: int) -> list[Elimination]:
+        if self.is_complete:
+            parts = [(entries, Fill.complete(entries.pattern, is_banded=self._dim == 1))]
+        else:
+            self._coarsen, coarse = self._galerkin(entries)
+            parts = [(entries, Fill.incomplete(entries.pattern)), (coarse, Fill.complete(coarse.pattern))]
+        require_room((probed + 2 * sum(fill.lower.nnz for _, fill in parts)) * self._probing.holder.width)
+        return [Elimination(*parts[0], self._basis.labels), *(Elimination(*part) for part in parts[1:])]
 
     def _galerkin(self, fine: Entries) -> tuple[Callable[[], Any], Entries]:
         """The entries among the continuous functions, and the call that sets their values."""

@@ -6,7 +6,6 @@ These are applied to sums of unit vectors, whose columns have one colour and so 
 from __future__ import annotations
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,12 @@ from ...._base import native
 from ...._compiler.block import Block
 from ..condensation import Condensed
 from ..matrices import SPARSE, csr_arguments, multiplication
+from .colours import LANEWISE, colouring
+from .composition import Composition
 from .faces import FaceBasis
 
-LANEWISE = Path(__file__).with_name("lanewise.c")
+# Beyond these rows, working out the product of a `Composition` takes too much memory.
+_MOST_COMPOSED = 50_000
 
 
 class Probing:
@@ -31,15 +33,17 @@ class Probing:
         self._basis, self.holder = basis, Block(1, 1) if is_shared else operator.context.block
         count, entries = pattern.shape[0], pattern.tocoo()
         self.rows, self.columns, self.values = entries.row, entries.col, self.holder.zeros(pattern.nnz)
-        colours = np.zeros(count, dtype=np.int32)
-        arguments = count, *csr_arguments(pattern)[:2], colours, np.zeros_like(colours)
-        native.bind(self.holder.library(LANEWISE), "colour", *arguments)()
+        colours, self.places = colouring(pattern), np.arange(pattern.nnz)
+        # In applications of the operator to one group, or to the whole block.
+        self.cost: float = Block.holding(int(colours.max()) + 1).groups if is_shared else int(colours.max()) + 1
+        if not is_shared and count <= _MOST_COMPOSED and (composition := Composition(operator, basis)).cost < self.cost:
+            self._calls = native.InTurn(*composition.calls(self.rows, self.columns, self.values))
+            self.cost = composition.cost
+            return
         probes = (basis.to_rows @ sparse.csr_array((np.ones(count), colours, np.arange(count + 1)))).toarray()
         self._colours = colours[self.columns]
-        self.places = np.arange(pattern.nnz) if is_shared else self._colours.argsort(kind="stable").argsort()
+        self.places = self.places if is_shared else self._colours.argsort(kind="stable").argsort()
         self._calls = native.InTurn(*(self._at_once if is_shared else self._in_turn)(operator, probes))
-        # In applications of the operator to one group, or to the whole block.
-        self.cost = Block.holding(probes.shape[1]).groups if is_shared else probes.shape[1]
 
     def __call__(self) -> None:
         self._calls()
