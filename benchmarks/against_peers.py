@@ -1,15 +1,16 @@
-"""The time for one path of 1D Burgers at a given RMS error, against other packages."""
+"""Against other packages: one path of 1D Burgers at a given RMS error, and a step with white noise."""
 
 import functools
 import json
 import math
 import os
+import statistics
 import subprocess
 from pathlib import Path
 
 from peers.race import T, fastest
-from timing import stepping_seconds
-from ufl import dx
+from timing import dof_cost, stepping_seconds
+from ufl import dx, sin
 
 import stochdg as sd
 from stochdg import paper
@@ -70,3 +71,15 @@ def rows():
     ]:
         if slow:
             yield name, f"{slow / fast['seconds']:.3g}x", f"{target}x", slow / fast["seconds"] >= target, ""
+
+
+def white_noise_rows():
+    noise = sd.Noise(0.1, sd.WhiteNoise())
+    equation = sd.Equation(lambda s: sin(sum(s.x)), 1.0, source=lambda s: s.u - s.u**3, noise=noise)
+    peers = list(peer_results(["white_noise.py"]))
+    for brownian, target in [("steps", 2), ("tree", None)]:
+        own = statistics.median(dof_cost(equation, sd.PeriodicBox(40, 2), brownian=brownian) for _ in range(3))
+        for peer in peers:
+            ratio, detail = peer["seconds"] / own, f"{own * 1e9:.1f} ns an unknown against {peer['seconds'] * 1e9:.1f}"
+            name = f'white noise with brownian="{brownian}", against {peer["name"]}'
+            yield name, f"{ratio:.3g}x", f"{target}x" if target else "", target and ratio >= target, detail

@@ -4,11 +4,12 @@ import math
 import statistics
 
 import numpy as np
+from features import ROCK, burgers
 from mpi4py import MPI
 from plain import PlainFiredrake
 from scipy.spatial import Delaunay
 from timing import seconds_of
-from ufl import CellDiameter, CellVolume, as_vector, avg, sin
+from ufl import CellDiameter, CellVolume, as_vector, avg, exp, sin
 
 import stochdg as sd
 from stochdg import paper
@@ -77,3 +78,25 @@ def rows():
         slow, fast = map(statistics.median, zip(*pairs, strict=True))
         detail = f"{fast * 1e6:.3g} us against {slow * 1e3:.3g} ms; {fast / ours.dat.data_ro.size * 1e9:.3g} ns a dof"
         yield f"{name}: speed-up", f"{slow / fast:,.0f}x", f"{target:,}x", slow / fast >= target, detail
+
+
+def lognormal_rows(k=1e-2, steps=100):
+    """Whole paths, each with its own material and so with its own factorisation."""
+    for box, paths in [(sd.PeriodicBox(160), 1024), (sd.PeriodicBox(40, 2), 16)]:
+        mesh, equation = box.mesh(), burgers(box.dim).replace(diffusion=lambda s: exp(ROCK(s)), noise=lambda s: s.u / 2)
+        start, increments = sd.Stepper(equation, mesh).u, np.random.default_rng(0).normal(scale=k**0.5, size=steps)
+        rock = sd.Stepper(sd.Equation(ROCK), mesh, seed=0).u
+        terms = {"flux": lambda u, dim=box.dim: as_vector([u**2 / 2] * dim), "noise": lambda u, v: u / 2}
+        plain = PlainFiredrake(start, k, diffusion=exp(rock), **terms)
+        plain.advance(increments)
+        ours = sd.solve(equation, mesh, 1, steps * k, steps, increments=increments).u
+        difference = abs(ours.dat.data_ro - plain.u.dat.data_ro).max()
+        assert difference < 1e-6, f"the plain script differs by {difference}"
+        pairs = []
+        for _ in range(3):
+            plain.solver.invalidate_jacobian()
+            slow = plain.advance(increments).sum()
+            pairs.append((slow, seconds_of(sd.ensemble, equation, mesh, 1, steps * k, steps, paths, seed=1) / paths))
+        slow, fast = map(statistics.median, zip(*pairs, strict=True))
+        detail = f"{fast * 1e3:.3g} ms against {slow * 1e3:.3g} ms for a path of {steps} steps"
+        yield f"{box.dim}D lognormal A: speed-up", f"{slow / fast:,.0f}x", "20x", slow / fast >= 20, detail

@@ -1,5 +1,6 @@
 """The Firedrake script that a user would write: the mixed system in one solver, one path at a time."""
 
+import inspect
 import time
 
 import firedrake as fd
@@ -16,7 +17,7 @@ class PlainFiredrake:
         vectors = fd.VectorFunctionSpace(mesh, scalars.ufl_element())
         mixed = scalars * vectors * vectors
         self.new, self.old, self.dW = fd.Function(mixed), fd.Function(mixed), fd.Constant(0.0)
-        is_linear = not callable(diffusion)
+        is_linear = not inspect.isfunction(diffusion)
         u, v, w = fd.TrialFunctions(mixed) if is_linear else fd.split(self.new)
         u0, v0, _ = fd.split(self.old)
         phi, p, z = fd.TestFunctions(mixed)

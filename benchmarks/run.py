@@ -22,7 +22,9 @@ from stochdg._base import native
 
 SECTIONS = {
     "plain": against_plain.rows,
+    "lognormal": against_plain.lognormal_rows,
     "peers": against_peers.rows,
+    "white-noise": against_peers.white_noise_rows,
     "high-order": high_order.rows,
     "ranks": scaling.rank_rows,
     "growth": scaling.growth_rows,

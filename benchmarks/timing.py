@@ -6,6 +6,8 @@ import time
 from stochdg._base.startup import import_firedrake
 
 import_firedrake()
+from firedrake import FunctionSpace  # noqa: E402
+
 import stochdg as sd  # noqa: E402
 from stochdg._studies import driver  # noqa: E402
 
@@ -39,8 +41,20 @@ def seconds_of(function, *arguments, **keywords):
 
 
 def step_cost(equation, box, k=2e-4, **options):
-    """The seconds for a step of one path, from a run of a third of a second or more."""
-    options, steps = {"paths": 256 if box.dim == 1 else 16, "seed": 1, **options}, 2
-    while (seconds := seconds_of(sd.ensemble, equation, box, T=steps * k, steps=steps, **options)) < 0.3:
-        steps = int(steps * min(30, 0.5 / seconds))
-    return seconds / steps / options["paths"]
+    """The seconds for a step of one path. Two lengths of run cancel what is done once for each path."""
+    options, more = {"paths": 256 if box.dim == 1 else 16, "seed": 1, **options}, 4
+
+    def seconds(steps):
+        return seconds_of(sd.ensemble, equation, box, T=steps * k, steps=steps, **options)
+
+    short = min(seconds(4), seconds(4))
+    while (extra := seconds(4 + more) - short) < (least := max(0.3, short)):
+        more = int(more * min(10, max(2, 1.3 * least / max(extra, 1e-9))))
+    return extra / more / options["paths"]
+
+
+def dof_cost(equation, box, degree=1, **options):
+    """The same for each degree of freedom of one field."""
+    mesh = box.mesh()
+    dofs = FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree).dim()
+    return step_cost(equation, box, degree=degree, **options) / dofs
