@@ -192,3 +192,19 @@ def test_a_system_is_read_by_xarray_and_refused_as_another_problem(tmp_path):
     other = SYSTEM.replace(fields={**SYSTEM.fields, "p": SYSTEM.fields["p"].replace(diffusion=2.0)})
     with pytest.raises(sd.OutputError, match="differs in its equation"):
         sd.ensemble(other, sd.PeriodicBox(4), steps=4, paths=3, save_at=[0.1], **RUN, output=tmp_path)
+
+
+def with_retries(**output):
+    wild = sd.Equation(lambda s: 1 + sin(s.x[0]) / 2, 0.1, source=lambda s: s.u - s.u**3, noise=6.0)
+    run = {"T": 2, "steps": 20, "paths": 12, "seed": 1, "save_at": [0.5], "observables": ENERGY}
+    return sd.ensemble(wild, sd.PeriodicBox(4), retries=4, **run, **output)
+
+
+@pytest.mark.parametrize("name", ["retries", "retries-unfinished"])
+def test_stored_retries_open_whole_and_resume(tmp_path, name):
+    folder, fresh = shutil.copytree(DATA / "format3" / name, tmp_path / name), with_retries()
+    assert fresh.retried
+    for result in [*([sd.load(folder)] if name == "retries" else []), with_retries(output=folder)]:
+        assert (result.retried, result.count) == (fresh.retried, 12)
+        assert_same(result.observables["energy"], fresh.observables["energy"])
+        assert_same(nodal(result.snapshots[0], "variance"), nodal(fresh.snapshots[0], "variance"))
