@@ -60,13 +60,16 @@ def test_changed_constants_and_functions_compile_nothing_and_leave_nothing_stale
         lambda: level.assign(2),
         lambda: permeability.dat.data.fill(0.1),
     ]
-    stepper = sd.Stepper(equation, mesh, engine=engine)
-    stepper.advance(0.05)
+    # The solver's code follows the width of the matrix's band, so it differs where there is no diffusion at all.
+    for value in (1, 0):
+        permeability.assign(value)
+        stepper = sd.Stepper(equation, mesh, engine=engine)
+        stepper.advance(0.05)
+    compiled = native.load.cache_info().misses
     for change in changes:
         change()
         fresh = sd.Stepper(equation, mesh, engine=engine)
         fresh.u.dat.data[:] = stepper.u.dat.data_ro
-        compiled = native.load.cache_info().misses
         assert_same(stepper.advance(0.05).dat.data_ro, fresh.advance(0.05).dat.data_ro, 1e-10)
         assert native.load.cache_info().misses == compiled
     permeability.dat.data[3] = -1

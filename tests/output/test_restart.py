@@ -57,7 +57,7 @@ class Stopped(Exception):
 @pytest.fixture
 def stop_after(monkeypatch):
     """Calls that are killed after some steps, having saved after each. Returns the steps that were taken."""
-    advance = Level.advance
+    advance, repeat = Level.advance, Level.repeat
 
     def stopped(steps, function, /, **keywords):
         taken = []
@@ -67,8 +67,14 @@ def stop_after(monkeypatch):
                 raise Stopped
             taken.append(advance(level))
 
+        def counted_run(level, target):
+            before, any_taken = level.simulation.step, repeat(level, target)
+            taken.extend(range(before, level.simulation.step))
+            return any_taken
+
         with monkeypatch.context() as patch:
             patch.setattr(Level, "advance", counted)
+            patch.setattr(Level, "repeat", counted_run)
             patch.setattr(driver, "_SAVING_SHARE", 1.0)
             try:
                 return function(**keywords, checkpoint_seconds=0), len(taken)
