@@ -21,8 +21,8 @@ from ..integration import Integration
 from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion
 
 _MOST_MODES = 4_000_000
-# With windows this wide on a lattice this much finer than the modes, interpolation errs by under 1e-11.
-_WIDTH, _OVERSAMPLING = 10, 4
+# With windows this wide on a lattice this much finer than the modes, interpolation errs by about 1e-11 of the field.
+_WIDTH, _OVERSAMPLING = 10, 5
 
 
 class FourierExpansion(NodalExpansion):
