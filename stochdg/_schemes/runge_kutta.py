@@ -4,17 +4,22 @@ The noise acts twice in a step, at the two Gauss points, with the increments dW 
 of W above its chord. The two are independent, which gives weak order two, and they have the path's own time integral,
 which gives strong order 3/2. See Foster, dos Reis and Strange, "High order splitting methods for SDEs satisfying a
 commutativity condition".
+
+Additive noise needs no turns: it goes into the stages of one IMEX step, with the same orders.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._base.errors import FallbackWarning, warn
 from .._base.kinds import Load
+from .._compiler.inputs import is_lasting, symbols_in
 from .._engines.base import Engine, Failed
 from .._ldg.checks.amplification import Propagator
 from .._ldg.checks.commutation import noise_commutes
@@ -23,6 +28,7 @@ from .._ldg.options import Treatment
 from .._noise.brownian import Moment
 from . import kicks, tableaux
 from .base import Orders, Scheme, Tools
+from .implicit import mass_solver
 from .stepper import StageStepper
 from .upkeep import gradient_update
 
@@ -40,9 +46,21 @@ def _tableau(ldg: LDG, *, is_limited: bool) -> tableaux.Tableau:
     return tableaux.CLASSICAL if ldg.options.degree == 3 else tableaux.DORMAND_PRINCE
 
 
-def _shares(ldg: LDG) -> tuple[float, ...]:
+def _is_in_the_stages(ldg: LDG, *, is_limited: bool) -> bool:
+    """Whether the noise is additive and constant in time, and nothing else needs to know W or to be limited."""
+    noises, symbols = ldg.noises, ldg.symbols
+    if is_limited or not noises.drivers or noises.flows or noises.obstacle or symbols.history():
+        return False
+    held = symbols.varying.keys() & symbols_in(*map(ldg.noise, ldg.evolving))
+    others = held - {channel.symbol for channel in symbols.channels["increment"]}
+    return all(map(is_lasting, others)) and _tableau(ldg, is_limited=False).noise is not None
+
+
+def _shares(ldg: LDG, *, is_limited: bool) -> tuple[float, ...]:
     """A kick in Ito's sense roughens, and needs the diffusion of a whole step between it and the next."""
-    return _WHOLE if not ldg.symbols.channels else _HALVES if ldg.noises.obstacle else _THIRDS
+    if not ldg.symbols.channels or _is_in_the_stages(ldg, is_limited=is_limited):
+        return _WHOLE
+    return _HALVES if ldg.noises.obstacle else _THIRDS
 
 
 class RungeKutta(Scheme):
@@ -76,21 +94,41 @@ class RungeKutta(Scheme):
 
     @classmethod
     def propagator(cls, ldg: LDG, *, is_limited: bool) -> Propagator:
-        step, shares = _tableau(ldg, is_limited=is_limited).propagator, _shares(ldg)
+        step, shares = _tableau(ldg, is_limited=is_limited).propagator, _shares(ldg, is_limited=is_limited)
         return lambda X, Y: functools.reduce(np.matmul, [step(share * X, share * Y) for share in shares])
 
     def __init__(self, ldg: LDG, engine: Engine, tools: Tools) -> None:
-        self._tools, self._shares = tools, _shares(ldg)
+        self._tools, self._shares = tools, _shares(ldg, is_limited=tools.limit is not None)
         self._drift = _Drift(ldg, engine, tools, self._shares)
         self._kick = kicks.kick_of(ldg, engine) if ldg.noises.drivers else None
-        self._needs_history = bool(ldg.symbols.history())
+        self._needs_history, self._noise_loads = bool(ldg.symbols.history()), list[Callable[[], Any]]()
+        if _is_in_the_stages(ldg, is_limited=tools.limit is not None):
+            form = ldg.together([ldg.noise(one) for one in ldg.evolving])
+            self._noise_loads = [engine.assembler(form, load) for load in self._drift.stepper.noise]
+            self._invert_mass = mass_solver(ldg, engine)
 
     def step(self) -> Failed:
-        clock, shares = self._tools.clock, self._shares
+        clock = self._tools.clock
+        # The user's own increments come without areas.
+        area = None if clock.last is None else clock.last.area
+        failed = self._in_one_step(area) if self._noise_loads and area is not None else self._in_turns(area)
+        clock.tick()
+        if self._tools.upkeep.do_constraints_lag:
+            failed = {**self._tools.upkeep.settle(), **failed}
+        return failed
+
+    def _in_one_step(self, area: np.ndarray) -> Failed:
+        clock = self._tools.clock
+        for increment, assemble in zip((clock.increment, area), self._noise_loads, strict=True):
+            clock.set_increment(increment)
+            assemble()
+        self._invert_mass(self._drift.stepper.shifted_start())
+        return self._drift(0.0, 1.0, None, has_noise=True)
+
+    def _in_turns(self, area: np.ndarray | None) -> Failed:
+        clock, shares = self._tools.clock, _HALVES if self._noise_loads else self._shares
         increments, moment = [clock.increment], clock.first if self._needs_history else None
-        if shares is _THIRDS and clock.last is not None and (whole := increments[0]) is not None:
-            area = clock.last.area
-            # The user's own increments come without areas.
+        if shares is _THIRDS and (whole := increments[0]) is not None:
             shares = _HALVES if area is None else shares
             increments = [whole] if area is None else [whole / 2 + 3**0.5 * area, whole / 2 - 3**0.5 * area]
         failed: Failed = {}
@@ -103,9 +141,6 @@ class RungeKutta(Scheme):
                     clock.move(starts[piece], moment)
             failed = {**self._drift(starts[piece], share, moment), **failed}
             moment = _later(moment, share * clock.size)
-        clock.tick()
-        if self._tools.upkeep.do_constraints_lag:
-            failed = {**self._tools.upkeep.settle(), **failed}
         return failed
 
     def _kicked(self, increment: np.ndarray | None, duration: float) -> Failed:
@@ -133,7 +168,7 @@ class _Drift:
             ldg.together([form if form.empty() else k * form for form in forms])
             for forms in ([ldg.drift(one) for one in ldg.evolving], [term.operator for term in terms])
         )
-        self._stepper, self._times = StageStepper(ldg, engine, tableau, explicit, implicit), tableau.times
+        self.stepper, self._times = StageStepper(ldg, engine, tableau, explicit, implicit), tableau.times
         self._update = gradient_update(ldg, engine, explicit)
         self._update_first = [engine.projector(p) for p in {p.target: p for t in terms for p in t.projections}.values()]
         self._solver = functools.cache(tools.solvers.of_step)
@@ -150,9 +185,9 @@ class _Drift:
         tools.upkeep.before_step()
         return failed
 
-    def __call__(self, start: float, share: float, moment: Moment | None) -> Failed:
+    def __call__(self, start: float, share: float, moment: Moment | None, *, has_noise: bool = False) -> Failed:
         """Times are shares of the clock's step."""
-        tools, stepper, solver = self._tools, self._stepper, self._solver(self._tableau.gamma * share)
+        tools, stepper, solver = self._tools, self.stepper, self._solver(self._tableau.gamma * share)
 
         def prepare(stage: int) -> Failed:
             # An implicit stage's own values stand for its I, so they are weighed before the limiters act.
@@ -160,7 +195,7 @@ class _Drift:
             if is_implicit and stepper.needs_state(stage):
                 stepper.weigh()
             failed: Failed = {}
-            if stage or start:
+            if stage or start or has_noise:
                 failed = self.tidy(is_solved=stage > 0)
             else:
                 tools.upkeep.before_step()
@@ -180,4 +215,4 @@ class _Drift:
                 failed = {**solver(load), **failed}
             return failed
 
-        return stepper.run(share, prepare, solve)
+        return stepper.run(share, prepare, solve, has_noise=has_noise)

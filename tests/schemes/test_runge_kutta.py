@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial import Polynomial, hermite_e
 from scipy.linalg import expm
-from support import ENERGY, MASS, assert_mean, assert_same, fitted_rate, mesh_file, nodal
+from support import ENERGY, MASS, assert_mean, assert_same, fitted_rate, mesh_file, nodal, slow
 from ufl import as_vector, conditional, cos, dx, exp, pi, sin, sqrt
 
 import stochdg as sd
@@ -108,6 +109,8 @@ def test_order_three_without_noise(name):
 
 NOISY = {
     "additive": VISCOUS.replace(noise=sd.Noise(lambda s: cos(s.x[0] + 3 * s.t), TWO_MODES)),
+    "additive and steady": VISCOUS.replace(noise=sd.Noise(lambda s: cos(s.x[0]), TWO_MODES)),
+    "the same with A(u)": VISCOUS.replace(noise=sd.Noise(1, TWO_MODES), diffusion=lambda s: (1 + s.u**2) / 10),
     "multiplicative": VISCOUS.replace(noise=lambda s: sqrt(1 + s.u**2) / 2),
     "a process": VISCOUS.replace(noise=sd.Noise(lambda s: cos(s.u), TWO_MODES), calculus="stratonovich"),
     "a drift with s.W": VISCOUS.replace(source=lambda s: sin(s.W + s.W_integral + s.u)),
@@ -155,19 +158,62 @@ STRONGLY_NOISY = sd.Equation(
 )
 
 
-def weak_errors(steps, paths=None, **keywords):
+def weak_errors(steps, paths=None, equation=STRONGLY_NOISY, **keywords):
     """Against the last run, on the same paths."""
     observables = {"wave": lambda s: cos(s.u) * dx}
     box = sd.PeriodicBox(3)
-    study = sd.convergence(STRONGLY_NOISY, box, 0, 0.5, steps, paths, observables=observables, **SCHEME, **keywords)
+    study = sd.convergence(equation, box, 0, 0.5, steps, paths, observables=observables, **SCHEME, **keywords)
     return study.observables["wave"][:, :-1] - study.observables["wave"][:, -1:]
 
 
-def test_weak_order_two_on_a_nonlinear_equation():
-    errors = weak_errors([1, 2, 4, 16], 400_000, seed=1)
+ADDITIVE = STRONGLY_NOISY.replace(noise=1.0)
+
+
+@pytest.mark.parametrize("equation", [STRONGLY_NOISY, slow(ADDITIVE)], ids=["multiplicative", "additive"])
+def test_weak_order_two_on_a_nonlinear_equation(equation):
+    errors = weak_errors([1, 2, 4, 16], 400_000, equation, seed=1)
     means, standard_errors = abs(errors.mean(axis=0)), errors.std(axis=0) / len(errors) ** 0.5
     assert (means > 4 * standard_errors).all()
     assert fitted_rate([1, 1 / 2, 1 / 4], means) > 1.8
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_step_with_noise_in_its_stages_has_a_weak_error_of_order_three(share):
+    """For du = f dt + dW with this share of f implicit, by Gauss's rule in dW and H, against Kolmogorov's equation."""
+    f, phi, tableau = Polynomial([0.3, -1, 0.8, -0.5]), Polynomial([0, 1, 1, 0.5, 0.2]), tableaux.IMEX
+    nodes, weights = hermite_e.hermegauss(10)
+
+    def generator(q):
+        return f * q.deriv() + q.deriv(2) / 2
+
+    def error(k, u=0.4):
+        noise = np.tensordot(tableau.noise * [1, 12**-0.5], k**0.5 * np.array(np.meshgrid(nodes, nodes)), 1)
+        stages = [u + noise[0]]
+        for states, rates, first, added in zip(tableau.states, tableau.rates, tableau.first, noise[1:], strict=True):
+            parts = (a * U + k * b * (1 - share) * f(U) for a, b, U in zip(states, rates, stages, strict=False))
+            U = load = sum(parts) + k * first * share * f(stages[0]) + added
+            for _ in range(20):
+                U = load + tableau.gamma * k * share * f(U)
+            stages.append(U)
+        exact = phi(u) + k * generator(phi)(u) + k**2 / 2 * generator(generator(phi))(u)
+        return abs(weights @ phi(stages[-1]) @ weights / (2 * np.pi) - exact)
+
+    sizes = [4e-3, 2e-3, 1e-3]
+    assert fitted_rate(sizes, list(map(error, sizes))) == pytest.approx(3, abs=0.1)
+
+
+def test_additive_noise_in_the_stages_and_in_turns_lead_to_one_path():
+    """A factor that holds t takes the turns, as one's own increments do. The constraint must follow the first shift."""
+
+    def solved(g, steps, **keywords):
+        c = sd.Equation(lambda s: sin(s.x[0]), 0.2, source=lambda s: sin(s.p), noise=sd.Noise(g, TWO_MODES))
+        system = sd.System({"c": c, "p": sd.Constraint(1.0, source=lambda s: s.c**2 - s.p)})
+        return nodal(sd.solve(system, RING, 1, 0.25, steps, **SCHEME, **keywords)["c"])
+
+    factors = 1.0, lambda s: 1 + 1e-300 * s.t
+    coarse, fine = (np.ptp([solved(g, steps, seed=1) for g in factors], axis=0).max() for steps in (8, 128))
+    assert 0 < fine < coarse / 16**1.25
+    assert_same(*(solved(g, 2, increments=np.array([[0.3, -0.2], [0.1, 0.4]])) for g in factors))
 
 
 def test_own_increments_give_weak_order_two_and_strong_order_one():
