@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import fcntl
 import os
@@ -12,6 +13,9 @@ from .._studies.record import Record
 from .files import FileName
 from .format import DamagedFileError, decode, encode
 
+# How file systems say that they cannot lock, or cannot flush a folder.
+_NOT_OFFERED = (errno.EBADF, errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
+
 
 class Folder:
     def __init__(self, directory: FileName) -> None:
@@ -20,39 +24,60 @@ class Folder:
         self.path = Path(directory).expanduser().absolute()
         self._current, self._previous = self.path / "run.h5", self.path / "run.previous.h5"
         self._descriptors: list[int] = []
-        self._is_current_good = False
+        self._lock, self._is_current_good = self.path / ".lock", False
+        # A job that writes no checkpoint takes its lock file away again.
+        self._leaves_no_trace = False
 
     def lock(self) -> None:
         """The lock ends with the process, however that ends, so it is never stale."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._descriptors.append(os.open(self.path, os.O_RDONLY))
-            # Network file systems lock files but not folders.
-            self._take_lock(self._descriptors[0])
-            if (self.path / ".lock").exists() and os.access(self.path / ".lock", os.W_OK):
-                self._lock_file()
-        except OSError as error:
+            self._take_lock()
+            # On a network file system, a folder's lock holds on one node only, and a file's on all.
+            if os.access(self._lock if self._lock.exists() else self.path, os.W_OK) and not self._lock_file():
+                warn(
+                    f"the file system of {self.path} has no locks, so nothing keeps a second job from writing there "
+                    "too. Make sure that only one runs, or choose an output on another file system.",
+                    FallbackWarning,
+                )
+        except BaseException as error:
             self.unlock()
-            raise OutputError(f"cannot use {self.path} as the output folder: {error.strerror}") from None
+            if isinstance(error, OSError):
+                raise OutputError(f"cannot use {self.path} as the output folder: {error.strerror}") from None
+            raise
 
-    def _lock_file(self) -> None:
-        if len(self._descriptors) == 1:
-            self._descriptors.append(os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o666))
-            self._take_lock(self._descriptors[1])
+    def _lock_file(self) -> bool:
+        while True:
+            is_new = not self._lock.exists()
+            self._descriptors.append(os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o666))
+            is_locked = self._take_lock()
+            # The job that held the file may have removed it since it was opened.
+            with contextlib.suppress(FileNotFoundError):
+                if not is_locked or os.path.samestat(os.fstat(self._descriptors[-1]), self._lock.stat()):
+                    self._leaves_no_trace = is_new
+                    return is_locked
+            os.close(self._descriptors.pop())
 
-    def _take_lock(self, descriptor: int) -> None:
+    def _take_lock(self) -> bool:
+        """On what was opened last. Says whether the file system can."""
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(self._descriptors[-1], fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            self.unlock()
             raise OutputError(
                 f"another job is writing to {self.path}. Wait for it, or choose another output."
             ) from None
         except OSError as error:
-            if error.errno not in (errno.EBADF, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP):
+            if error.errno not in _NOT_OFFERED:
                 raise
+            return False
+        return True
 
     def unlock(self) -> None:
+        if self._leaves_no_trace:
+            with contextlib.suppress(OSError):
+                self._lock.unlink()
+        self._leaves_no_trace = False
         while self._descriptors:
             os.close(self._descriptors.pop())
 
@@ -78,7 +103,6 @@ class Folder:
     def write(self, record: Record) -> None:
         scratch = self.path / "run.partial"
         try:
-            self._lock_file()
             with scratch.open("wb") as file:
                 file.write(encode(record))
                 file.flush()
@@ -86,7 +110,7 @@ class Folder:
             if self._is_current_good:
                 self._current.replace(self._previous)
             scratch.replace(self._current)
-            os.fsync(self._descriptors[0])
+            self._flush()
         except OSError as error:
             if scratch.exists():
                 scratch.unlink()
@@ -94,6 +118,13 @@ class Folder:
                 f"cannot write a checkpoint to {self.path}: {error.strerror}. The last good one, if any, is untouched; "
                 "put this right and run the same call again to resume."
             ) from None
-        self._is_current_good = True
+        self._is_current_good, self._leaves_no_trace = True, False
         if record.progress.is_finished:
             self._previous.unlink(missing_ok=True)
+
+    def _flush(self) -> None:
+        try:
+            os.fsync(self._descriptors[0])
+        except OSError as error:
+            if error.errno not in _NOT_OFFERED:
+                raise
