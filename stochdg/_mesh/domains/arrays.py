@@ -23,6 +23,8 @@ class MeshArrays:
     identity: np.ndarray
     facet_tags: dict[int, np.ndarray] = field(default_factory=dict)
     cell_tags: dict[int, np.ndarray] = field(default_factory=dict)
+    # If wanted, the reference coordinates of each cell's corners in the coarsest cell that it comes from.
+    within: np.ndarray | None = None
 
     @property
     def dim(self) -> int:
@@ -34,8 +36,9 @@ class MeshArrays:
 
     def refined(self) -> MeshArrays:
         """Split each cell into 2^dim. A new point is the mean of a set of old ones."""
-        parents = _with_shortest_diagonal(self.cells, self.points) if self.is_simplex and self.dim == 3 else self.cells
-        blocks = [_children(parents, self.dim, self.is_simplex)]
+        corners = np.arange(self.cells.shape[1])[None]
+        order = _with_shortest_diagonal(self.cells, self.points) if self.is_simplex and self.dim == 3 else corners
+        blocks = [_children(np.take_along_axis(self.cells, order, axis=1), self.dim, self.is_simplex)]
         blocks += [_children(facets, self.dim - 1, self.is_simplex) for facets in self.facet_tags.values()]
         width = blocks[0].shape[-1]
         sets = [np.sort(np.tile(block, width // block.shape[-1]).reshape(-1, width)) for block in blocks]
@@ -43,13 +46,17 @@ class MeshArrays:
         pieces = np.split(numbers, np.cumsum([len(rows) for rows in sets])[:-1])
         cells, *facets = (piece.reshape(block.shape[:2]) for piece, block in zip(pieces, blocks, strict=True))
         _, classes = unique_rows(np.sort(self.identity[new_points]))
-        family = 2**self.dim
+        family, within = 2**self.dim, self.within
+        if within is not None:
+            shares = np.eye(corners.size)[_children(corners, self.dim, self.is_simplex)].mean(axis=2)
+            within = (shares @ np.take_along_axis(within, order[..., None], axis=1)[:, None]).reshape(*cells.shape, -1)
         return MeshArrays(
             self.points[new_points].mean(axis=1),
             cells,
             first_of_each_class(classes),
             dict(zip(self.facet_tags, facets, strict=True)),
             {tag: (family * old[:, None] + np.arange(family)).ravel() for tag, old in self.cell_tags.items()},
+            within,
         )
 
 
@@ -63,10 +70,9 @@ _SIMPLEX_CHILDREN = {
 
 
 def _with_shortest_diagonal(tetrahedra: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Order the corners so that the new inner edge, from 02 to 13, is shortest. Then shapes do not degenerate."""
-    choices = tetrahedra[:, [[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]]]
-    lengths = np.linalg.norm(np.array([1, -1, 1, -1]) @ points[choices], axis=2)
-    return choices[np.arange(len(choices)), lengths.argmin(axis=1)]
+    """The order of corners in which the new inner edge, from 02 to 13, is shortest. Then shapes do not degenerate."""
+    orders = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
+    return orders[np.linalg.norm(np.array([1, -1, 1, -1]) @ points[tetrahedra[:, orders]], axis=2).argmin(axis=1)]
 
 
 def _children(cells: np.ndarray, dim: int, simplex: bool) -> np.ndarray:

@@ -69,6 +69,9 @@ class Domain(abc.ABC):
     def _names(self) -> Names:
         return Names(self.tags, {})
 
+    def _built(self, comm: MPI.Comm) -> Any:
+        return build_mesh(self._arrays(), comm)
+
     def mesh(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
         """The Firedrake mesh, split over `comm`: the one that runs on this domain and `comm` use. Collective."""
         if comm.size == 1:
@@ -78,7 +81,7 @@ class Domain(abc.ABC):
         # A mesh whose coordinates the user has moved is not this domain's any more.
         if entry is None or comm.allreduce(not np.array_equal(entry[0].coordinates.dat.data_ro, entry[1])):
             _make_room(cache, comm)
-            mesh = build_mesh(self._arrays(), comm)
+            mesh = self._built(comm)
             _tag_names[mesh.topology] = self._names()
             entry = (mesh, mesh.coordinates.dat.data_ro.copy(), self._size()[0])
         cache[self._key()] = entry

@@ -1,37 +1,64 @@
-"""Meshes from Gmsh files."""
+"""Meshes from files, and the data that come with them."""
 
 from __future__ import annotations
 
 import copy
+import functools
 import hashlib
 import os
-from collections.abc import Hashable, Mapping
+import weakref
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from ufl.domain import extract_unique_domain
+
 from ..._base import arguments
 from ..._base.errors import FallbackWarning, warn
+from ..._equation.state import State
+from ..formats.cleaning import FileMesh
+from ..formats.reading import read_mesh
 from .arrays import MeshArrays
 from .boxes import periodic_directions
+from .curvature import curved_nodes
+from .descent import Descent
 from .domain import Domain, Names
-from .gmsh import read_gmsh
 from .topology import joined, open_seam, opposite_points
+
+# For the topology of each mesh that was built from a file: a digest of the file's cells, and how it follows from them.
+_descents: weakref.WeakKeyDictionary[Any, tuple[bytes, Descent]] = weakref.WeakKeyDictionary()
+
+
+def _digest(*parts: Any) -> bytes:
+    return hashlib.sha256(
+        b";".join(p.tobytes() if isinstance(p, np.ndarray) else repr(p).encode() for p in parts)
+    ).digest()
 
 
 class MeshFile(Domain):
-    """A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra in a Gmsh file.
+    """A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra in a file.
+
+    The file is Gmsh's (.msh), XDMF (.xdmf), VTK's (.vtu), Exodus (.exo), Abaqus' (.inp) or MED (.med).
+    Its named sets become tags, and its cell and point data are in `data`.
 
     By default the mesh is periodic where the file says so. `periodic=False` ignores that, and
     `periodic=True`, `(True, False)` or `"x"` joins opposite sides of the bounding box instead.
+    `curved=True` keeps the shape of second-order cells; by default only their corners are used.
     """
 
     @arguments.suggests_keywords
-    def __init__(self, path: str | os.PathLike[str], *, periodic: Any = None) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, periodic: Any = None, curved: bool = False) -> None:
         if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"path must be the name of a Gmsh file, not {path!r}")
-        self._path = Path(path).expanduser()
-        file = read_gmsh(self._path)
+            raise TypeError(f"path must be the name of a mesh file, not {path!r}")
+        if not isinstance(curved, bool | np.bool_):
+            raise TypeError(f"curved must be True or False, not {curved!r}")
+        self._path, self._is_curved = Path(path).expanduser(), bool(curved)
+        file = read_mesh(self._path)
+        self._nodes = curved_nodes(file, self._path, is_wanted=curved)
         if periodic is None:
             try:
                 arrays = joined(file.arrays, file.links)
@@ -45,16 +72,23 @@ class MeshFile(Domain):
         if (seam := open_seam(arrays)) is not None:
             warn(
                 f"parts of {self._path} touch but share no nodes, for example at {seam.round(9).tolist()}, so nothing "
-                "passes between them. Unless that is meant as a barrier, join them in Gmsh with Coherence or "
-                "BooleanFragments.",
+                "passes between them. Unless that is meant as a barrier, merge their nodes."
+                + file.advice("In Gmsh, Coherence or BooleanFragments does so."),
                 FallbackWarning,
             )
-        self._coarsest, self._group_names = arrays, file.names
-        self._refinements = 0
-        self._digest = hashlib.sha256(self._path.read_bytes() + arrays.identity.tobytes()).digest()
+        self._coarsest, self._group_names, self._refinements = arrays, file.names, 0
+        self._cells_digest = _digest(arrays.points, arrays.cells)
+        tagged = [
+            part for tags in (arrays.facet_tags, arrays.cell_tags) for pair in [*tags.items(), ()] for part in pair
+        ]
+        self._digest = _digest(
+            self._cells_digest, arrays.identity, self._nodes, file.names, list(arrays.cell_tags), *tagged
+        )
+        self._data = _Data(file, self._path, self._cells_digest, 2 if curved and file.order == 2 else 1)
 
     def __repr__(self) -> str:
-        return f"MeshFile({str(self._path)!r})" + (f".refined({self._refinements})" if self._refinements else "")
+        call = f"MeshFile({str(self._path)!r}{', curved=True' * self._is_curved})"
+        return call + (f".refined({self._refinements})" if self._refinements else "")
 
     @property
     def dim(self) -> int:
@@ -63,6 +97,11 @@ class MeshFile(Domain):
     @property
     def tags(self) -> Mapping[str, int]:
         return MappingProxyType(self._group_names.facets)
+
+    @property
+    def data(self) -> Mapping[str, Any]:
+        """The file's cell and point data, as coefficients: `diffusion=mesh.data["k"]`, or `mesh.data["k"](s)`."""
+        return self._data
 
     def _names(self) -> Names:
         return self._group_names
@@ -78,8 +117,93 @@ class MeshFile(Domain):
             arrays = arrays.refined()
         return arrays
 
+    def _built(self, comm: MPI.Comm) -> Any:
+        mesh = super()._built(comm)
+        _descents[mesh.topology] = self._cells_digest, (descent := Descent(self._coarsest, self._refinements, mesh))
+        if self._nodes is None:
+            return mesh
+        return fd.Mesh(descent.function(mesh, self._nodes, 2, is_continuous=_is_continuous(mesh)))
+
     def _key(self) -> Hashable:
         return self._digest, self._refinements
 
     def _size(self) -> tuple[int, int, bool]:
         return len(self._coarsest.cells) * 2 ** (self.dim * self._refinements), self.dim, self._coarsest.is_simplex
+
+
+def _is_continuous(mesh: Any) -> bool:
+    """The coordinates of a periodic mesh are not."""
+    return mesh.coordinates.ufl_element().family() in ("Lagrange", "Q")
+
+
+class _Data(Mapping[str, Any]):
+    def __init__(self, file: FileMesh, path: Path, cells_digest: bytes, degree: int) -> None:
+        self._path, contents = path, file.contents
+        fields = {name: (values, 0) for name, values in contents.cell_data.items()}
+        fields |= {
+            f"{name} at points" if name in fields else name: (values, degree)
+            for name, values in contents.point_data.items()
+        }
+        self._fields = {
+            name: _Field(file, f"the data {name!r} of {path}", cells_digest, *one) for name, one in fields.items()
+        }
+
+    def __getitem__(self, name: str) -> _Field:
+        if name not in self._fields:
+            held = f"only {', '.join(map(repr, self._fields))}" if self._fields else "nor any other"
+            raise KeyError(f"{self._path} has no data {name!r}, {held}.{arguments.suggestion(name, self._fields)}")
+        return self._fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __repr__(self) -> str:
+        return repr(self._fields)
+
+
+class _Field:
+    """Cell data have the degree 0."""
+
+    def __init__(self, file: FileMesh, title: str, cells_digest: bytes, given: np.ndarray, degree: int) -> None:
+        self._file, self._title, self._cells_digest, self._given, self._degree = (
+            file,
+            title,
+            cells_digest,
+            given,
+            degree,
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._title}, {'at points' if self._degree else 'in cells'}>"
+
+    @functools.cached_property
+    def _values(self) -> np.ndarray:
+        """Files pad vectors and matrices to three dimensions."""
+        file, degree, dim = self._file, self._degree, self._file.arrays.dim
+        with np.errstate(invalid="ignore"):
+            values = file.at_nodes(self._given, degree) if degree else file.in_cells(self._given)[:, None]
+        if (is_missing := ~np.isfinite(values).all(axis=(1, 2))).any():
+            place = file.arrays.points[file.arrays.cells[is_missing][0]].mean(axis=0).round(9).tolist()
+            raise ValueError(f"{self._title} are missing or not finite in {is_missing.sum()} cells, such as at {place}")
+        if values.shape[2] == 9:
+            return values.reshape(*values.shape[:2], 3, 3)[..., :dim, :dim]
+        if values.shape[2] == 3 and not values[..., dim:].any():
+            return values[..., :dim]
+        return values[..., 0] if values.shape[2] == 1 else values
+
+    def __call__(self, s: State) -> Any:
+        if not isinstance(s, State):
+            raise TypeError(f"{self._title} take the state itself: write data[name](s)")
+        mesh = extract_unique_domain(s.x)
+        digest, descent = _descents.get(mesh.topology, (b"", None))
+        if descent is None or digest != self._cells_digest:
+            raise ValueError(f"{self._title} belong to that file's mesh and its refinements, but the run is on another")
+        functions = vars(mesh).setdefault("_stochdg_data", weakref.WeakKeyDictionary())
+        # Ranks may collect garbage at different times, but not this object, which all of them hold.
+        if self not in functions:
+            is_continuous = self._degree > 0 and _is_continuous(mesh) and not self._file.contents.is_in_pieces
+            functions[self] = descent.function(mesh, self._values, self._degree, is_continuous=is_continuous)
+        return functions[self]

@@ -15,16 +15,16 @@ from .arrays import MeshArrays, first_of_each_class, require_wide_enough, unique
 _CELL_NAMES = {(1, 2): "interval", (2, 3): "triangle", (2, 4): "quadrilateral", (3, 4): "tetrahedron"}
 
 
-def _cell_of(cells: np.ndarray, dim: int) -> ReferenceCell:
+def cell_of(cells: np.ndarray, dim: int) -> ReferenceCell:
     return reference_cell(_CELL_NAMES.get((dim, cells.shape[1]), "hexahedron"))
 
 
 def facets_of(cells: np.ndarray, dim: int) -> np.ndarray:
     """An array (cells, facets, corners)."""
-    return cells[:, _cell_of(cells, dim).facets]
+    return cells[:, cell_of(cells, dim).facets]
 
 
-def _cells_at_facets(arrays: MeshArrays) -> np.ndarray:
+def cells_at_facets(arrays: MeshArrays) -> np.ndarray:
     """How many cells share each facet, as (cells, facets)."""
     facets = facets_of(arrays.identity[arrays.cells], arrays.dim)
     numbers = unique_rows(np.sort(facets.reshape(-1, facets.shape[2])))[1]
@@ -53,6 +53,12 @@ def opposite_points(points: np.ndarray, directions: tuple[bool, ...]) -> list[np
     return links
 
 
+def first_linked(pairs: np.ndarray, count: int) -> np.ndarray:
+    """For each point, the first that a chain of pairs ties it to."""
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return first_of_each_class(sparse.csgraph.connected_components(graph, directed=False)[1])
+
+
 def joined(arrays: MeshArrays, links: list[np.ndarray]) -> MeshArrays:
     """With the two points of each pair made one."""
     if not links:
@@ -61,22 +67,20 @@ def joined(arrays: MeshArrays, links: list[np.ndarray]) -> MeshArrays:
         shifts = arrays.points[pairs[:, 0]] - arrays.points[pairs[:, 1]]
         if np.ptp(shifts, axis=0).max() > 100 * _tolerance(arrays.points):
             raise ValueError("its sides match by a rotation or a reflection, and only translations can be joined")
-    pairs = np.concatenate(links)
-    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(arrays.points),) * 2)
-    identity = first_of_each_class(sparse.csgraph.connected_components(graph, directed=False)[1])
+    identity = first_linked(np.concatenate(links), len(arrays.points))
     require_wide_enough(identity[arrays.cells], arrays.points[arrays.cells])
     result = dataclasses.replace(arrays, identity=identity)
-    if _cells_at_facets(result).max() > 2 or len(unique_rows(np.sort(identity[arrays.cells]))[0]) < len(arrays.cells):
+    if cells_at_facets(result).max() > 2 or len(unique_rows(np.sort(identity[arrays.cells]))[0]) < len(arrays.cells):
         raise ValueError("it ties together parts of the mesh that are not on its boundary")
     return result
 
 
 def open_seam(arrays: MeshArrays) -> np.ndarray | None:
     """A point at which two parts of the mesh touch or overlap without sharing their nodes."""
-    cells, facets = np.nonzero(_cells_at_facets(arrays) == 1)
+    cells, facets = np.nonzero(cells_at_facets(arrays) == 1)
     if not len(cells):
         return None
-    cell, corners = _cell_of(arrays.cells, arrays.dim), arrays.points[arrays.cells[cells]]
+    cell, corners = cell_of(arrays.cells, arrays.dim), arrays.points[arrays.cells[cells]]
     centres = corners[np.arange(len(cells))[:, None], cell.facets[facets]].mean(axis=1)
     just_outside = centres + 1e-4 * (centres - corners.mean(axis=1))
     holders = Locator(cell, corners).find(just_outside)[0]

@@ -6,7 +6,7 @@ cannot read parametric nodes, partitions or elements outside the groups.
 
 from __future__ import annotations
 
-import codecs
+import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -14,7 +14,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .arrays import unique_rows
+from ..domains.arrays import unique_rows
+from .contents import Elements, TruncatedError, decoded
 
 # The nodes of each of Gmsh's element types, by shape. Elements of any order list their corners first.
 _NODE_COUNTS = {
@@ -32,25 +33,15 @@ _NODE_COUNTS = {
     "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55},
 }  # fmt: skip
 _TYPES = {kind: (shape, nodes) for shape, counts in _NODE_COUNTS.items() for kind, nodes in counts.items()}
-_DIMENSIONS = {"point": 0, "line": 1, "triangle": 2, "quadrilateral": 2}
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
 
-class TruncatedError(ValueError):
-    pass
-
-
 @dataclass(frozen=True, eq=False)
-class Elements:
-    """Elements of one shape that are in the same physical groups. `nodes` holds the file's node tags."""
+class Block(Elements):
+    """Elements that are in the same physical groups, and their own tags."""
 
-    shape: str
-    nodes: np.ndarray
     groups: tuple[int, ...]
-
-    @property
-    def dim(self) -> int:
-        return _DIMENSIONS.get(self.shape, 3)
+    tags: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,21 +57,14 @@ class Link:
 class Msh:
     node_tags: list[np.ndarray] = field(default_factory=list)
     points: list[np.ndarray] = field(default_factory=list)
-    elements: list[Elements] = field(default_factory=list)
+    elements: list[Block] = field(default_factory=list)
     # By (dimension, tag).
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
     # Tags of the nodes that are known to lie on each entity, by (dimension, tag).
     nodes_on: dict[tuple[int, int], list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
-
-
-def as_gmsh_saves_it(content: bytes) -> bytes:
-    """Undo what editors do to a text file: byte-order marks, other line ends and trailing spaces."""
-    if re.match(rb"\$MeshFormat\s+\S+ 1 ", content):  # binary
-        return content.strip()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    return b"\n".join(line.strip() for line in content.removeprefix(codecs.BOM_UTF8).strip().splitlines())
+    # By section and name: tags, and their rows of values. A later time follows an earlier one.
+    data: list[tuple[str, str, np.ndarray, np.ndarray]] = field(default_factory=list)
 
 
 def parse(content: bytes) -> Msh:
@@ -170,7 +154,7 @@ class _Reader:
             self._format(body)
         elif name == "PhysicalNames":
             for dim, tag, text in re.findall(rb'(?m)^\s*(\d)\s+-?(\d+)\s+"(.*)"\s*$', body):
-                self.mesh.names[int(dim), int(tag)] = _decoded(text)
+                self.mesh.names[int(dim), int(tag)] = decoded(text)
         elif name in ("Entities", "PartitionedEntities") and is_new:
             self._entities(_Numbers(body, self._types), is_partitioned=name != "Entities")
         elif name == "Entities":
@@ -185,6 +169,10 @@ class _Reader:
                 self._node_list(int(count), _Numbers(rest, self._types), is_parametric=name == "ParametricNodes")
         elif name == "Periodic":
             self._periodic(_Numbers(body, self._types if is_new else None))
+        elif name in ("NodeData", "ElementData"):
+            # The mesh is of use without them.
+            with contextlib.suppress(ValueError, IndexError):
+                self._data(name, body)
 
     def _format(self, body: bytes) -> None:
         line, _, one = body.partition(b"\n")
@@ -257,8 +245,8 @@ class _Reader:
     def _element_blocks(self, numbers: _Numbers) -> None:
         for dim, tag, kind, count in self._blocks(numbers):
             shape, size = _element_type(kind)
-            nodes = numbers.take("size", count * (1 + size)).reshape(count, 1 + size)[:, 1:]
-            self.mesh.elements.append(Elements(shape, nodes, self._groups.get((dim, tag), ())))
+            rows = numbers.take("size", count * (1 + size)).reshape(count, 1 + size)
+            self.mesh.elements.append(Block(shape, rows[:, 1:], self._groups.get((dim, tag), ()), rows[:, 0]))
 
     def _element_list(self, count: int, flat: np.ndarray) -> None:
         """Before version 4, each element has a header of its own that says how long it is."""
@@ -267,14 +255,23 @@ class _Reader:
             raise ValueError("it holds another number of elements than it announces")
         for kind in dict.fromkeys(kind for kind, _, _ in runs):
             shape, _ = _element_type(kind)
-            dim = _DIMENSIONS.get(shape, 3)
             labels, nodes = (np.concatenate([run[part] for run in runs if run[0] == kind]) for part in (1, 2))
-            distinct, numbers = unique_rows(labels)
-            pieces = np.split(nodes[numbers.argsort(kind="stable")], np.bincount(numbers).cumsum()[:-1])
+            dim, (distinct, numbers) = Elements(shape, nodes).dim, unique_rows(labels[:, 1:])
+            pieces = np.split(numbers.argsort(kind="stable"), np.bincount(numbers).cumsum()[:-1])
             for (group, entity), piece in zip(distinct.tolist(), pieces, strict=True):
                 groups = self._groups.get((dim, entity), ()) if self._version == 3 else _unsigned([group])
-                self.mesh.elements.append(Elements(shape, piece, groups))
-                self.mesh.nodes_on[dim, entity].append(piece.ravel())
+                self.mesh.elements.append(Block(shape, nodes[piece], groups, labels[piece, 0]))
+                self.mesh.nodes_on[dim, entity].append(nodes[piece].ravel())
+
+    def _data(self, section: str, body: bytes) -> None:
+        headers = []
+        for _ in ("strings", "reals", "integers"):
+            lines, body = body.split(b"\n", 1)
+            *entries, body = body.split(b"\n", int(lines))
+            headers.append(entries)
+        width, count = map(int, headers[2][1:3])
+        name = decoded(headers[0][0].strip().strip(b'"'))
+        self.mesh.data.append((section, name, *_Numbers(body, self._types).tagged_points(count, width)))
 
     def _periodic(self, numbers: _Numbers) -> None:
         for _ in range(numbers.one("size")):
@@ -285,25 +282,25 @@ class _Reader:
 
 
 def _old_elements(flat: np.ndarray, version: float, *, is_binary: bool) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Runs of one type: that type, each element's (group, entity), and its nodes."""
+    """Runs of one type: that type, each element's (tag, group, entity), and its nodes."""
 
-    def two(tags: np.ndarray) -> np.ndarray:
-        return np.pad(tags, [(0, 0), (0, 2)])[:, :2]
+    def labels(own: np.ndarray, tags: np.ndarray) -> np.ndarray:
+        return np.column_stack([own, np.pad(tags, [(0, 0), (0, 2)])[:, :2]])
 
     if version < 2:  # number, type, group, entity, count, nodes
         for rows in _runs(flat, [1, 4], lambda _, count: 5 + count):
-            yield int(rows[0, 1]), rows[:, 2:4], rows[:, 5:]
+            yield int(rows[0, 1]), rows[:, [0, 2, 3]], rows[:, 5:]
     elif version == 3:  # number, type, entity, count, nodes and partitions
         for rows in _runs(flat, [1, 3], lambda _, count: 4 + count):
-            yield int(rows[0, 1]), rows[:, [2, 2]], rows[:, 4 : 4 + _element_type(rows[0, 1])[1]]
+            yield int(rows[0, 1]), rows[:, [0, 2, 2]], rows[:, 4 : 4 + _element_type(rows[0, 1])[1]]
     elif is_binary:  # type, elements, count; then for each element its number, tags and nodes
         for rows in _runs(flat, [0, 1, 2], lambda kind, many, tags: 3 + many * (1 + tags + _element_type(kind)[1])):
             kind, many, tags = rows[0, :3].tolist()
             elements = rows[:, 3:].reshape(len(rows) * many, -1)
-            yield kind, two(elements[:, 1 : 1 + tags]), elements[:, 1 + tags :]
+            yield kind, labels(elements[:, 0], elements[:, 1 : 1 + tags]), elements[:, 1 + tags :]
     else:  # number, type, count, tags, nodes
         for rows in _runs(flat, [1, 2], lambda kind, tags: 3 + tags + _element_type(kind)[1]):
-            yield int(rows[0, 1]), two(rows[:, 3 : 3 + rows[0, 2]]), rows[:, 3 + rows[0, 2] :]
+            yield int(rows[0, 1]), labels(rows[:, 0], rows[:, 3 : 3 + rows[0, 2]]), rows[:, 3 + rows[0, 2] :]
 
 
 def _runs(flat: np.ndarray, columns: list[int], length_of: Callable[..., int]) -> Iterator[np.ndarray]:
@@ -328,10 +325,3 @@ def _element_type(kind: int) -> tuple[str, int]:
 def _unsigned(groups: list[int]) -> tuple[int, ...]:
     """The sign gives an entity's orientation in its group, and 0 is no group."""
     return tuple(sorted({abs(group) for group in groups} - {0}))
-
-
-def _decoded(name: bytes) -> str:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:  # Gmsh copies the bytes of the .geo file
-        return name.decode("latin-1")
