@@ -15,8 +15,8 @@ from typing import Any
 import FIAT
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.spatial import cKDTree
 
+from .._base.nearest import search_tree
 from .domains.arrays import unit_cube
 
 
@@ -135,7 +135,7 @@ class Basis:
 
 
 def _matching(points: np.ndarray, among: np.ndarray) -> np.ndarray:
-    distances, numbers = cKDTree(among).query(points, p=np.inf)
+    distances, numbers = search_tree(among).query(points, p=np.inf)
     if distances.max() > 1e-10:
         raise ValueError("the element's nodes are not symmetric")
     return numbers

@@ -7,6 +7,7 @@ import functools
 import numpy as np
 from scipy.spatial import cKDTree
 
+from .._base.nearest import search_tree
 from .cells import Basis, ReferenceCell
 
 
@@ -23,7 +24,7 @@ class Locator:
 
     @functools.cached_property
     def _tree(self) -> cKDTree:
-        return cKDTree(self._centres)
+        return search_tree(self._centres)
 
     def find(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each position a cell, or -1, and the reference coordinates in it.

@@ -383,7 +383,7 @@ def samples(folder):
 
 
 @settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(sample=st.integers(0, 3), share=st.floats(0, 0.97))
+@given(sample=st.integers(0, 3), share=st.floats(0, 0.97, allow_subnormal=False))
 def test_a_file_that_is_cut_short_is_refused_by_name(samples, tmp_path, capfd, sample, share):
     content, file = samples[sample].read_bytes(), tmp_path / samples[sample].name
     file.write_bytes(content[: int(share * len(content))])

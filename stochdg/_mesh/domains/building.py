@@ -9,8 +9,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import cKDTree
 
+from ..._base.nearest import search_tree
 from .arrays import MeshArrays, unique_rows
 
 # PETSc's order of the corners, in terms of the lexicographic one.
@@ -59,7 +59,7 @@ def _label(plex: Any, arrays: MeshArrays, plex_vertex: np.ndarray) -> None:
 def _unwrapped(mesh: Any, vertex_points: np.ndarray, cells: np.ndarray, corners: np.ndarray) -> Any:
     """Give each cell of a periodic mesh its true corners, as discontinuous coordinates."""
     wrapped = mesh.coordinates
-    vertices = cKDTree(vertex_points).query(wrapped.dat.data_ro_with_halos.reshape(-1, corners.shape[2]))[1]
+    vertices = search_tree(vertex_points).query(wrapped.dat.data_ro_with_halos.reshape(-1, corners.shape[2]))[1]
     local = vertices[wrapped.function_space().cell_node_list]
     _, numbers = unique_rows(np.sort(np.concatenate([cells, local])))
     origin = np.argsort(numbers[: len(cells)])[numbers[len(cells) :]]

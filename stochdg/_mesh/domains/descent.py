@@ -8,8 +8,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import cKDTree
 
+from ..._base.nearest import search_tree
 from .. import internals
 from ..formats.interpolation import weights
 from .arrays import MeshArrays
@@ -38,7 +38,7 @@ class Descent:
             arrays = arrays.refined()
         assert arrays.within is not None
         corners = arrays.points[arrays.cells]
-        cells = cKDTree(corners.mean(axis=1)).query(self._corners.mean(axis=1))[1]
+        cells = search_tree(corners.mean(axis=1)).query(self._corners.mean(axis=1))[1]
         nearest = [
             np.linalg.norm(corners[cells] - self._corners[:, [i]], axis=2).argmin(axis=1) for i in range(len(vertices))
         ]

@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import cKDTree
 
+from ..._base.nearest import search_tree
 from ..cells import ReferenceCell, reference_cell
 from ..location import Locator
 from .arrays import MeshArrays, first_of_each_class, require_wide_enough, unique_rows
@@ -41,7 +41,7 @@ def opposite_points(points: np.ndarray, directions: tuple[bool, ...]) -> list[np
     for axis in np.flatnonzero(directions):
         along = points[:, axis]
         lower, upper = (np.flatnonzero(abs(along - end) < tolerance) for end in (along.min(), along.max()))
-        distances, partners = cKDTree(points[lower]).query(
+        distances, partners = search_tree(points[lower]).query(
             points[upper] - np.ptp(along) * np.eye(len(directions))[axis]
         )
         if len(lower) != len(upper) or distances.max() > tolerance:

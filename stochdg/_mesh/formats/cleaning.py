@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import cKDTree
 
 from ..._base.errors import FallbackWarning, warn
+from ..._base.nearest import search_tree
 from ..cells import reference_cell
 from ..domains.arrays import MeshArrays, unique_rows
 from ..domains.domain import Names
@@ -166,7 +166,7 @@ class FileMesh:
 def _coincident(points: np.ndarray) -> np.ndarray:
     """For each point, the first that lies there too, to rounding."""
     points = np.nan_to_num(points, posinf=0, neginf=0)
-    return first_linked(cKDTree(points).query_pairs(1e-14 * abs(points).max(), output_type="ndarray"), len(points))
+    return first_linked(search_tree(points).query_pairs(1e-14 * abs(points).max(), output_type="ndarray"), len(points))
 
 
 def _halves(quads: np.ndarray, points: np.ndarray) -> np.ndarray:

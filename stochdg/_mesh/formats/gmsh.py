@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from ..._base.nearest import search_tree
 from . import msh
 from .contents import MIDDLES, Contents, Group, Numbering, give, unedited
 
@@ -55,7 +55,7 @@ def _links(file: msh.Msh, points: np.ndarray, nodes: Numbering) -> Iterator[np.n
             # Mesh.ScalingFactor scales the nodes, but not the map.
             shifts[link.matrix] = points[pairs[0, 0]] - points[pairs[0, 1]]
     unlisted = [link for link in file.links if not len(link.pairs) and len(link.matrix) == 16]
-    tree = cKDTree(points) if unlisted else None
+    tree = search_tree(points) if unlisted else None
     for link in unlisted:
         copies = nodes.places(np.unique(np.concatenate([[-1], *file.nodes_on[link.entity]])))
         copies, matrix = copies[copies >= 0], np.reshape(link.matrix, (4, 4))
