@@ -176,7 +176,7 @@ def _moments(file: h5py.File, space: WholeSpace, groups: dict[str, int]) -> Mome
 
     mean = read("u" if first + "u" in file else "mean")
     moments = Moments.empty(len(count), mean.shape[1], space.to_squared if first + "fine_variance" in file else None)
-    moments.count, moments.mean = count, mean
+    moments.count, moments.mean[...] = count, mean
     for name, squares in [("variance", moments.squares), ("fine_variance", moments.fine_squares)]:
         if first + name in file:
             squares[...] = read(name) * moments.degrees_of_freedom

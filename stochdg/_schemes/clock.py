@@ -63,8 +63,9 @@ class Clock:
 
     def _set(self, time: float, moment: Moment | None) -> None:
         self._engine.set_scalar(self._symbols.t, time)
-        if moment is not None:
+        if moment is not None and "value" in self._symbols.channels:
             self._write("value", moment.value)
+        if moment is not None and "integral" in self._symbols.channels:
             self._write("integral", moment.integral)
         for has_changed, follow in self._follow_materials:
             if has_changed():

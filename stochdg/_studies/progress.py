@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import ctypes
+import functools
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
+from .._base import native
 from .._base.errors import Failure
+
+# In cells with fewer nodes, a call to BLAS costs more than its product.
+_NODES_FOR_BLAS = 6
 
 
 @dataclass
@@ -42,16 +49,23 @@ class Moments:
         old, new = self.count[snapshot], values.shape[1]
         if new == 0:
             return
+        values, sums = np.ascontiguousarray(values, dtype=float), (self.mean[snapshot], self.squares[snapshot])
+        assert all(one.flags.c_contiguous and one.shape == (len(values),) for one in sums)
         deviations = np.empty((len(values), new + 1))
-        offsets = np.subtract(values, values[:, :1], out=deviations[:, :new]).mean(axis=1)
-        deviations[:, :new] -= offsets[:, None]
-        shift = values[:, 0] + offsets - self.mean[snapshot]
-        deviations[:, new] = shift * (old * new / (old + new)) ** 0.5
+        native.bind(_library(), "merge", len(values), int(old), new, values, *sums, deviations)()
         self.count[snapshot] += new
-        self.mean[snapshot] += shift * (new / (old + new))
-        if old + new > 1:
-            for squares, columns in [(self.squares, deviations), (self.fine_squares, self._finer(deviations))]:
-                squares[snapshot] += np.einsum("ij,ij->i", columns, columns)
+        if old + new > 1 and self.to_fine is not None:
+            self._add_fine_squares(deviations, np.ascontiguousarray(self.to_fine), self.fine_squares[snapshot])
+
+    def _add_fine_squares(self, deviations: np.ndarray, to_fine: np.ndarray, squares: np.ndarray) -> None:
+        (fine, nodes), (dofs, width) = to_fine.shape, deviations.shape
+        if nodes < _NODES_FOR_BLAS:
+            native.bind(
+                _library(), "add_fine_squares", dofs // nodes, nodes, fine, width, deviations, to_fine, squares
+            )()
+        else:
+            columns = self._finer(deviations)
+            squares += np.einsum("ij,ij->i", columns, columns)
 
     def merged(self, comm: MPI.Comm) -> Moments:
         if comm.size == 1 or not len(self.count):
@@ -74,6 +88,11 @@ class Moments:
     @property
     def variance(self) -> np.ndarray:
         return self.squares / self.degrees_of_freedom
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    return native.load(Path(__file__).with_name("moments.c").read_text())
 
 
 def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:

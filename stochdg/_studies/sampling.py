@@ -54,6 +54,8 @@ class Sampling(Task):
         if self._is_final or snapshot == self.snapshots - 1:
             if not self._is_final:
                 simulation.look_ahead()
+            alive = simulation.alive[: len(paths)]
+            counted = slice(len(paths)) if alive.all() else np.flatnonzero(alive)
             for index, values in enumerate(self.held, snapshot + 1 - len(self.held)):
-                progress.moments.add(index, values[:, np.flatnonzero(simulation.alive[: len(paths)])])
+                progress.moments.add(index, values[:, counted])
             self.held = ()

@@ -79,6 +79,7 @@ class Simulation:
         self._post_mortem = PostMortem(problem, engine)
         self._draw: dict[Any, Callable[[np.ndarray], None]] = {}
         self._canonical_numbers = problem.grid.canonical_numbers(ldg.space)
+        self._in_canonical_order = self._canonical_numbers.argsort()
         self.failures: list[Failure] = []
         self.alive = np.ones(engine.width, dtype=bool)
         self.step = 0
@@ -238,6 +239,8 @@ class Simulation:
         by_node = self.engine.read(symbol).reshape(
             len(self._canonical_numbers), self.engine.width * max(sum(symbol.ufl_shape), 1)
         )
+        if self.problem.grid.comm.size == 1:
+            return by_node.take(self._in_canonical_order, axis=0)
         return self.problem.grid.to_canonical(self.ldg.space, by_node)
 
 
