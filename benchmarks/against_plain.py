@@ -84,12 +84,13 @@ def lognormal_rows(k=1e-2, steps=100):
     """Whole paths, each with its own material and so with its own factorisation."""
     for box, paths in [(sd.PeriodicBox(160), 1024), (sd.PeriodicBox(40, 2), 16)]:
         mesh, equation = box.mesh(), burgers(box.dim).replace(diffusion=lambda s: exp(ROCK(s)), noise=lambda s: s.u / 2)
-        start, increments = sd.Stepper(equation, mesh).u, np.random.default_rng(0).normal(scale=k**0.5, size=steps)
-        rock = sd.Stepper(sd.Equation(ROCK), mesh, seed=0).u
+        increments = np.random.default_rng(0).normal(scale=k**0.5, size=steps)
+        # The answers are compared with the plain script's rule. Our own, which is timed, is finer.
+        start, rock = (sd.Stepper(one, mesh, seed=0, quadrature_degree=3).u for one in (equation, sd.Equation(ROCK)))
         terms = {"flux": lambda u, dim=box.dim: as_vector([u**2 / 2] * dim), "noise": lambda u, v: u / 2}
         plain = PlainFiredrake(start, k, diffusion=exp(rock), **terms)
         plain.advance(increments)
-        ours = sd.solve(equation, mesh, 1, steps * k, steps, increments=increments).u
+        ours = sd.solve(equation, mesh, 1, steps * k, steps, increments=increments, quadrature_degree=3).u
         difference = abs(ours.dat.data_ro - plain.u.dat.data_ro).max()
         assert difference < 1e-6, f"the plain script differs by {difference}"
         pairs = []

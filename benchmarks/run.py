@@ -39,7 +39,7 @@ if unknown := set(sys.argv[1:]) - SECTIONS.keys():
     sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}. The sections are {', '.join(SECTIONS)}.")
 
 started = time.monotonic()
-print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes 25 minutes.\n")
+print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes half an hour.\n")
 print("| work | measured | target | detail |\n| --- | --- | --- | --- |")
 for section in sys.argv[1:] or SECTIONS:
     for name, value, target, is_met, detail in SECTIONS[section]():
