@@ -47,12 +47,14 @@ class Fed:
 
 @dataclass(frozen=True)
 class Check:
-    """A loop stops once `find` returns a count that is not zero. Outside one, `explain` is called with the count."""
+    """After `measure`, a loop stops if `find` returns a count that is not zero. Outside one, `explain` gets it."""
 
+    measure: Callable[[], Any]
     find: Callable[[], int]
     explain: Callable[[int], Any]
 
     def __call__(self) -> Any:
+        self.measure()
         return self.explain(self.find())
 
 
@@ -105,6 +107,7 @@ def _flattened(part: Any, kind: int = _CALL) -> Iterator[tuple[int, Any]]:
         yield _FEED, part
         yield from _flattened(part.write.then)
     elif isinstance(part, Check):
+        yield from _flattened(part.measure)
         yield from _flattened(part.find, _CHECK)
     elif isinstance(part, functools.partial) and hasattr(part.func, "argtypes"):
         yield kind, part

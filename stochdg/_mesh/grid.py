@@ -143,6 +143,12 @@ class Grid:
         carrier.dat.data[nodes[: self.owned]] = by_owned_cell
         return internals.node_values(carrier)[nodes, 0].astype(int)
 
+    @functools.cached_property
+    def ghost_origins(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each ghost cell's owner, and its number there. Collective."""
+        owners, cells = map(self.with_ghosts, (np.full(self.owned, self.comm.rank), np.arange(self.owned)))
+        return owners[self.owned :], cells[self.owned :]
+
     def smallest_frames(self, cells: np.ndarray, facets: np.ndarray | None = None) -> np.ndarray:
         """The frames that list the corners in the smallest order; if given, with `facets` first."""
         order = self._corner_order[cells]

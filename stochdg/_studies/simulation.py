@@ -171,6 +171,8 @@ class Simulation:
             with contextlib.suppress(loops.NeedsPythonError):
                 before = self.before_step, self._post_mortem.remember
                 self._loop = loops.Loop(before, self._scheme.repetition(), self._detectors, self._limiters)
+            if self.problem.grid.comm.allreduce(self._loop is None):
+                self._loop = None
         return self._loop is not None
 
     def repeat(self, times: np.ndarray, data: dict[str, np.ndarray], reach: Callable[[int], Moment | None]) -> None:
@@ -269,7 +271,8 @@ class Level:
     def repeat(self, target: int) -> bool:
         """Some steps towards this one, without Python. Says whether there were any."""
         simulation, feed, sizes = self.simulation, self._feed, self.timeline.sizes
-        step, most = simulation.step, _VALUES_IN_A_RUN // (simulation.problem.dofs * simulation.engine.width)
+        values = simulation.problem.dofs * simulation.engine.width
+        step, most = simulation.step, _VALUES_IN_A_RUN * simulation.problem.grid.comm.size // values
         count = min(target - step, most)
         if count < _FEWEST_IN_A_RUN or not simulation.can_repeat():
             return False

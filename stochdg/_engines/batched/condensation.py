@@ -130,17 +130,24 @@ class Condensed:
 
     def _condensed(self, assemblers: list[Any]) -> sparse.csr_array:
         context, system = self.context, self.system
-        in_terms_of_unknown = {system.unknown: self.rows.identity()}
+        numbering, components = self.rows.numbering, self.rows.components
+        # The auxiliary fields at their local rows.
+        in_terms_of_unknown: dict[Any, sparse.csr_array] = {}
 
         def substituted(assemble: Any, owned: int) -> sparse.csr_array:
-            terms = (matrix @ in_terms_of_unknown[field] for field, matrix in assemble().items())
-            return functools.reduce(lambda a, b: a + b, terms, sparse.csr_array((owned, self.rows.total)))
+            terms = [
+                self.rows.with_global_columns(matrix)
+                if field is system.unknown
+                else numbering.product(matrix, in_terms_of_unknown[field])
+                for field, matrix in assemble().items()
+            ]
+            return functools.reduce(lambda a, b: a + b, terms) if terms else sparse.csr_array((owned, self.rows.total))
 
         for auxiliary, assemble in zip(system.auxiliaries, assemblers, strict=False):
-            rows = context.rows(auxiliary.target)
-            owned = context.inverse_mass(auxiliary.target, auxiliary.mass) @ substituted(assemble, rows.owned)
-            in_terms_of_unknown[auxiliary.target] = rows.with_ghost_rows(pruned(owned, components=self.rows.components))
-        return pruned(substituted(assemblers[-1], self.rows.owned), components=self.rows.components)
+            rows, inverse_mass = context.rows(auxiliary.target), context.inverse_mass(auxiliary.target, auxiliary.mass)
+            owned = numbering.product(inverse_mass, substituted(assemble, rows.owned))
+            in_terms_of_unknown[auxiliary.target] = rows.with_ghost_rows(pruned(owned, components=components))
+        return pruned(substituted(assemblers[-1], self.rows.owned), components=components)
 
     def linearised(self) -> Condensed:
         """The derivative at the present fields, whose own unknown is the direction."""

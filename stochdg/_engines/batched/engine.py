@@ -26,12 +26,13 @@ from .condensation import Condensed
 from .context import Context
 from .kernels import Kernels
 from .maps import mapping
+from .routes import summing
 from .solvers.choice import SolverChoice
-from .solvers.circulant import fits_lattice
 from .solvers.iterated import IteratedSolver
 from .solvers.linear import LinearSolver
 from .solvers.newton import NewtonSolver
 from .solvers.preconditioner import Preconditioner
+from .solvers.stencils import fits_lattice
 
 
 class BatchedEngine(Engine):
@@ -102,12 +103,14 @@ class BatchedEngine(Engine):
         native.bind(self._context.library, "add_constant", len(vector), vector.shape[1], numbers, vector)()
 
     def balancer(self, symbol: Any, weights: Any, loads: Sequence[Any], step: float) -> Callable[[], Any]:
-        if self._context.rows(symbol).is_split:
-            return super().balancer(symbol, weights, loads, step)
-        vector, shares = self._vector(symbol), weights[0, :, 0].copy()
-        given = [0 if load is None else load for load in loads]
-        arguments = *vector.shape[:2], shares, float(shares.sum()), *given, float(step), vector
-        return native.bind(self._context.library, "balance", *arguments)
+        rows, vector, sums = self._context.rows(symbol), self._vector(symbol), self._block.zeros(4)
+        shares, given = weights[0, : rows.owned, 0].copy(), [0 if load is None else load for load in loads]
+        library, volume = self._context.library, float(rows.comm.allreduce(shares.sum()))
+        return native.InTurn(
+            native.bind(library, "sum_loads", len(vector), rows.owned, rows.local, *given, shares, vector, sums),
+            *summing(rows.comm, sums),
+            native.bind(library, "balance", len(vector), rows.local, sums, volume, float(step), vector),
+        )
 
     def share(self, symbol: Any) -> None:
         self._context.rows(symbol).share(self._context.vector(symbol))
@@ -159,7 +162,7 @@ class BatchedEngine(Engine):
         context, system, rows = self._context, condensed.system, condensed.rows
         mass = context.mass(system.unknown, system.mass)
         inverse_mass = None if system.is_algebraic else context.inverse_mass(system.unknown, system.mass)
-        choice = SolverChoice(mass @ rows.identity(), inverse_mass, rows, self._block, self._linear_options, floating)
+        choice = SolverChoice(mass, inverse_mass, rows, self._block, self._linear_options, floating)
         if condensed.is_fixed:
             return LinearSolver(context, condensed, choice)
         newton = {key: value for key, value in self.solver_parameters.items() if key.startswith("snes_")}
@@ -186,14 +189,11 @@ class BatchedEngine(Engine):
 
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
         rows, vector, squares = self._context.rows(symbol), self._context.vector(symbol), self._block.zeros(1)
-        count = native.bind(
-            self._context.library, "count_unbounded", len(vector), rows.owned, vector, rows.local, BLOW_UP**2, squares
+        library = self._context.library
+        measure = native.bind(library, "dot", len(vector), rows.owned, vector, vector, rows.local, squares)
+        count = native.bind(library, "count_unbounded", squares.size, squares, BLOW_UP**2)
+        return loops.Check(
+            native.InTurn(measure, *summing(rows.comm, squares)),
+            count,
+            lambda found: ~(squares.ravel() < BLOW_UP**2) if found else None,
         )
-
-        def which(found: int) -> np.ndarray | None:
-            if not found and not rows.is_split:
-                return None
-            unbounded = ~(self.grid.reduce(squares.ravel()) < BLOW_UP**2)
-            return unbounded if unbounded.any() else None
-
-        return (lambda: which(count())) if rows.is_split else loops.Check(count, which)

@@ -55,7 +55,7 @@ def from_unknown(
 ) -> dict[Any, sparse.csr_array]:
     """What the fixed matrices alone make of the unknown, for each target."""
     rows = links[-1].rows
-    found = {unknown: rows.identity()}
+    found = {unknown: sparse.eye_array(rows.total, format="csr")}
     for link, by_field in zip(links, matrices, strict=True):
         terms = (matrix @ found[field] for field, matrix in by_field.items())
         found[link.target] = summed(terms, (link.rows.owned, rows.total), rows.components)

@@ -144,24 +144,29 @@ INLINE lanes sum_of(long rows, const double *weights, const lanes *x) {
     return total;
 }
 
-/* As `Engine.balancer` says. */
-void balance(long groups, long rows, const double *weights, double volume, const lanes *first, const lanes *second,
-             const lanes *third, double step, lanes *x) {
-    for (long at = 0; at < groups * rows; at += rows) {
-        lanes wanted = sum_of(rows, 0, first + at) + step * (second ? sum_of(rows, 0, second + at) : splat(0));
-        lanes slope = third ? lanes_abs(sum_of(rows, 0, third + at)) : splat(0);
-        lanes constant = (wanted - sum_of(rows, weights, x + at)) / (volume + step * slope);
-        add_constant(1, rows, &constant, x + at);
+/* These two do what `Engine.balancer` says. Each group has four sums. */
+void sum_loads(long groups, long rows, long stride, const lanes *first, const lanes *second, const lanes *third,
+               const double *weights, const lanes *x, lanes *sums) {
+    for (long at = 0; at < groups * stride; at += stride, sums += 4) {
+        sums[0] = sum_of(rows, 0, first + at);
+        sums[1] = second ? sum_of(rows, 0, second + at) : splat(0);
+        sums[2] = third ? sum_of(rows, 0, third + at) : splat(0);
+        sums[3] = sum_of(rows, weights, x + at);
     }
 }
 
-/* How many paths have a sum of squares that is NaN or beyond the limit; the sums stay in `squares`. */
-int count_unbounded(long groups, long rows, const lanes *x, long stride, double limit, lanes *squares) {
-    int count = 0;
-    dot(groups, rows, x, x, stride, squares);
-    for (long g = 0; g < groups; g++)
-        for (int l = 0; l < LANES; l++) count += !(LANE(squares[g], l) < limit);
-    return count;
+void balance(long groups, long rows, const lanes *sums, double volume, double step, lanes *x) {
+    for (long g = 0; g < groups; g++, sums += 4) {
+        lanes constant = (sums[0] + step * sums[1] - sums[3]) / (volume + step * lanes_abs(sums[2]));
+        add_constant(1, rows, &constant, x + g * rows);
+    }
+}
+
+/* How many values are NaN or beyond the limit. */
+int count_unbounded(long count, const double *values, double limit) {
+    int found = 0;
+    for (long i = 0; i < count; i++) found += !(values[i] < limit);
+    return found;
 }
 
 void clear(long groups, long count, long stride, double *x) {

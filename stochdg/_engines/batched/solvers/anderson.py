@@ -14,6 +14,7 @@ from ...base import BLOW_UP
 from ...petsc import NEWTON_DEFAULTS
 from ..condensation import Condensed
 from ..matrices import csr_arguments
+from ..routes import summing
 from .preconditioner import Preconditioner
 
 # As in anderson.c.
@@ -41,7 +42,7 @@ class Anderson:
             *entries,
             self._step,
         )
-        self._measures: dict[tuple[int, int], Callable[[], int]] = {}
+        self._measures: dict[tuple[int, int], Callable[[], Any]] = {}
         limits = NEWTON_DEFAULTS["snes_rtol"], BLOW_UP
         self._mix = native.bind(
             library, "mix", *sizes, residuals, self._sums, *limits, self._paths, preconditioner.input
@@ -54,7 +55,8 @@ class Anderson:
         scale = load if solved_for is None else solved_for
         if (key := (id(load), id(scale))) not in self._measures:
             vectors = self._operator.out, self._operator.unknown, load, scale
-            self._measures[key] = native.bind(self._library, "measure", *self._measuring, *vectors)
+            measure = native.bind(self._library, "measure", *self._measuring, *vectors)
+            self._measures[key] = native.InTurn(measure, *summing(self._operator.rows.comm, self._sums))
         self._measure, self._step[0], self._control[:] = self._measures[key], step, (0, 0, solved_for is not None)
 
     def run(self, most: int) -> int:
@@ -63,8 +65,6 @@ class Anderson:
         while True:
             operator()
             self._measure()
-            if rows.is_split:
-                self._sums[...] = rows.grid.reduce(self._sums)
             if not (outlook := self._mix()):
                 break
             self._preconditioner()

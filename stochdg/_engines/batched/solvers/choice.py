@@ -18,9 +18,12 @@ from ...petsc import UserOptions, direct_solver
 from ..rows import Rows
 from . import circulant, polynomial
 from .base import MatrixSolver
+from .faces import FaceBasis
 from .factorised import Factorised, InverseMass
+from .gathered import Gathered
 from .krylov import PetscSolver
 from .multigrid import Multigrid
+from .stencils import Stencil, fits_lattice, mean_stencil
 
 # The most rows that are factorised, by dimension. Beyond them the factors outgrow time and memory.
 _MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
@@ -31,7 +34,7 @@ _WELL_CONDITIONED = 1000
 
 
 class SolverChoice:
-    """`mass` has the shape (owned rows, global columns). `options` are the user's, for PETSc's KSP.
+    """`mass` has local columns, and each `stiffness` global ones. `options` are the user's, for PETSc's KSP.
 
     `inverse_mass` is None if the mass is singular. Only the FFT can take `floating` components.
     """
@@ -46,12 +49,12 @@ class SolverChoice:
         floating: Collection[int] = (),
     ) -> None:
         self._floating = floating
-        self._mass, self._inverse_mass = mass, inverse_mass
+        self._mass, self._inverse_mass = rows.with_global_columns(mass), inverse_mass
         self._rows, self._block, self._options = rows, block, options
         self._given = UserOptions(options)
         self.can_factorise = rows.total <= _MOST_FACTORISED[rows.grid.dim]
         # Whether the package's own solvers may be used.
-        self.is_free = not options and not rows.is_split
+        self.is_free = not options
 
     def exact(self, stiffness: sparse.csr_array) -> MatrixSolver:
         """A solver for mass + stiffness, to rounding. The choice does not depend on the number of paths."""
@@ -65,9 +68,9 @@ class SolverChoice:
         if not self.is_free:
             return self._petsc(stiffness, {"ksp_rtol": 1e-13})
         if rows.grid.dim == 1:
-            return Factorised(self._mass + stiffness, rows, block)
+            return self._factorised(stiffness)
         stencil = self._stencil(stiffness, approximate=False)
-        entries = stiffness.nnz / rows.total + 2
+        entries = rows.comm.allreduce(stiffness.nnz) / rows.total + 2
         is_sparser = rows.components == 1 and not rows.grid.cell.is_tensor and rows.total <= _MOST_ON_TETRAHEDRA
         can_factorise = self.can_factorise or is_sparser
         if stencil is not None:
@@ -76,13 +79,13 @@ class SolverChoice:
             cost = entries * math.log2(rows.total) if can_factorise else math.inf
         radius = self._radius(stiffness)
         if self._inverse_mass is not None and polynomial.iterations_needed(radius) * entries < cost:
-            solver = polynomial.Polynomial(self._inverse_mass @ stiffness, radius, self._inverse_mass, block)
+            solver = polynomial.Polynomial(stiffness, radius, self._inverse_mass, rows, block)
             if self._solves(solver, stiffness):
                 return solver
         if stencil is not None:
             return circulant.Circulant(stencil, rows, block)
         if can_factorise:
-            return Factorised(self._mass + stiffness, rows, block)
+            return self._factorised(stiffness)
         by_petsc = functools.partial(self._petsc, stiffness, {"ksp_rtol": 1e-13})
         return self._multigrid(stiffness, by_petsc) or by_petsc()
 
@@ -93,8 +96,18 @@ class SolverChoice:
         if may_average and (stencil := self._stencil(stiffness, approximate=True)) is not None:
             return circulant.Circulant(stencil, self._rows, self._block)
         if self.can_factorise:
-            return Factorised(self._mass + stiffness, self._rows, self._block, is_exact=False)
+            return self._factorised(stiffness, is_exact=False)
         return self._multigrid(stiffness, None) or self._petsc(stiffness, {"ksp_rtol": 1e-2})
+
+    def _factorised(self, stiffness: sparse.csr_array, *, is_exact: bool = True) -> MatrixSolver:
+        rows, matrix = self._rows, self._mass + stiffness
+
+        def solver_of(whole: sparse.csr_array, block: Block) -> MatrixSolver:
+            return Factorised(whole, FaceBasis(rows, is_gathered=rows.is_split), block, is_exact=is_exact)
+
+        if not rows.is_split:
+            return solver_of(matrix, self._block)
+        return Gathered(matrix, rows.numbering, rows.canonical_numbers(), self._block, solver_of)
 
     def _multigrid(
         self, stiffness: sparse.csr_array, fallback: Callable[[], MatrixSolver] | None
@@ -102,16 +115,16 @@ class SolverChoice:
         rows = self._rows
         with contextlib.suppress(np.linalg.LinAlgError):
             if rows.components == 1:
-                return Multigrid(
-                    self._mass + stiffness, rows, self._block, _MOST_FACTORISED[rows.grid.dim] / 3, fallback
-                )
+                # One rank factorises the coarsest matrix, and the others wait for its solves.
+                most_rows = _MOST_FACTORISED[rows.grid.dim] / 3 / min(rows.comm.size, 32)
+                return Multigrid(self._mass + stiffness, rows, self._block, most_rows, fallback)
         return None
 
-    def _stencil(self, stiffness: sparse.csr_array, *, approximate: bool) -> np.ndarray | None:
-        if not circulant.fits_lattice(self._rows):
+    def _stencil(self, stiffness: sparse.csr_array, *, approximate: bool) -> Stencil | None:
+        if not fits_lattice(self._rows):
             return None
-        stencil, is_uniform = circulant.mean_stencil(self._mass + stiffness, self._rows)
-        return stencil if is_uniform or approximate else None
+        stencil = mean_stencil(self._mass + stiffness, self._rows)
+        return stencil if stencil.is_uniform or approximate else None
 
     def _radius(self, stiffness: sparse.csr_array) -> float:
         """Gershgorin's bound on the eigenvalues of M^-1 stiffness."""
@@ -122,11 +135,12 @@ class SolverChoice:
 
     def _solves(self, solver: MatrixSolver, stiffness: sparse.csr_array) -> bool:
         """The polynomial assumes a real, non-negative spectrum, which only a trial can confirm."""
-        wanted = np.random.default_rng(0).standard_normal(self._rows.total) + 1
-        b, x = (self._block.zeros(self._rows.local) for _ in range(2))
-        b[...] = (self._mass @ wanted + stiffness @ wanted)[:, None]
+        rows, (matrix, others) = self._rows, self._rows.numbering.narrowed(self._mass + stiffness)
+        wanted = np.random.default_rng(rows.comm.rank).standard_normal(rows.owned) + 1
+        b, x = (self._block.zeros(rows.local) for _ in range(2))
+        b[:, : rows.owned] = (matrix @ np.append(wanted, rows.numbering.fetched(wanted, others)))[:, None]
         solver.bind(b, x)()
-        return bool(abs(x[0, :, 0] - wanted).max() < 1e-13)
+        return bool(rows.comm.allreduce((abs(x[0, : rows.owned, 0] - wanted) < 1e-13).all(), op=MPI.LAND))
 
     def _petsc(self, stiffness: sparse.csr_array, tolerance: dict[str, float]) -> MatrixSolver:
         iterative = {"ksp_type": "gmres", "ksp_max_it": 2000, "ksp_atol": 1e-200, **tolerance}

@@ -119,25 +119,41 @@ static void complex_line(workspace w, long n, const number *roots, pair *cells, 
         for (int i = 0; i < BLOCK; i++) cells[j * step * BLOCK + i] = AT(i, j);
 }
 
-/* The lattice is n0 x n1 x n2, with n1 = 1 in 2D. `rows` lists its unknowns, and `inverse` the
- * inverse symbol as [middle axis][frequencies of the last axis][first axis][block][block]. */
-void solve(long groups, long n0, long n1, long n2, const number *roots, const int *rows, const factor *inverse,
-           pair *spectrum, pair *work, long stride, const value *b, value *x) {
-    workspace w = {work, work + BLOCK * stride, stride, 1};
-    const number *roots1 = roots + n0, *roots2 = roots1 + n1;
-    long half = n2 / 2 / TOGETHER + 1, plane = n1 * half, lines = n0 * n1, size = lines * n2 * BLOCK;
-    for (long g = 0; g < groups; g++, b += size, x += size) {
-        for (long i = 0, j = 0; i < n0; i++) {
-            for (; j < (i + 1) * n1; j += TOGETHER)
-                real_forward(w, n2, half, roots2, rows + j / TOGETHER * n2 * LISTED, b, spectrum + j * half * BLOCK);
-            for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots1, spectrum + (i * plane + k) * BLOCK, half, 0);
-        }
-        for (long k = 0; k < plane; k++) complex_line(w, n0, roots, spectrum + k * BLOCK, plane, inverse + k * n0 * BLOCK * BLOCK);
-        for (long i = 0, j = 0; i < n0; i++) {
-            for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots1, spectrum + (i * plane + k) * BLOCK, half, 0);
-            for (; j + TOGETHER <= (i + 1) * n1 || (i == n0 - 1 && j < lines); j += TOGETHER)
-                real_backward(w, n2, half, lines - j, roots2, rows + j / TOGETHER * n2 * LISTED, spectrum + j * half * BLOCK, x);
-        }
+/* The lattice is n0 x n1 x n2, with n1 = 1 in 2D. `rows` lists the unknowns of a slab, which has `count` of the n0. */
+#define LATTICE long n0, long n1, long n2, const number *roots, pair *work, long stride
+#define WORKSPACE {work, work + BLOCK * stride, stride, 1}
+
+void forward(LATTICE, long count, const int *rows, pair *spectrum, const value *b) {
+    workspace w = WORKSPACE;
+    long half = n2 / 2 / TOGETHER + 1;
+    for (long i = 0, j = 0; i < count; i++) {
+        for (; j < (i + 1) * n1; j += TOGETHER)
+            real_forward(w, n2, half, roots + n0 + n1, rows + j / TOGETHER * n2 * LISTED, b, spectrum + j * half * BLOCK);
+        for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots + n0, spectrum + (i * n1 * half + k) * BLOCK, half, 0);
+    }
+}
+
+/* `spectrum` is [first axis][count][BLOCK], and `inverse` the inverse symbol as [count][first axis][BLOCK][BLOCK]. */
+void solve_columns(LATTICE, long count, const factor *inverse, pair *spectrum) {
+    workspace w = WORKSPACE;
+    for (long k = 0; k < count; k++) complex_line(w, n0, roots, spectrum + k * BLOCK, count, inverse + k * n0 * BLOCK * BLOCK);
+}
+
+void backward(LATTICE, long count, const int *rows, pair *spectrum, value *x) {
+    workspace w = WORKSPACE;
+    long half = n2 / 2 / TOGETHER + 1, lines = count * n1;
+    for (long i = 0, j = 0; i < count; i++) {
+        for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots + n0, spectrum + (i * n1 * half + k) * BLOCK, half, 0);
+        for (; j + TOGETHER <= (i + 1) * n1 || (i == count - 1 && j < lines); j += TOGETHER)
+            real_backward(w, n2, half, lines - j, roots + n0 + n1, rows + j / TOGETHER * n2 * LISTED, spectrum + j * half * BLOCK, x);
+    }
+}
+
+void solve(LATTICE, long groups, const int *rows, const factor *inverse, pair *spectrum, const value *b, value *x) {
+    for (long g = 0, size = n0 * n1 * n2 * BLOCK; g < groups; g++) {
+        forward(n0, n1, n2, roots, work, stride, n0, rows, spectrum, b + g * size);
+        solve_columns(n0, n1, n2, roots, work, stride, n1 * (n2 / 2 / TOGETHER + 1), inverse, spectrum);
+        backward(n0, n1, n2, roots, work, stride, n0, rows, spectrum, x + g * size);
     }
 }
 

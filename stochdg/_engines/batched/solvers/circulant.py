@@ -3,73 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.fft
+from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
+from ...._base.mail import share_of, sharers
+from ...._base.parallel import shared_errors
 from ...._compiler.block import Block
 from ...._mesh.quadrature import cell_rule
 from ..condensation import Condensed
-from ..matrices import FFT, SPARSE, is_symmetric, sum_of_factors
+from ..matrices import FFT, is_symmetric, sum_of_factors
+from ..routes import Route
 from ..rows import Rows
 from .probing import on_columns
+from .stencils import Stencil, cell_rows
 
 _SOURCE = Path(__file__).with_suffix(".c")
-_ROWS_AT_A_TIME = 2**16
-
-
-def fits_lattice(rows: Rows) -> bool:
-    grid = rows.grid
-    return grid.lattice is not None and grid.dim > 1 and not rows.is_split and grid.is_closed
+_VALUES_AT_A_TIME = 2**19
 
 
 def transform_cost(rows: Rows) -> float:
     """Per row, in units of one entry of a sparse product."""
     assert rows.grid.lattice is not None
-    return 10 + sum(map(sum_of_factors, rows.grid.lattice)) + 1.5 * rows.of_cells.shape[1]
-
-
-def _cell_rows(rows: Rows) -> np.ndarray:
-    """In the order of the lattice. If all cells lie alike, each keeps the order that it has in memory."""
-    listed = rows.of_cells[rows.grid.position.argsort()]
-    return np.sort(listed) if (np.diff(listed) == np.diff(listed[0])).all() else listed
-
-
-def mean_stencil(matrix: sparse.csr_array, rows: Rows) -> tuple[np.ndarray, bool]:
-    """The blocks (*offset, row, column), averaged over the cells, and whether all cells have the same."""
-    lattice, size = rows.grid.lattice, rows.of_cells.shape[1]
-    assert lattice is not None
-    cell, node = np.divmod(_cell_rows(rows).ravel().argsort(), size)
-    coordinates = np.array(np.unravel_index(cell, lattice), dtype=np.int32)
-
-    def entries() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for first in range(0, matrix.shape[0], _ROWS_AT_A_TIME):
-            part = matrix[first : first + _ROWS_AT_A_TIME].tocoo()
-            row, column = part.row + first, part.col
-            steps = (coordinates[:, column] - coordinates[:, row]) % np.array(lattice)[:, None]
-            offset = np.ravel_multi_index(tuple(steps), lattice)
-            yield (offset * size + node[row]) * size + node[column], part.data
-
-    # Summing deviations from one cell's entries keeps the mean of equal entries exact.
-    stencil, deviations, counts = (np.zeros(rows.total * size) for _ in range(3))
-    for places, values in entries():
-        stencil[places[counts[places] == 0]] = values[counts[places] == 0]
-        np.add.at(deviations, places, values - stencil[places])
-        np.add.at(counts, places, 1.0)
-    stencil = stencil * (counts / rows.grid.total) + deviations / rows.grid.total
-    # The units of the components may differ, so each pair has its own tolerance.
-    count = rows.components
-    largest = abs(stencil).reshape(-1, count, size // count, count).max(axis=(0, 2))
-    tolerance = 1e-12 * np.tile(largest, (size // count,) * 2).ravel()
-    is_uniform = all(
-        (abs(values - stencil[places]) <= tolerance[places % size**2]).all() for places, values in entries()
-    )
-    return stencil.reshape(*lattice, size, size), is_uniform
+    return 10 + sum(map(sum_of_factors, rows.grid.lattice)) + 1.5 * rows.in_a_cell
 
 
 def _inverse_at_mean_zero(block: np.ndarray, rows: Rows, floating: Collection[int]) -> np.ndarray:
@@ -82,72 +43,126 @@ def _inverse_at_mean_zero(block: np.ndarray, rows: Rows, floating: Collection[in
 
 
 class Circulant:
+    """On a split mesh, each rank transforms a slab of the first axis along the others, and then a share of their
+    frequencies along the first. Collective."""
+
     name = "fft"
 
-    def __init__(self, stencil: np.ndarray, rows: Rows, block: Block, floating: Collection[int] = ()) -> None:
-        *lattice, size, _ = stencil.shape
-        symbol = scipy.fft.rfftn(stencil, axes=range(len(lattice))).conj()
-        origin = (0,) * len(lattice)
-        at_origin = _inverse_at_mean_zero(symbol[origin].real, rows, floating)
-        symbol[origin] = np.eye(size)
-        inverse = np.linalg.inv(symbol)
-        inverse[origin] = at_origin
+    def __init__(self, stencil: Stencil, rows: Rows, block: Block, floating: Collection[int] = ()) -> None:
+        assert rows.grid.lattice is not None
+        lattice, size, comm = rows.grid.lattice, rows.in_a_cell, rows.comm
+        self._rows, self._block, self._lengths = rows, block, (lattice[0], math.prod(lattice[1:-1]), lattice[-1])
         # The kernel's transforms scale by the number of cells, and its real ones by two.
         self._scale = 1 / (2 * math.prod(lattice))
         # How many lines, and then frequencies, of one path share the lanes.
-        self._together = together = Block(1, block.across.lanes if block.width == 1 else 1)
-        inverse = self._in_order(np.stack([inverse.real, inverse.imag], axis=-1) * self._scale, len(lattice))
-        lengths = [lattice[0], math.prod(lattice[1:-1]), lattice[-1]]
-        roots = np.concatenate([np.exp(-2j * np.pi * np.arange(length) / length) for length in lengths])
-        order, self._order = _cell_rows(rows).astype(np.int32).reshape(-1, lattice[-1], size), None
-        if together.lanes > 1:
-            if (np.diff(order) != 1).any():
-                order, self._order = np.arange(order.size, dtype=np.int32).reshape(order.shape), order.ravel()
-            order = together.interleaved(order[..., 0])
+        self._together = Block(1, block.across.lanes if block.width == 1 else 1)
+        self._half = lattice[-1] // 2 // self._together.lanes + 1
+        self._plane = self._lengths[1] * self._half
+        self._slab, self._columns = range(lattice[0])[share_of(lattice[0], comm)], share_of(self._plane, comm)
+        with shared_errors(comm):
+            self._inverse = self._inverse_symbol(stencil, floating)
+        self._order, self._to_slab = self._find_cells()
+        self._roots = np.concatenate([np.exp(-2j * np.pi * np.arange(length) / length) for length in self._lengths])
+        self._spectrum = self._complex_cells((len(self._slab) * self._lengths[1] + 3) * self._half)
         # Lines a power of two apart would compete for the same places in the cache.
-        stride, cells = (
-            max(lengths) + 5,
-            (rows.total // size // lattice[-1] + 3) * (lattice[-1] // 2 // together.lanes + 1),
-        )
-        work = [native.aligned_zeros(2 * count * size, block.across.lanes) for count in (cells, 2 * stride)]
-        self._macros = {"ACROSS": int(together.lanes > 1), "BLOCK": size}
-        self._inverse, self._library = inverse, block.across.library(FFT, _SOURCE, **self._macros)
-        self._arguments = [block.groups, *lengths, roots, order, inverse, *work, stride]
-        self.size = inverse.size + work[0].size
+        stride = max(self._lengths) + 5
+        self._work = self._complex_cells(2 * stride), stride
+        self._macros = {"ACROSS": int(self._together.lanes > 1), "BLOCK": size}
+        self._library = block.across.library(FFT, _SOURCE, **self._macros)
+        self.size = comm.allreduce(self._inverse.size + self._spectrum.size * (1 + rows.is_split), op=MPI.MAX)
 
-    def _in_order(self, by_frequency: np.ndarray, dim: int) -> np.ndarray:
-        """From the axes of `rfftn` to those of the kernel."""
-        moved = np.moveaxis(
-            self._together.interleaved(np.moveaxis(by_frequency, dim - 1, 0)), [0, 1], [dim - 2, dim - 1]
+    def _complex_cells(self, count: int) -> np.ndarray:
+        return native.aligned_zeros(1, count, 2 * self._rows.in_a_cell * self._block.across.lanes)
+
+    def _frequencies(self) -> np.ndarray:
+        """This rank's, as (its columns, first axis, lanes, dim)."""
+        lanes, (first, _, last) = self._together.lanes, self._lengths
+        middle, halves = np.divmod(np.arange(self._plane)[self._columns, None, None], self._half)
+        axes = np.arange(first)[:, None], middle, np.minimum(halves * lanes + np.arange(lanes), last // 2)
+        return np.stack(np.broadcast_arrays(*axes[:: 4 - self._rows.grid.dim]), axis=-1)
+
+    def _inverse_symbol(self, stencil: Stencil, floating: Collection[int]) -> np.ndarray:
+        frequencies, size, lanes = self._frequencies(), self._rows.in_a_cell, self._together.lanes
+        frequencies = frequencies.reshape(-1, lanes, frequencies.shape[-1])
+        inverse, blocks = (
+            native.aligned_zeros(len(frequencies), size, size, 2, lanes),
+            stencil.blocks.reshape(-1, size**2),
         )
-        (ordered := native.aligned_zeros(*moved.shape))[...] = moved
-        return ordered
+        at_origin = _inverse_at_mean_zero(stencil.blocks.sum(axis=0), self._rows, floating)
+        count = _VALUES_AT_A_TIME // (size**2 * lanes) + 1
+        for part in (slice(first, first + count) for first in range(0, len(inverse), count)):
+            angles, is_origin = (
+                frequencies[part] @ (2 * np.pi * stencil.offsets / self._rows.grid.lattice).T,
+                ~frequencies[part].any(axis=2),
+            )
+            angles = angles.reshape(-1, len(blocks))
+            symbol = (np.cos(angles) @ blocks + 1j * (np.sin(angles) @ blocks)).reshape(-1, lanes, size, size)
+            symbol[is_origin] = np.eye(size)
+            found = np.linalg.inv(symbol)
+            found[is_origin] = at_origin
+            inverse[part] = np.moveaxis(np.stack([found.real, found.imag], axis=-1), 1, -1) * self._scale
+        return inverse
+
+    def _find_cells(self) -> tuple[np.ndarray, Route | None]:
+        """The rows of the slab as the kernel lists them; and the way there, unless a vector holds them as they are."""
+        rows, (first, middle, last), route = self._rows, self._lengths, None
+        positions, listed, size = rows.grid.position[: rows.grid.owned], cell_rows(rows), rows.in_a_cell
+        owners = sharers(positions // (middle * last), first, rows.comm)
+        is_in_place = (owners == rows.comm.rank).all() and (self._together.lanes == 1 or (np.diff(listed) == 1).all())
+        if rows.comm.allreduce(bool(is_in_place), op=MPI.LAND):
+            order = listed[positions.argsort()]
+        else:
+            places = (positions - first * owners // rows.comm.size * middle * last)[:, None] * size + np.arange(size)
+            route = Route(rows.comm, owners.repeat(size), places.ravel(), listed.ravel()).reversed()
+            order = np.arange(len(self._slab) * middle * last * size)
+        order = order.astype(np.int32).reshape(-1, last, size)
+        return self._together.interleaved(order[..., 0]) if self._together.lanes > 1 else order, route
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        if self._order is None:
-            return native.bind(self._library, "solve", *self._arguments, b, x)
-        library, ordered = Block(1, 1).library(SPARSE), np.zeros(len(self._order))
-        return native.InTurn(
-            native.bind(library, "take_rows", len(ordered), self._order, b, ordered),
-            native.bind(self._library, "solve", *self._arguments, ordered, ordered),
-            native.bind(library, "take_rows", len(ordered), self._order.argsort().astype(np.int32), ordered, x),
+        if self._to_slab is None:
+            return self._on_slab(b, x)
+        slab = self._block.zeros(len(self._slab) * math.prod(self._lengths[1:]) * self._rows.in_a_cell)
+        there, back = self._to_slab.bind(b, slab), self._to_slab.reversed().bind(slab, x)
+        return native.InTurn(there, self._on_slab(slab, slab), back)
+
+    def _on_slab(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        def call(name: str, *arguments: Any) -> Callable[[], Any]:
+            return native.bind(self._library, name, *self._lengths, self._roots, *self._work, *arguments)
+
+        comm, first, spectrum = self._rows.comm, self._lengths[0], self._spectrum
+        if comm.size == 1:
+            return call("solve", len(x), self._order, self._inverse, spectrum, b, x)
+        own, planes = np.arange(self._plane)[self._columns], np.arange(first)[:, None]
+        owners, columns = sharers(planes, first, comm), self._complex_cells(first * len(own))
+        sources = (planes - first * owners // comm.size) * self._plane + own
+        across = Route(comm, owners.repeat(len(own)), sources.ravel(), np.arange(sources.size))
+        middle = native.InTurn(
+            across.bind(spectrum, columns),
+            call("solve_columns", len(own), self._inverse, columns),
+            across.reversed().bind(columns, spectrum),
         )
+        slab = len(self._slab), self._order, spectrum
+        steps = [
+            (call("forward", *slab, b[group]), middle, call("backward", *slab, x[group])) for group in range(len(x))
+        ]
+        return native.InTurn(*(one for some in steps for one in some))
 
 
 class RenewedCirculant(Circulant):
-    """For an operator that changes with time alone, and is the same in every cell. `made_up` is its pattern."""
+    """For an operator that changes with time alone, and is the same in every cell of a whole mesh.
+
+    `made_up` is its pattern.
+    """
 
     name, is_complete = "renewed fft", True
 
     def __init__(self, operator: Condensed, mass: sparse.csr_array, made_up: sparse.csr_array) -> None:
         self._is_symmetric = is_symmetric(made_up)
         rows, block = operator.rows, operator.context.block
-        lattice, of_cells = rows.grid.lattice, _cell_rows(rows)
+        lattice, of_cells = rows.grid.lattice, cell_rows(rows)[rows.grid.position.argsort()]
         assert lattice is not None
         size, dim = of_cells.shape[1], len(lattice)
-        identity = np.zeros((*lattice, size, size))
-        identity[(0,) * dim] = np.eye(size)
-        super().__init__(identity, rows, block)
+        super().__init__(Stencil(np.zeros((1, dim), dtype=int), np.eye(size)[None], is_uniform=True), rows, block)
         units = np.zeros((rows.local, size))
         units[of_cells[0], np.arange(size)] = 1
         operator = on_columns(operator, units)
@@ -157,9 +172,7 @@ class RenewedCirculant(Circulant):
         reached = of_cells[near]
         group, lane = np.divmod(np.arange(size), operator.out.shape[2])
         places = np.ravel_multi_index((group, reached[:, :, None], lane), operator.out.shape)
-        numbers = np.array(
-            [self._in_order(one, dim).ravel() for one in np.indices((*lattice[:-1], lattice[-1] // 2 + 1))]
-        )
+        numbers = self._frequencies().reshape(-1, dim).T
         angles, lanes = 2 * np.pi * (offsets / lattice) @ numbers, self._together.lanes
         by_frequency = Block(numbers.shape[1] // lanes, lanes) if lanes > 1 else Block.holding(numbers.shape[1])
         angles = np.pad(angles, [(0, 0), (0, by_frequency.width - angles.shape[1])], mode="edge")

@@ -16,8 +16,10 @@ from scipy import sparse
 
 from ...._base import native
 from ...._compiler.block import Block
+from ...._mesh import internals
 from ...._mesh.cells import Points
 from ..matrices import SPARSE, multiplication
+from ..numbering import Numbering, compact
 from ..rows import Rows
 
 Binder = Callable[[np.ndarray, np.ndarray], Callable[[], Any]]
@@ -26,13 +28,17 @@ _NEGLIGIBLE = 2e-14
 
 
 class FaceBasis:
-    """Its unknowns go cell by cell, in the canonical order. In 1D and at degree 0, only the order changes."""
+    """Its unknowns go cell by cell, in the canonical order. In 1D and at degree 0, only the order changes.
 
-    def __init__(self, rows: Rows) -> None:
+    If `is_gathered`, it is for the rows of the whole mesh, which come in that order.
+    """
+
+    def __init__(self, rows: Rows, *, is_gathered: bool = False) -> None:
         grid, basis = rows.grid, rows.grid.basis(rows.space)
-        self._rows = rows
-        self.order = rows.of_cells[grid.position[: grid.owned].argsort()].ravel()
-        self.is_plain, self._components = grid.dim == 1 or not basis.degree, rows.components
+        self._rows, self.dim, self._is_split = rows, grid.dim, rows.is_split and not is_gathered
+        self._cells = grid.position[: grid.owned].argsort()
+        self.order = np.arange(rows.total, dtype=np.int32) if is_gathered else rows.of_cells[self._cells].ravel()
+        self.is_plain, self.components = grid.dim == 1 or not basis.degree, rows.components
         # Where `around` puts each unknown for the solve.
         self.labels = (self.order if self.is_plain else np.arange(len(self.order))).astype(np.int32)
         in_a_cell = np.eye(basis.size)
@@ -44,28 +50,48 @@ class FaceBasis:
             in_a_cell[abs(in_a_cell) < 1e-15] = 0
         self._block = np.kron(in_a_cell, np.eye(rows.components))
         # From its coefficients to the rows of a vector.
-        self.to_rows = sparse.kron(sparse.eye_array(grid.owned), sparse.csr_array(self._block), format="csr")
+        cells = sparse.eye_array(len(self.order) // rows.in_a_cell)
+        self.to_rows = sparse.csr_array(sparse.kron(cells, sparse.csr_array(self._block), format="csr"))
         self.to_rows = self.to_rows[self.order.argsort()]
         self.to_rows.eliminate_zeros()
         self.from_rows = self.to_rows.T.tocsr()
 
     @functools.cached_property
     def continuous(self) -> sparse.csr_array:
-        """The continuous functions of degree one, as columns. The basis must be of one component, and not plain."""
+        """The continuous functions of degree one, as global columns. It must be of one component, and not plain."""
         grid = self._rows.grid
-        vertices = grid.framed(grid.vertices)[grid.position.argsort()]
+        vertices = internals.global_nodes(grid.vertex_space)[grid.framed(grid.vertices)[self._cells]]
         weights = np.linalg.solve(self._block, grid.cell.vertex_weights(grid.basis(self._rows.space).nodes))
         nodes, corners = np.nonzero(abs(weights) > 1e-12)
         rows = (np.arange(len(vertices))[:, None] * len(weights) + nodes).ravel()
-        return sparse.csr_array((np.tile(weights[nodes, corners], len(vertices)), (rows, vertices[:, corners].ravel())))
+        entries = np.tile(weights[nodes, corners], len(vertices)), (rows, vertices[:, corners].ravel())
+        return compact(sparse.csr_array(entries, (len(self.order), self.vertices.total)))
+
+    @functools.cached_property
+    def vertices(self) -> Numbering:
+        """Of those functions."""
+        return Numbering(self._rows.comm, internals.node_counts(self._rows.grid.vertex_space)[0])
 
     def transformed(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        matrix = matrix[self.order][:, self.order]
+        """It has global columns, before and after. Collective, unless it is gathered."""
+        if not self._is_split:
+            return self._by_blocks(matrix[self.order][:, self.order])
+        numbering = self._rows.numbering
+        narrow, others = numbering.narrowed(matrix[self.order])
+        places = numbering.first + self.order.argsort()
+        relabelled = np.append(places, numbering.fetched(places, others))[narrow.indices]
+        matrix = compact(sparse.csr_array((narrow.data, relabelled, narrow.indptr), matrix.shape))
+        narrow, others = numbering.narrowed(matrix, len(self._block))
+        return numbering.widened(self._by_blocks(narrow), others)
+
+    def _by_blocks(self, matrix: sparse.csr_array) -> sparse.csr_array:
         if self.is_plain:
             return matrix
-        blocks, count = matrix.tobsr(self._block.shape), self._components
+        blocks, count = matrix.tobsr(self._block.shape), self.components
         blocks.data = self._block.T @ blocks.data @ self._block
-        sizes = abs(blocks.data).reshape(len(blocks.data), len(self._block) // count, count, -1, count)
+        sizes = abs(blocks.data).reshape(
+            len(blocks.data), len(self._block) // count, count, len(self._block) // count, count
+        )
         is_rounding = (sizes <= _NEGLIGIBLE * sizes.max(axis=(1, 3), keepdims=True)).reshape(blocks.data.shape)
         is_between_cells = blocks.indices != np.repeat(np.arange(len(blocks.indptr) - 1), np.diff(blocks.indptr))
         blocks.data[is_rounding & is_between_cells[:, None, None]] = 0

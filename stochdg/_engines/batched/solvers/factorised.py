@@ -13,7 +13,6 @@ from ...._base.scales import balancing
 from ...._compiler.block import Block
 from ..lone import HEIGHT, LonePanels, with_shape
 from ..matrices import SPARSE, block_sizes, csr_arguments, multiplication, pruned
-from ..rows import Rows
 from . import superlu
 from .faces import FaceBasis
 from .panels import Panels, padded, substitution
@@ -27,14 +26,13 @@ _HARMLESS, _MENDABLE = 5e-14, 1e-8
 class Factorised:
     """In 1D the cells are taken along the line, which makes this a banded solve."""
 
-    def __init__(self, matrix: sparse.csr_array, rows: Rows, block: Block, *, is_exact: bool = True) -> None:
-        self.name = "banded" if rows.grid.dim == 1 else "factorised"
-        self._block, basis = block, FaceBasis(rows)
-        factors = Factors(basis.transformed(matrix), rows.components, is_banded=rows.grid.dim == 1)
+    def __init__(self, matrix: sparse.csr_array, basis: FaceBasis, block: Block, *, is_exact: bool = True) -> None:
+        self.name, self._block = "banded" if basis.dim == 1 else "factorised", block
+        factors = Factors(basis.transformed(matrix), basis.components, is_banded=basis.dim == 1)
         self._negated = -matrix if is_exact and factors.error > _HARMLESS else None
         self._substitution: ByPanels | _Alone | _ByRows = (
             ByPanels(factors, basis.to_rows, block)
-            if rows.grid.dim > 1
+            if basis.dim > 1
             else _Alone(factors, basis.labels)
             if block.width == 1
             else _ByRows(factors, basis.labels, block)
@@ -115,6 +113,8 @@ class _Alone:
 class ByPanels:
     """Applies basis matrix^-1 basis^T. The work goes in the order of elimination, in which it stays in the cache."""
 
+    name = "factorised"
+
     def __init__(self, factors: Factors, basis: sparse.csr_array, block: Block) -> None:
         self._block, self._work = block, block.zeros(padded(len(factors.source)))
         self._forth, self._back = basis.T.tocsr()[factors.source], basis[:, factors.target]
@@ -161,7 +161,8 @@ class InverseMass:
     name = "inverse mass"
 
     def __init__(self, inverse_mass: sparse.csr_array, block: Block) -> None:
-        self._inverse_mass, self._block, self.size = inverse_mass, block, max(inverse_mass.nnz, 1)
+        # All steps share the matrix.
+        self._inverse_mass, self._block, self.size = inverse_mass, block, 2**12
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         return multiplication(self._block.library(SPARSE), self._inverse_mass, b, x)

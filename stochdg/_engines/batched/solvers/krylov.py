@@ -1,4 +1,4 @@
-"""PETSc's solvers, for matrices that are large or split over ranks, or if the user asks for one."""
+"""PETSc's solvers, for large systems, or if the user asks for one."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ...._compiler.block import Block
 from ...base import BLOW_UP
 from ...petsc import UserOptions, direct_solver, reason_name
 from ..rows import Rows
+from .superlu import as_petsc
 
 
 class PetscSolver:
@@ -31,11 +32,9 @@ class PetscSolver:
     ) -> None:
         self._given, self._may_fall_back = given, may_fall_back
         # A guess at the factors or the coarse grids.
-        self.size = 20 * matrix.shape[1] * rows.of_cells.shape[1] ** 2
+        self.size = 20 * rows.total // rows.comm.size * rows.in_a_cell**2
         self.name, self._rows, self._block = name, rows, block
-        matrix.sort_indices()
-        csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-        operator = PETSc.Mat().createAIJ(((rows.owned, rows.total),) * 2, csr=csr, comm=rows.comm)
+        operator = as_petsc(matrix, rows.comm)
         self._b, self._x = operator.createVecs()
         self._set_up(operator, options)
 

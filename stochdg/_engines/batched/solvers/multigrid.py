@@ -8,85 +8,123 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
 from ...._compiler.block import Block
 from ...base import BLOW_UP
+from ..coupling import parted
 from ..lone import with_shape
-from ..matrices import SPARSE, is_symmetric, multiplication
+from ..matrices import SPARSE, multiplication
+from ..numbering import Numbering
 from ..rows import Rows
 from .base import MatrixSolver
-from .elimination import Elimination, Entries, Fill
 from .faces import FaceBasis
 from .factorised import ByPanels, Factors
+from .gathered import Gathered
 from .gmres import PathwiseAlgebra, PathwiseGmres
 from .panels import Panels, padded
-from .superlu import as_petsc
+from .smoothing import Smoother
+from .superlu import as_petsc, from_petsc
 
 _TOLERANCE, _MOST_ITERATIONS, _RESTARTS = 1e-13, 120, 3
 
 
+class Level(NamedTuple):
+    """A coarse space: its functions as columns, their transpose, and the matrix among them. Columns are global."""
+
+    functions: sparse.csr_array
+    transposed: sparse.csr_array
+    matrix: sparse.csr_array
+    numbering: Numbering
+
+
 class Cycle:
-    """One V-cycle, which is symmetric if the matrix is. Vectors are padded for `Panels`."""
+    """One V-cycle, which is symmetric if the matrix is. Vectors are padded for `Panels`. Collective."""
 
     def __init__(
-        self, matrix: sparse.csr_array, coarse_spaces: list[sparse.csr_array], block: Block, most_rows: float
+        self, matrix: sparse.csr_array, numbering: Numbering, keys: np.ndarray, levels: list[Level], block: Block
     ) -> None:
-        self._block, self.matrix = block, Panels(matrix)
-        functions, *further = coarse_spaces or _aggregated(matrix, most_rows)
-        coarse = sparse.csr_array(functions.T @ matrix @ functions)
-        self._functions = with_shape(functions, *map(padded, functions.shape))
-        entries = (abs(matrix) + abs(matrix.T)).tocoo()
-        values, nothing = np.asarray(matrix[entries.row, entries.col]), Block(1, 1).zeros(1)
-        stated = Entries(entries.row, entries.col, values, 0 * entries.row, nothing)
-        (factors := Elimination(stated, Fill.incomplete(stated.pattern))).factorise(0.0)
-        lower, upper = factors.triangles()
-        self._triangles = Panels.solving(lower), Panels.solving(upper, is_upper=True)
-        self._coarse: Cycle | ByPanels
-        if further or (coarse_spaces and coarse.shape[0] > most_rows):
-            self._coarse = Cycle(coarse, further, block, most_rows)
+        (level, *further), (own, self._coupling) = levels, parted(matrix, numbering)
+        self._block, self._matrix, self.is_symmetric = block, Panels(own), self._coupling.is_symmetric(own)
+        self._transfers = parted(level.transposed, numbering), parted(level.functions, level.numbering)
+        self._smoother = Smoother(matrix, numbering, keys, block)
+        labels = level.numbering.first + np.arange(level.numbering.owned)
+        self._coarse: Cycle | MatrixSolver
+        if further:
+            self._coarse = Cycle(level.matrix, level.numbering, labels, further, block)
+        elif numbering.comm.size > 1:
+            self._coarse = Gathered(level.matrix, level.numbering, labels, block, _factorised)
         else:
-            identity = sparse.eye_array(padded(coarse.shape[0]), coarse.shape[0], format="csr")
-            self._coarse = ByPanels(Factors(coarse), identity, block)
-        self.size: int = self.matrix.size + sum(triangle.size for triangle in self._triangles) + self._coarse.size
+            self._coarse = _factorised(level.matrix, block)
+        self.size: int = self._matrix.size + self._smoother.size + self._coarse.size
+
+    def multiplying(self, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> Callable[[], Any]:
+        """The call for y = matrix x, or y = z - matrix x."""
+        own = self._matrix.bind(self._block, x, y, 0 if z is None else z)
+        return native.InTurn(own, *self._coupling.adding(x, y, 1.0 if z is None else -1.0))
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         block, library = self._block, self._block.library(SPARSE)
-        residual, (load, correction) = (
-            block.zeros(x.shape[1]),
-            (block.zeros(self._functions.shape[1]) for _ in range(2)),
-        )
+        (restriction, from_others), (functions, of_others) = self._transfers
+        residual = block.zeros(x.shape[1])
+        load, correction = (block.zeros(padded(restriction.shape[0])) for _ in range(2))
         return native.InTurn(
-            native.bind(library, "copy_rows", len(x) * x.shape[1], b, 0, 1, x, 0, 1),
-            *(triangle.bind(block, x, x) for triangle in self._triangles),
-            find_residual := self.matrix.bind(block, x, residual, b),
-            multiplication(library, self._functions.T.tocsr(), residual, load),
+            *self._smoother.before(b, x),
+            find_residual := self.multiplying(x, residual, b),
+            multiplication(library, restriction, residual, load),
+            *from_others.adding(residual, load),
             self._coarse.bind(load, correction),
-            multiplication(library, self._functions, correction, x, 1.0),
+            multiplication(library, functions, correction, x, 1.0),
+            *of_others.adding(correction, x),
             find_residual,
-            *(triangle.bind(block, residual, residual) for triangle in self._triangles),
-            native.bind(library, "add_multiple", *x.shape[:2], block.ones(), residual, x),
+            *self._smoother.after(residual, x),
         )
 
 
-def _aggregated(matrix: sparse.csr_array, most_rows: float) -> list[sparse.csr_array]:
-    """GAMG's coarse spaces, from fine to coarse, down to one that can be factorised."""
-    pc = PETSc.PC().create(PETSc.COMM_SELF)
-    pc.setOperators(as_petsc(matrix))
+def _factorised(matrix: sparse.csr_array, block: Block) -> MatrixSolver:
+    return ByPanels(Factors(matrix), sparse.eye_array(matrix.shape[0], format="csr"), block)
+
+
+def _levels(matrix: sparse.csr_array, basis: FaceBasis, comm: MPI.Comm, most_rows: float) -> list[Level]:
+    """From fine to coarse, down to one that can be factorised."""
+    levels, operator = list[Level](), as_petsc(matrix, comm)
+
+    def coarsened(finer: Any, functions: Any) -> Any:
+        coarse, transposed = finer.ptap(functions), functions.transpose(PETSc.Mat())
+        parts = map(from_petsc, (functions, transposed, coarse))
+        levels.append(Level(*parts, Numbering(comm, coarse.getLocalSize()[0])))  # type: ignore[call-arg]
+        for spent in (finer, functions, transposed):
+            spent.destroy()
+        return coarse
+
+    if not basis.is_plain:
+        operator = coarsened(operator, as_petsc(basis.continuous, comm, basis.vertices.owned))
+    if not levels or levels[-1].numbering.total > most_rows:
+        for functions in _aggregated(operator) or [
+            as_petsc(sparse.csr_array(np.ones((operator.getLocalSize()[0], 1))), comm, int(comm.rank == 0))
+        ]:
+            operator = coarsened(operator, functions)
+            if levels[-1].numbering.total <= most_rows:
+                break
+    operator.destroy()
+    return levels
+
+
+def _aggregated(operator: Any) -> list[Any]:
+    """GAMG's interpolations, from fine to coarse."""
+    pc = PETSc.PC().create(operator.comm)
+    pc.setOperators(operator)
     pc.setType("gamg")
     pc.setUp()
-    spaces: list[sparse.csr_array] = []
-    for level in range(pc.getMGLevels() - 1, 0, -1):
-        if not spaces or spaces[-1].shape[1] > most_rows:
-            interpolation = pc.getMGInterpolation(level)
-            spaces.append(sparse.csr_array(interpolation.getValuesCSR()[::-1], interpolation.getSize()))
+    found = [pc.getMGInterpolation(level).copy() for level in range(pc.getMGLevels() - 1, 0, -1)]
     pc.destroy()
-    return spaces or [sparse.csr_array(np.ones((matrix.shape[0], 1)))]
+    return found
 
 
 class Multigrid:
@@ -103,12 +141,14 @@ class Multigrid:
         fallback: Callable[[], MatrixSolver] | None,
     ) -> None:
         self._rows, self._block, self._fallback = rows, block, fallback and functools.cache(fallback)
-        basis, count = FaceBasis(rows), padded(rows.total)
+        basis, count = FaceBasis(rows), padded(rows.owned)
         transformed = basis.transformed(matrix)
-        self._cycle = Cycle(transformed, [] if basis.is_plain else [basis.continuous], block, most_rows)
-        self._forth, self._back = with_shape(basis.from_rows, count, rows.total), basis.to_rows
-        self._is_symmetric, self._has_failed = is_symmetric(transformed), False
-        self.size = self._cycle.size + 8 * count * block.width
+        levels = _levels(transformed, basis, rows.comm, most_rows)
+        self._cycle = Cycle(transformed, rows.numbering, rows.canonical_numbers()[basis.order], levels, block)
+        self._forth, self._back = with_shape(basis.from_rows, count, rows.owned), basis.to_rows
+        # Those of the last solve.
+        self.iterations = 0
+        self._has_failed, self.size = False, rows.comm.allreduce(self._cycle.size + 8 * count * block.width, op=MPI.MAX)
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
         block, library = self._block, self._block.library(SPARSE)
@@ -123,8 +163,9 @@ class Multigrid:
             if not self._has_failed:
                 forth()
                 with np.errstate(all="ignore"):
-                    self._has_failed = not iterate(is_symmetric=self._is_symmetric)
+                    self._has_failed = not iterate(is_symmetric=self._cycle.is_symmetric)
                 back()
+                self.iterations = iterate.iterations
             return other()() if self._has_failed else None
 
         return solve
@@ -136,11 +177,15 @@ class _Krylov:
     def __init__(self, cycle: Cycle, algebra: PathwiseAlgebra, b: np.ndarray, x: np.ndarray) -> None:
         self._algebra, self._b, self._x, self._gmres = algebra, b, x, PathwiseGmres(algebra)
         self._z, self._direction, self._product = algebra.zeros(), algebra.zeros(), algebra.zeros()
-        self._precondition = cycle.bind(b, self._z)
-        self._multiply = cycle.matrix.bind(algebra.block, self._direction, self._product)
+        self._cycle, self.iterations = cycle.bind(b, self._z), 0
+        self._multiply = cycle.multiplying(self._direction, self._product)
+
+    def _precondition(self) -> None:
+        self._cycle()
+        self.iterations += 1
 
     def __call__(self, *, is_symmetric: bool) -> bool:
-        size = self._algebra.norm(self._b)
+        size, self.iterations = self._algebra.norm(self._b), 0
         is_lost, tolerance = ~(size < BLOW_UP**2), _TOLERANCE * size
         if is_lost.any():
             np.copyto(self._b, 0, where=is_lost[:, None, :])

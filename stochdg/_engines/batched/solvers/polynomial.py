@@ -7,11 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
 from ...._compiler.block import Block
+from ..coupling import parted
 from ..matrices import SPARSE, multiplication
+from ..rows import Rows
 
 
 def iterations_needed(radius: float) -> float:
@@ -27,9 +30,12 @@ class Polynomial:
 
     name = "chebyshev"
 
-    def __init__(self, excess: sparse.csr_array, radius: float, inverse_mass: sparse.csr_array, block: Block) -> None:
-        self._excess, self._inverse_mass, self._block = excess, inverse_mass, block
-        self.size = 4 * excess.nnz + 2 * block.width * excess.shape[0]
+    def __init__(
+        self, stiffness: sparse.csr_array, radius: float, inverse_mass: sparse.csr_array, rows: Rows, block: Block
+    ) -> None:
+        self._excess, self._coupling = parted(rows.numbering.product(inverse_mass, stiffness), rows.numbering)
+        self._inverse_mass, self._block = inverse_mass, block
+        self.size = rows.comm.allreduce(4 * self._excess.nnz + 2 * block.width * rows.owned, op=MPI.MAX)
         count = int(iterations_needed(radius))
         nodes = radius * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         # 1 - (1 + e) p(e) vanishes at 0 and at the nodes.
@@ -45,5 +51,6 @@ class Polynomial:
             target = spare if power % 2 else x
             matrix = self._excess * highest if source is start else self._excess
             calls.append(multiplication(library, matrix, source, target, lower[power] if power else 1.0, start))
+            calls += self._coupling.adding(source, target, highest if source is start else 1.0)
             source = target
         return native.InTurn(*calls)

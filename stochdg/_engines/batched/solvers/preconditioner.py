@@ -19,9 +19,10 @@ from ..condensation import Condensed
 from ..matrices import block_sizes
 from .base import MatrixSolver, RenewableSolver
 from .choice import SolverChoice
-from .circulant import RenewedCirculant, fits_lattice, mean_stencil
+from .circulant import RenewedCirculant
 from .elimination import TooLargeError
 from .lanewise import Lanewise
+from .stencils import fits_lattice, mean_stencil
 
 # Assembling and factorising the common matrix costs about this many applications of the operator to one group.
 _COMMON_COST = 800
@@ -49,7 +50,8 @@ class Preconditioner:
         has_coarse_space = rows.components == 1 and rows.grid.dim > 1 and rows.grid.basis(rows.space).degree > 0
         # Whether complete, for each kind of own factors to try.
         self._kinds = [True] * choice.can_factorise + [False] * (has_coarse_space and not self._is_shared)
-        self._kinds *= choice.is_free
+        self._may_be_own = choice.is_free and not rows.is_split
+        self._kinds *= self._may_be_own
         # The step for which it was made.
         self.step = 0.0
         self._solver: MatrixSolver | None = None
@@ -80,9 +82,9 @@ class Preconditioner:
 
     @functools.cached_property
     def _own(self) -> RenewableSolver | None:
-        if self._choice.is_free and self._is_shared and fits_lattice(rows := self.tangent.rows):
+        if self._may_be_own and self._is_shared and fits_lattice(rows := self.tangent.rows):
             made_up = self.tangent.pattern()
-            if mean_stencil(made_up, rows)[1] and mean_stencil(self._mass, rows)[1]:
+            if mean_stencil(made_up, rows).is_uniform and mean_stencil(self._mass, rows).is_uniform:
                 return RenewedCirculant(self.tangent, self._mass, made_up)
         for is_complete in self._kinds:
             with contextlib.suppress(TooLargeError):
@@ -125,7 +127,7 @@ class Preconditioner:
         try:
             solver = self._choice.preconditioner(stiffness, may_average=self.may_average)
         except np.linalg.LinAlgError:  # a singular Jacobian
-            identity = self.tangent.rows.identity()[: stiffness.shape[0]]
+            identity = sparse.eye_array(*stiffness.shape, k=self.tangent.rows.numbering.first, format="csr")
             solver = self._choice.preconditioner(
                 identity * self.tangent.system.is_algebraic, may_average=self.may_average
             )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -30,16 +31,22 @@ class Factored(NamedTuple):
         return self.factors.solve(b[self.order])[self.order.argsort()]
 
 
-def as_petsc(matrix: sparse.csr_array) -> Any:
+def as_petsc(matrix: sparse.csr_array, comm: MPI.Comm = MPI.COMM_SELF, columns: int | None = None) -> Any:
+    """From this rank's rows. It owns as many columns, or `columns`."""
     matrix.sort_indices()
     csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+    sizes = (matrix.shape[0], None), (matrix.shape[0] if columns is None else columns, matrix.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def from_petsc(matrix: Any) -> sparse.csr_array:
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
 def on_the_diagonal(matrix: sparse.csr_array, smallest_pivot: float, *, is_banded: bool) -> Factored:
     order, own_ordering = np.arange(matrix.shape[0]), "NATURAL" if is_banded else "MMD_AT_PLUS_A"
     # On these matrices, AMD leaves a quarter fewer entries than SuperLU's own minimum degree.
-    if not is_banded and PETSc.Sys.hasExternalPackage("suitesparse"):
+    if not is_banded and PETSc.Sys.hasExternalPackage("amd"):
         graph = as_petsc(sparse.csr_array(abs(matrix) + abs(matrix.T)))
         order, own_ordering = graph.getOrdering("amd")[0].array.astype(int), "NATURAL"
         graph.destroy()

@@ -1,0 +1,79 @@
+"""Arrays whose rows are spread over ranks: sending rows to their owners, and sorting them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+# Each rank offers this many of its values for the choice of the ranks' ranges in a sort.
+_SAMPLES = 64
+
+
+def share_of(count: int, comm: MPI.Comm) -> slice:
+    """This rank's part of so many items, in equal and consecutive shares."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def sharers(numbers: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
+    """The ranks in whose shares these items lie."""
+    return ((numbers.astype(np.int64) + 1) * comm.size - 1) // count
+
+
+class Mail:
+    """Row i of an array is addressed to `ranks[i]`. All that it does is collective, and of any size."""
+
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
+        self._comm = comm
+        # The rows in the order in which they leave, and how many go to each rank and come from it.
+        self.order = ranks.argsort(kind="stable")
+        self.sent = np.bincount(ranks, minlength=comm.size)
+        self.received = np.empty_like(self.sent)
+        comm.Alltoall(self.sent, self.received)
+
+    def forth(self, rows: np.ndarray) -> np.ndarray:
+        """The rows for this rank, sender by sender."""
+        return self._exchanged(rows[self.order], self.sent, self.received)
+
+    def back(self, answers: np.ndarray) -> np.ndarray:
+        """From a row for each that was received to a row for each that was sent."""
+        returned = self._exchanged(answers, self.received, self.sent)
+        ordered = np.empty_like(returned)
+        ordered[self.order] = returned
+        return ordered
+
+    def _exchanged(self, rows: np.ndarray, outgoing: np.ndarray, incoming: np.ndarray) -> np.ndarray:
+        if self._comm.size == 1:
+            return rows
+        result = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        if size := rows.itemsize * math.prod(rows.shape[1:]):
+            # MPI counts in 32 bits, so it gets whole rows to count.
+            row = MPI.BYTE.Create_contiguous(size).Commit()
+            self._comm.Alltoallv([np.ascontiguousarray(rows), outgoing, row], [result, incoming, row])
+            row.Free()
+        return result
+
+
+def levels(comm: MPI.Comm, values: np.ndarray, tolerance: float = 0) -> tuple[np.ndarray, int]:
+    """Number all ranks' distinct values in their order, and count them. Those within the tolerance are taken as equal;
+    with a negative one, none are. Collective."""
+    if comm.size == 1:
+        return _levels(comm, values, tolerance)
+    own, places = np.unique(values, return_inverse=True) if tolerance >= 0 else (values, np.arange(len(values)))
+    offered = np.sort(np.concatenate(comm.allgather(np.sort(own)[:: len(own) // _SAMPLES + 1])))
+    mail = Mail(comm, offered[len(offered) * np.arange(1, comm.size) // comm.size].searchsorted(own))
+    numbers, count = _levels(comm, mail.forth(own), tolerance)
+    return mail.back(numbers)[places], count
+
+
+def _levels(comm: MPI.Comm, values: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
+    """For values that are all above those of the ranks before."""
+    order = values.argsort(kind="stable")
+    ordered = values[order]
+    before = [last for last in comm.allgather(ordered[-1:])[: comm.rank] if len(last)]
+    is_new = np.diff(ordered, prepend=before[-1] if before else ordered[:1]) > tolerance
+    is_new[:1] |= not before
+    counts, numbers = comm.allgather(int(is_new.sum())), np.empty(len(values), dtype=int)
+    numbers[order] = np.cumsum(is_new) + (sum(counts[: comm.rank]) - 1)
+    return numbers, sum(counts)
