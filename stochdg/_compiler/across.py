@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
+from .._mesh import small
 from .._mesh.cells import Basis
 from .block import Block
 from .codegen import KernelWriter
@@ -33,8 +35,9 @@ class AcrossWriter(KernelWriter):
     def _nodes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each basis and side, the cells' first nodes, and all their nodes counted from those."""
         listed = [self._integral.patch.nodes(space, side) for (_, side), space in self._index_slots.items()]
-        assert all(np.ptp(nodes, axis=1).max() < nodes.shape[1] for nodes in listed)
-        return [(first := nodes.min(axis=1), nodes - first[:, None]) for nodes in listed]
+        found = [(first := small.reduced(np.minimum, nodes), nodes - first[:, None]) for nodes in listed]
+        assert all(within.max() < within.shape[1] for _, within in found)
+        return found
 
     @functools.cached_property
     def _batches(self) -> tuple[np.ndarray, np.ndarray]:
@@ -42,25 +45,28 @@ class AcrossWriter(KernelWriter):
         patch, lanes = self._integral.patch, self._block.lanes
         kinds = np.arange(patch.size) // _RUN
         for _, within in self._nodes:
-            weights = np.random.default_rng(0).integers(2**63, size=within.shape[1], dtype=np.uint64)
-            found, orders = np.unique(within.astype(np.uint64) @ weights, return_inverse=True)
-            kinds = kinds * len(found) + orders
+            weights: Any = np.random.default_rng(0).integers(2**63, size=within.shape[1], dtype=np.uint64)
+            keys = sum(places.astype(np.uint64) * weights[node] for node, places in enumerate(within.T))
+            found = np.unique(keys)
+            kinds = kinds * len(found) + found.searchsorted(keys)
         order = kinds.argsort(kind="stable")
-        begins, ends = (np.searchsorted(kinds[order], kinds[order], side) for side in ("left", "right"))
-        firsts = np.flatnonzero((np.arange(patch.size) - begins) % lanes == 0)
-        real = np.minimum(ends[firsts] - firsts, lanes)
+        bounds = np.concatenate([[0], np.flatnonzero(np.diff(kinds[order])) + 1, [patch.size]])
+        counts = -(-np.diff(bounds) // lanes)
+        firsts = (bounds[:-1] - lanes * (np.cumsum(counts) - counts)).repeat(counts) + lanes * np.arange(counts.sum())
+        real = np.minimum(bounds[1:].repeat(counts) - firsts, lanes)
         return order[firsts[:, None] + np.minimum(np.arange(lanes), real[:, None] - 1)], real
 
     def index(self) -> np.ndarray:
         entities, real = self._batches
         columns = [real[:, None]]
         for first, within in self._nodes:
-            assert (within[entities] == within[entities[:, :1]]).all()
-            columns += [first[entities], within[entities[:, 0]]]
+            orders = within.take(entities, axis=0)
+            assert (orders == orders[:, :1]).all()
+            columns += [first.take(entities), orders[:, 0]]
         return np.concatenate(columns, axis=1, dtype=np.int32).copy("C")
 
     def _by_entity(self, own: np.ndarray) -> np.ndarray:
-        return own[self._batches[0]].transpose(0, 2, 1).reshape(len(self._batches[0]), -1)
+        return own.take(self._batches[0], axis=0).transpose(0, 2, 1).reshape(len(self._batches[0]), -1)
 
     def _offset(self, slot: tuple[Basis, int] | None) -> int:
         before = itertools.takewhile(lambda other: other != slot, self._index_slots)

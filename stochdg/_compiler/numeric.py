@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -36,6 +36,8 @@ _STAND_IN_DEGREE = {1: 10, 2: 6, 3: 4}
 
 def evaluate(roots: Sequence[Node], patch: Patch, values: Mapping[Any, np.ndarray]) -> list[np.ndarray]:
     """Arrays that broadcast to (entities, points)."""
+    if patch.alike and depends_on_shape_alone(roots):
+        return [patch.of_each(found) for found in evaluate(roots, patch.alike[0], values)]
     nodes = list(ordered(roots))
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     results: dict[Node, np.ndarray] = {}
@@ -51,6 +53,14 @@ def evaluate(roots: Sequence[Node], patch: Patch, values: Mapping[Any, np.ndarra
                 if not uses[arg]:
                     del results[arg]
     return [results[root].astype(float, copy=False) for root in roots]
+
+
+def depends_on_shape_alone(roots: Iterable[Node]) -> bool:
+    """Whether they are the same on cells or facets that differ by a translation."""
+    return not any(
+        node.op in ("field", "random") or (node.op == "geometry" and node.data[0] == "position")
+        for node in ordered(roots)
+    )
 
 
 def _leaf(node: Node, patch: Patch, values: Mapping[Any, np.ndarray]) -> Any:

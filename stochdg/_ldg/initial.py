@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from .._compiler.numeric import Sampler
 from .._mesh.cells import Basis, Points
@@ -28,8 +27,7 @@ class InitialValue:
         expression = resolution.initial(expression, degree if integration.degree else 5)
         if grid.is_cartesian:
             # The larger end is approached from inside, which matters for data that jump there.
-            thinnest = grid.comm.allreduce(np.ptp(grid.corners, axis=1).min(initial=np.inf), op=MPI.MIN)
-            line, self._line_projection = gauss_radau(self._basis, degree, 1 - grid.rounding / thinnest)
+            line, self._line_projection = gauss_radau(self._basis, degree, 1 - grid.rounding / grid.thinnest)
             points = Points.product([line] * grid.dim)
         else:
             points = cell_rule(grid.cell, degree)

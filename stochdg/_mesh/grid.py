@@ -8,6 +8,7 @@ random fields and stored files all use it, so they mean the same on any layout o
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -15,10 +16,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from .._base.mail import levels
 from .._base.parallel import shared_errors
-from . import internals
+from . import internals, small
 from .cells import Basis, reference_cell
 from .domains.arrays import NARROW_MESH, require_wide_enough
+from .domains.domain import is_as_described
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -56,23 +59,30 @@ class Grid:
         shape = self.basis(self.coordinate_space)
         nodes = self.coordinates[internals.cell_nodes(self.coordinate_space)[:, shape.permutations[0]]]
         self.corners = shape.table(self.cell.vertices).round(12) @ nodes
-        self.lower = self.reduce(self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
-        self.upper = self.reduce(self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+        lower, upper = (small.reduced(extreme, self.corners) for extreme in (np.minimum, np.maximum))
+        self.lower = self.reduce(np.array([along.min(initial=np.inf) for along in lower.T]), MPI.MIN)
+        self.upper = self.reduce(np.array([along.max(initial=-np.inf) for along in upper.T]), MPI.MAX)
         # Differences of coordinates are uncertain by this much.
         self.rounding = 16 * np.finfo(float).eps * max(abs(self.lower).max(), abs(self.upper).max())
-        thinnest = self.comm.allreduce(np.ptp(self.corners, axis=1).min(initial=np.inf), op=MPI.MIN)
+        # Each local cell's extent along the axes.
+        self.widths = upper - lower
+        self.thinnest: float = self.comm.allreduce(self.widths.min(initial=np.inf), op=MPI.MIN)
         # Points that are closer than this are taken as one.
-        self.tolerance = max(1e-7 * thinnest, 4 * self.rounding)
+        self.tolerance = max(1e-7 * self.thinnest, 4 * self.rounding)
         self.may_be_periodic = self.coordinate_space.ufl_element().family() in ("DQ", "Discontinuous Lagrange")
-        with shared_errors(self.comm):
-            if self.may_be_periodic:
-                require_wide_enough(self.vertices, self.corners)
-            self._require_proper_cells()
+        self.axis_ends = 2 ** np.arange(self.dim)[::-1] if self.cell.is_tensor else np.arange(1, self.dim + 1)
 
-        self._corner_order = self._rank_corners()
+        self._corner_orders, self._order_of_cell = self._rank_corners()
         self.frames = self.smallest_frames(np.arange(len(self.corners)))
-        self.is_affine, self.is_cartesian = self._classify(nodes, shape)
-        self.position, self.lattice = self._canonical_positions()
+        framed = self.framed(self.corners)
+        self.is_affine, self.is_cartesian = self._classify(nodes, framed, shape)
+        self.position, self.lattice = self._canonical_positions(small.reduced(np.add, framed) / framed.shape[1])
+        # The corners of every cell, from its first and in its canonical frame, if they are the same in all.
+        self.common_shape = self._common_shape(framed - framed[:, :1]) if self.is_affine else None
+        with shared_errors(self.comm):
+            if self.may_be_periodic and not is_as_described(mesh):
+                require_wide_enough(self.vertices, self.corners)
+            self._require_proper_cells(slice(None if self.common_shape is None else 1))
 
     def reduce(self, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
         if self.comm.size == 1:
@@ -104,8 +114,10 @@ class Grid:
     def nodes(self, space: Any, cells: np.ndarray | None = None, frames: np.ndarray | None = None) -> np.ndarray:
         """The local node numbers of cells seen from frames; by default, all cells in their canonical frames."""
         cells = np.arange(len(self.corners)) if cells is None else cells
-        frames = self.frames[cells] if frames is None else frames
-        return internals.cell_nodes(space)[cells[:, None], self.basis(space).permutations[frames]]
+        frames, nodes = self.frames[cells] if frames is None else frames, internals.cell_nodes(space)
+        places = self.basis(space).permutations.astype(np.intp).take(frames, axis=0)
+        places += cells.astype(np.intp)[:, None] * nodes.shape[1]
+        return nodes.take(places)
 
     def gather(self, by_cell: np.ndarray) -> np.ndarray:
         """From a row for each local cell to a row for every cell, in canonical order, on all ranks."""
@@ -151,10 +163,17 @@ class Grid:
 
     def smallest_frames(self, cells: np.ndarray, facets: np.ndarray | None = None) -> np.ndarray:
         """The frames that list the corners in the smallest order; if given, with `facets` first."""
-        order = self._corner_order[cells]
+        # Few orders of the corners occur, so each is looked at once.
+        keys = self._order_of_cell.take(cells) * len(self.cell.facets) + (0 if facets is None else facets)
+        orders = np.repeat(self._corner_orders, len(self.cell.facets), axis=0)
+        return self._smallest_frames(
+            orders, None if facets is None else np.arange(len(orders)) % len(self.cell.facets)
+        ).take(keys)
+
+    def _smallest_frames(self, order: np.ndarray, facets: np.ndarray | None) -> np.ndarray:
         count = order.shape[1]
         place_values = count ** np.arange(count)[::-1]
-        best, best_key = np.zeros(len(cells), dtype=np.uint8), np.full(len(cells), count**count)
+        best, best_key = np.zeros(len(order), dtype=np.uint8), np.full(len(order), count**count)
         for frame, corners in enumerate(self.cell.frames):
             key = order[:, corners] @ place_values
             better = (key < best_key) & (True if facets is None else facets == self.first_facets[frame])
@@ -169,68 +188,72 @@ class Grid:
 
     def framed(self, by_corner: np.ndarray) -> np.ndarray:
         """Reorder an array (local cells, corners, ...) into the canonical frames."""
-        return by_corner[np.arange(len(by_corner))[:, None], self.cell.frames[self.frames]]
+        places = self.cell.frames.take(self.frames, axis=0) + np.arange(len(by_corner))[:, None] * by_corner.shape[1]
+        return by_corner.reshape(-1, *by_corner.shape[2:]).take(places, axis=0)
 
     @functools.cached_property
     def diameters(self) -> np.ndarray:
-        return functools.reduce(
-            np.maximum,
-            (
-                np.linalg.norm(self.corners - self.corners[:, [i]], axis=2).max(axis=1)
-                for i in range(len(self.cell.vertices))
-            ),
-        )
+        corners = self.corners if self.common_shape is None else self.common_shape[None]
+        pairs = itertools.combinations(corners.swapaxes(0, 1), 2)
+        squares = functools.reduce(np.maximum, (np.einsum("cd,cd->c", a - b, a - b) for a, b in pairs))
+        return np.broadcast_to(np.sqrt(squares), len(self.corners))
 
     @functools.cached_property
     def is_closed(self) -> bool:
         """Whether the mesh has no boundary. Collective."""
         return not self.comm.allreduce(internals.facets(self.mesh, "exterior_facet")[2])
 
-    def _require_proper_cells(self) -> None:
-        linear = self.basis(self.vertex_space)
+    def _require_proper_cells(self, cells: slice) -> None:
+        linear, corners = self.basis(self.vertex_space), self.corners[cells]
         slopes = np.stack([linear.table(self.cell.vertices, tuple(row)) for row in np.eye(self.dim, dtype=int)], axis=1)
-        nodes = self.corners[:, linear.permutations[0]]
-        determinants = np.stack([np.linalg.det(slope @ nodes) for slope in slopes], axis=1)
-        oriented = determinants * np.sign(determinants.sum(axis=1, keepdims=True))
-        size = self.rounding * np.ptp(self.corners, axis=1).max(axis=1, initial=0) ** (self.dim - 1)
-        bad = ~((oriented.min(axis=1) > -1e-9 * oriented.max(axis=1)) & (oriented.max(axis=1) > size))
+        nodes = corners[:, linear.permutations[0]]
+        determinants = np.array(
+            [small.determinant(slope @ nodes) for slope in slopes[: None if self.cell.is_tensor else 1]]
+        )
+        oriented = determinants * np.sign(determinants.sum(axis=0))
+        size = self.rounding * small.reduced(np.maximum, self.widths[cells]) ** (self.dim - 1)
+        bad = ~((oriented.min(axis=0) > -1e-9 * oriented.max(axis=0)) & (oriented.max(axis=0) > size))
         if bad.any():
-            corners = self.corners[bad][0].tolist()
-            raise ValueError(f"the mesh has a flat or non-convex cell, at {corners}. If it is periodic: {NARROW_MESH}")
+            place = corners[bad][0].tolist()
+            raise ValueError(f"the mesh has a flat or non-convex cell, at {place}. If it is periodic: {NARROW_MESH}")
 
-    def _rank_corners(self) -> np.ndarray:
-        """Each corner's place in the lexicographic order of its cell's corners."""
+    def _rank_corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each corner's place in the lexicographic order of its cell's: the rows that occur, and each cell's row."""
         count = self.corners.shape[1]
-        keys = np.zeros(self.corners.shape[:2], dtype=np.int16)
-        for axis in range(self.dim):
-            along = self.corners[:, :, axis]
-            keys = keys * count + (along[:, None, :] < along[:, :, None] - self.tolerance).sum(axis=2, dtype=np.int16)
-        return keys.argsort(axis=1).argsort(axis=1).astype(np.uint8)
+        keys = np.zeros((count, len(self.corners)), dtype=np.int16)
+        for along in np.ascontiguousarray(self.corners.T):
+            keys *= count
+            for other in along + self.tolerance:
+                keys += other < along
+        places = np.zeros(keys.shape, dtype=np.uint8)
+        for corner, other in enumerate(keys):
+            places += (other < keys) | ((other == keys) & (corner < np.arange(count)[:, None]))
+        _, first, kinds = np.unique(count ** np.arange(count) @ places, return_index=True, return_inverse=True)
+        return places.T[first], kinds.astype(np.int32)
 
-    def _classify(self, nodes: np.ndarray, shape: Basis) -> tuple[bool, bool]:
-        axis_ends = 2 ** np.arange(self.dim)[::-1] if self.cell.is_tensor else np.arange(1, self.dim + 1)
-        edges = self.corners[:, axis_ends] - self.corners[:, :1]
+    def _classify(self, nodes: np.ndarray, framed: np.ndarray, shape: Basis) -> tuple[bool, bool]:
+        edges = self.corners[:, self.axis_ends] - self.corners[:, :1]
         bend = abs(self.corners[:, :1] + shape.nodes @ edges - nodes).max(initial=0)
         is_affine = self.comm.allreduce(bend <= 4 * self.rounding, op=MPI.LAND)
-        framed = self.framed(self.corners)
-        skew = abs((framed[:, axis_ends] - framed[:, :1]) * (1 - np.eye(self.dim))).max(initial=0)
+        skew = abs((framed[:, self.axis_ends] - framed[:, :1]) * (1 - np.eye(self.dim))).max(initial=0)
         is_aligned = self.comm.allreduce(max(skew, bend) <= self.tolerance, op=MPI.LAND)
         return bool(is_affine), bool(is_aligned and self.cell.is_tensor)
 
-    def _canonical_positions(self) -> tuple[np.ndarray, tuple[int, ...] | None]:
+    def _common_shape(self, shapes: np.ndarray) -> np.ndarray | None:
+        first = np.concatenate(self.comm.allgather(shapes[:1]))[0]
+        deviations = shapes - first
+        if self.comm.allreduce(not abs(deviations).max(initial=0) <= self.rounding):
+            return None
+        mean = first + self.reduce(deviations[: self.owned].sum(axis=0)) / self.total
+        return np.where(abs(mean) <= self.rounding, 0, mean)
+
+    def _canonical_positions(self, centres: np.ndarray) -> tuple[np.ndarray, tuple[int, ...] | None]:
         """Each local cell's canonical number, and the shape of the lattice if the cells form one."""
-        pieces = self.comm.allgather(self.framed(self.corners)[: self.owned].mean(axis=1))
-        columns = [_levels(along, self.tolerance) for along in np.concatenate(pieces).T]
-        positions = np.lexsort(columns[::-1]).argsort()
-        first = sum(map(len, pieces[: self.comm.rank]))
-        shape = tuple(int(column.max()) + 1 for column in columns)
-        lattice = shape if self.is_cartesian and math.prod(shape) == self.total else None
-        return self.with_ghosts(positions[first : first + self.owned]), lattice
-
-
-def _levels(values: np.ndarray, tolerance: float) -> np.ndarray:
-    """Number the distinct values, taking those within the tolerance as equal."""
-    order = values.argsort()
-    levels = np.zeros(len(values), dtype=int)
-    levels[order[1:]] = np.cumsum(np.diff(values[order]) > tolerance)
-    return levels
+        keys, shape = np.zeros(self.owned, dtype=int), []
+        for axis, along in enumerate(centres[: self.owned].T):
+            numbers, count = levels(self.comm, along, self.tolerance)
+            # Three such numbers may not fit in one integer.
+            keys = (levels(self.comm, keys)[0] if axis == 2 else keys) * count + numbers
+            shape.append(count)
+        lattice = tuple(shape) if self.is_cartesian and math.prod(shape) == self.total else None
+        return self.with_ghosts(levels(self.comm, keys, -1)[0]), lattice

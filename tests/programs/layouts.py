@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 from coupled import CASES
@@ -12,6 +13,7 @@ from ufl import dS, ds, dx, jump, sin
 
 import stochdg as sd
 from stochdg import paper
+from stochdg._engines.batched.solvers import choice
 
 file, ranks_per_path, *wanted = sys.argv[1:]
 LAYOUT = {"ranks_per_path": int(ranks_per_path), "seed": 3}
@@ -36,6 +38,28 @@ def periodic():
         *statistics(paper.cubic_flux(modes=3), sd.PeriodicBox(9), 2, 0.1, 5, 2),
         *statistics(paper.burgers_1d(), sd.PeriodicBox(9), 1, 0.1, 5, 1),
     ]
+
+
+def solvers():
+    """Each solver of a split mesh, for a lone path and for a block with several groups."""
+    found, tetrahedra = [], sd.Box(5, 3, simplex=True, periodic="x")
+    for domain, degree, step, method in [
+        (sd.PeriodicBox((70, 61)), 1, 0.01, "fft"),
+        (sd.PeriodicBox((3, 7, 5)), 2, 0.1, "fft"),
+        (sd.Box(8, 2), 2, 1e-9, "chebyshev"),
+        (sd.Box(7, 2, simplex=True), 2, 0.1, "factorised"),
+        (tetrahedra, 1, 0.1, "multigrid"),
+        (sd.Box(20, 2), 0, 0.1, "multigrid"),
+    ]:
+        equation = sd.Equation(lambda s: sin(sum(s.x)), 1, source=lambda s: sin(s.x[1]), noise=lambda s: s.u)
+        limits = {"_MOST_FACTORISED": {2: 90, 3: 90}, "_MOST_ON_TETRAHEDRA": 0} if method == "multigrid" else {}
+        with mock.patch.dict(vars(choice), limits), mock.patch.object(choice, "PetscSolver", None):
+            stepper = sd.Stepper(equation, domain, degree, **LAYOUT)
+            u = stepper.advance(step)
+            assert stepper._simulation._scheme._solve.stages[0].solve.method == method
+            found.append(stepper._problem.grid.to_canonical(u.function_space(), u.dat.data_ro_with_halos))
+            found += statistics(equation, domain, degree, 8 * step, 8, 19)
+    return found
 
 
 def deterministic():

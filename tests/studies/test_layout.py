@@ -18,15 +18,15 @@ SPLIT_MESH = [
 ]
 QUICK = {
     (2, 1): ["periodic", "failing", "studies", "schemes"],
-    (3, 3): ["periodic", "noises", "limited", "systems"],
+    (3, 3): ["periodic", "solvers", "noises", "limited", "systems"],
     (4, 2): ["periodic", "deterministic", "own_mesh", "rough_data", "one_rank_alone"],
 }
 ALL = {
     (2, 1): WHOLE_PATHS,
     (3, 1): ["periodic", "own_mesh", "reference"],
-    (2, 2): ["periodic", "unstructured", "reference", "systems"],
+    (2, 2): ["periodic", "solvers", "unstructured", "reference", "systems"],
     (3, 3): ["periodic", "unstructured", "noises", "limited", "systems", "schemes"],
-    (4, 4): ["unstructured"],
+    (4, 4): ["unstructured", "solvers"],
     (4, 2): [case for case in SPLIT_MESH if case not in ("unstructured", "systems")],
 }
 

@@ -124,6 +124,20 @@ class Condensed:
         """The linear part of an affine operator, as (owned rows, global columns)."""
         return self._condensed(self._present)
 
+    def sample(self) -> tuple[sparse.csr_array, np.ndarray] | None:
+        """On a large periodic lattice where all cells have the same rows: the matrix with a few of those, and which
+        owned cells have them. Collective."""
+        grid, reach = self.rows.grid, len(self.system.forms)
+        if grid.lattice is None or grid.common_shape is None or grid.total < 32 * (2 * reach + 1) ** grid.dim:
+            return None
+        if not grid.is_closed or grid.comm.allreduce(not all(one.is_homogeneous for one in self._present)):
+            return None
+        # Around the corner of the box, where facets have their sides both ways round.
+        along = zip(np.unravel_index(grid.position, grid.lattice), grid.lattice, strict=True)
+        distances = functools.reduce(np.maximum, (np.minimum(places, count - places) for places, count in along))
+        near = [functools.partial(one, distances <= reach) for one in self._present]
+        return self._condensed(near), np.flatnonzero(distances[: grid.owned] <= 1)
+
     def pattern(self) -> sparse.csr_array:
         """The same with made-up coefficients, so that it has all the entries that it can ever have."""
         return self._condensed(self._assemblers(is_made_up=True))

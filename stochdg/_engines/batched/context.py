@@ -6,7 +6,7 @@ import copy
 import functools
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,14 +15,32 @@ from ..._base import native
 from ..._compiler.block import Block
 from ..._compiler.graph import Varies
 from ..._compiler.inputs import Inputs, is_constant, is_lasting, symbols_in
-from ..._compiler.integrals import FormLowering, Integral, split_linear, without
+from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
+from ..._compiler.numeric import depends_on_shape_alone
 from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
+from .assembly import assemble_matrices
 from .kernels import Kernels
-from .matrices import SPARSE, assemble_matrices, block_inverse, clearing, multiplication, pruned
+from .matrices import SPARSE, block_inverse, clearing, multiplication, pruned
 from .rows import Rows
 
 Watch = Callable[[Collection[Any], Callable[[], None]], None]
+
+
+class Matrices(NamedTuple):
+    parts: list[LinearPart]
+    inputs: Inputs
+    rows: Rows
+
+    def __call__(self, near: np.ndarray | None = None) -> dict[Any, sparse.csr_array]:
+        self.inputs.refresh()
+        return assemble_matrices(self.parts, self.inputs.values, self.rows, near)
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether nothing but their shapes tells this rank's cells apart."""
+        used = (part for part in self.parts if part.factors)
+        return all(part.patch.is_everywhere and depends_on_shape_alone(part.factors.values()) for part in used)
 
 
 class Context:
@@ -96,9 +114,7 @@ class Context:
         self.watch([form], kernels.refresh)
         return kernels
 
-    def matrices(
-        self, form: Any, fields: Collection[Any], rows: Rows, *, is_made_up: bool = False
-    ) -> Callable[[], dict[Any, sparse.csr_array]]:
+    def matrices(self, form: Any, fields: Collection[Any], rows: Rows, *, is_made_up: bool = False) -> Matrices:
         """For a form that is linear in `fields`. Its other symbols are read from Firedrake at each call.
 
         If `is_made_up`, those that change during a run are given random values instead.
@@ -106,12 +122,7 @@ class Context:
         integrals, inputs = self.lower(form, self.varying if is_made_up else dict.fromkeys(fields, Varies.WITH_PATH))
         split = split_linear(integrals, fields, may_vary=is_made_up)
         assert split is not None
-
-        def assemble() -> dict[Any, sparse.csr_array]:
-            inputs.refresh()
-            return assemble_matrices(split[0], inputs.values, rows)
-
-        return assemble
+        return Matrices(split[0], inputs, rows)
 
     def mass(self, field: Any, form: Any) -> sparse.csr_array:
         rows = self.rows(field)

@@ -11,9 +11,10 @@ from scipy import sparse
 
 from ..._compiler.integrals import held_in, split_fixed
 from ..._compiler.systems import ImplicitSystem
+from .assembly import assemble_matrices
 from .context import Context
 from .kernels import Kernels
-from .matrices import assemble_matrices, multiplication, pruned
+from .matrices import multiplication, pruned
 
 
 class Link:

@@ -52,7 +52,7 @@ class FourierExpansion(NodalExpansion):
         significant = wavenumbers[
             ascending[np.searchsorted(eigenvalues[ascending].cumsum(), 0.999 * eigenvalues.sum())]
         ]
-        width = grid.comm.allreduce(np.ptp(grid.corners, axis=1).max(initial=0), op=max)
+        width = grid.comm.allreduce(grid.widths.max(initial=0), op=max)
         self._choose_space(min(math.ceil(significant * width / 2) + 2, HIGHEST_MODE_DEGREE[grid.dim]), integration)
         self.maps = self._on_lattice(self.space) if grid.lattice else self._at_scattered_nodes()
 

@@ -9,9 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..._base import arguments
+from ..._base.mail import share_of
+from .. import internals
 from .arrays import NARROW_MESH, MeshArrays, unit_cube
+from .building import Part, mesh_of, with_corners
 from .domain import Domain
 
 _SIDES = ("left", "right", "bottom", "top", "back", "front")
@@ -107,12 +111,50 @@ class Box(Domain):
         identity = numbers.copy()
         for axis in np.flatnonzero(self.periodic):
             np.moveaxis(identity, axis, 0)[-1] = np.moveaxis(identity, axis, 0)[0]
-        sides = {
-            tag: _lattice_cells(np.take(numbers, tag % 2 - 1, axis=(tag - 1) // 2), self.simplex)
-            for tag in self.tags.values()
-        }
+        sides = self._sides(numbers, [range(count) for count in self.cells])
         points = np.stack([axis.ravel() for axis in axes], axis=1)
         return MeshArrays(points, _lattice_cells(numbers, self.simplex), identity.ravel(), sides)
+
+    def _sides(self, numbers: np.ndarray, spans: list[range]) -> dict[int, np.ndarray]:
+        """The tagged facets of a block of cells, whose points have these numbers."""
+        ends = [is_end for span, n in zip(spans, self.cells, strict=True) for is_end in (0 in span, n - 1 in span)]
+        return {
+            tag: _lattice_cells(np.take(numbers, tag % 2 - 1, axis=(tag - 1) // 2), self.simplex)
+            for tag in self.tags.values()
+            if ends[tag - 1]
+        }
+
+    def _built(self, comm: MPI.Comm) -> Any:
+        """No rank holds more than its own block of the cells."""
+        if comm.size > 1 and math.prod(self.cells) < 4 * comm.size:
+            return super()._built(comm)
+        nodes, spans = [self._nodes(axis) for axis in range(self.dim)], self._block(comm)
+        shape = [count + (not is_periodic) for count, is_periodic in zip(self.cells, self.periodic, strict=True)]
+        along = np.ix_(*(np.arange(span.start, span.stop + 1) for span in spans))
+        numbers, count = np.ravel_multi_index(along, shape, mode="wrap"), math.prod(shape)
+        own = np.unravel_index(np.arange(*share_of(count, comm).indices(count)), shape)
+        points = np.column_stack([line[places] for line, places in zip(nodes, own, strict=True)])
+        part = Part(_lattice_cells(numbers, self.simplex), count, points, self._sides(numbers, spans), {})
+        mesh = mesh_of(part, comm, repartitions=False)
+        if not any(self.periodic):
+            return mesh
+        corners = internals.node_values(mesh.coordinates)[internals.cell_nodes(mesh.coordinates.function_space())]
+        for axis in np.flatnonzero(self.periodic):
+            ends, line = corners[:, :, axis], nodes[axis]
+            ends[(ends == line[0]) & (ends.max(axis=1, keepdims=True) > line[1])] = line[-1]
+        return with_corners(mesh, corners)
+
+    def _block(self, comm: MPI.Comm) -> list[range]:
+        """This rank's cells in each direction: slabs if the FFT can use them and they are thick, or else by halving."""
+        spans, ranks = [range(count) for count in self.cells], range(comm.size)
+        if all(self.periodic) and not self.simplex and self.cells[0] >= 4 * comm.size:
+            return [spans[0][share_of(self.cells[0], comm)], *spans[1:]]
+        while (half := len(ranks) // 2) > 0:
+            axis = int(np.argmax([len(span) for span in spans]))
+            cut = round(len(spans[axis]) * half / len(ranks))
+            is_first = comm.rank in ranks[:half]
+            spans[axis], ranks = (spans[axis][:cut], ranks[:half]) if is_first else (spans[axis][cut:], ranks[half:])
+        return spans
 
 
 class PeriodicBox(Box):

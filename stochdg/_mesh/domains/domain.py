@@ -43,6 +43,14 @@ def tag_names(mesh: Any) -> Names:
     return _tag_names.get(mesh.topology, Names({}, {}))
 
 
+def is_as_described(mesh: Any) -> bool:
+    """Whether a `Domain` has built it, and so checked its cells' neighbours, and it has not been moved since."""
+    cache = _caches.get(comm_number(mesh.comm), {})  # type: ignore[var-annotated]
+    return any(
+        mesh is built and np.array_equal(mesh.coordinates.dat.data_ro, kept) for built, kept, _ in cache.values()
+    )
+
+
 class Domain(abc.ABC):
     """A description of a mesh."""
 

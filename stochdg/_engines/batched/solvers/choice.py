@@ -56,6 +56,26 @@ class SolverChoice:
         # Whether the package's own solvers may be used.
         self.is_free = not options
 
+    @property
+    def may_transform(self) -> bool:
+        return self.is_free and fits_lattice(self._rows)
+
+    def from_sample(self, stiffness: sparse.csr_array, cells: np.ndarray) -> MatrixSolver | None:
+        """The FFT, if `exact` would choose it for a matrix whose rows are all like those of these cells."""
+        rows, listed = self._rows, self._rows.of_cells[cells].ravel()
+        is_listed = np.zeros(rows.owned, dtype=bool)
+        is_listed[listed] = True
+        stiffness.data *= is_listed.repeat(np.diff(stiffness.indptr))
+        stiffness.eliminate_zeros()
+        entries = rows.comm.allreduce(stiffness.nnz) / rows.comm.allreduce(len(listed))
+        is_cheaper = polynomial.iterations_needed(self._radius(stiffness)) * (entries + 2) < circulant.transform_cost(
+            rows
+        )
+        if (not entries or is_cheaper) and not self._floating:
+            return None
+        stencil = mean_stencil(self._mass + stiffness, rows, cells)
+        return circulant.Circulant(stencil, rows, self._block, self._floating) if stencil.is_uniform else None
+
     def exact(self, stiffness: sparse.csr_array) -> MatrixSolver:
         """A solver for mass + stiffness, to rounding. The choice does not depend on the number of paths."""
         rows, block = self._rows, self._block

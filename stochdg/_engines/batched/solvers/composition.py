@@ -14,10 +14,11 @@ from scipy import sparse
 
 from ...._base import native
 from ...._compiler.integrals import split_linear
+from ..assembly import assemble_matrices
 from ..condensation import Condensed
 from ..kernels import Kernels
 from ..links import Link, from_unknown, summed
-from ..matrices import SPARSE, assemble_matrices, clearing, multiplication
+from ..matrices import SPARSE, clearing, multiplication
 from .colours import LANEWISE, colouring
 from .faces import FaceBasis
 

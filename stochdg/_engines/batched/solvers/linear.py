@@ -25,14 +25,21 @@ class LinearSolver:
         self._step = context.vector(condensed.system.step)
         self._capacity = 1
         self._matrix: sparse.csr_array | None = None
+        self._cells: np.ndarray | None = None
         self._solvers: dict[float, tuple[MatrixSolver, dict[int, Callable[[], Any]]]] = {}
         self.method = ""
         _ = condensed.at_zero  # compiled now, so that a form that cannot be is known before the run
         context.watch(condensed.system.forms, self._check_matrix)
 
+    def _assemble(self) -> None:
+        """Only a few rows, if the FFT can do with those."""
+        sample = self._condensed.sample() if self._choice.may_transform else None
+        self._matrix, self._cells = sample or (self._condensed.matrix(), None)
+
     def _check_matrix(self) -> None:
         """New boundary values leave the matrix alone, and then the solvers stay."""
-        old, self._matrix = self._matrix, self._condensed.matrix()
+        old = self._matrix
+        self._assemble()
         if self._condensed.rows.comm.allreduce(old is None or (old != self._matrix).nnz):
             self._solvers.clear()
 
@@ -60,11 +67,16 @@ class LinearSolver:
 
     def _add_solver(self, step: float) -> tuple[MatrixSolver, dict[int, Callable[[], Any]]]:
         if self._matrix is None:
-            self._matrix = self._condensed.matrix()
+            self._assemble()
+        assert self._matrix is not None
         if len(self._solvers) >= self._capacity:
             # Each block of paths goes through the steps in the same order, so the oldest are worth the most.
             self._solvers.popitem()
-        solver = self._choice.exact(-step * self._matrix)
+        solver = None if self._cells is None else self._choice.from_sample(-step * self._matrix, self._cells)
+        if solver is None:
+            if self._cells is not None:
+                self._matrix, self._cells = self._condensed.matrix(), None
+            solver = self._choice.exact(-step * self._matrix)
         self.method, self._capacity = solver.name, max(1, _KEPT_VALUES // solver.size)
         self._solvers[step] = solver, {}
         return self._solvers[step]
