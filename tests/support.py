@@ -12,6 +12,7 @@ import pytest
 from ufl import dx
 
 import stochdg as sd
+from stochdg._mesh.grid import grid_of
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -49,6 +50,14 @@ def measured(domain, engine="auto", **measures):
 def nodal(result, quantity=None):
     """A result's values at the nodes, in an order that no numbering or partition changes."""
     return result._array(quantity)
+
+
+def canonical(function):
+    """The same for a discontinuous Function, on all ranks."""
+    grid = grid_of(function.function_space().mesh())
+    return grid.share.joined(
+        grid.to_share(function.dat.data_ro_with_halos[grid.nodes(function.function_space())])
+    ).ravel()
 
 
 def by_field(result, quantity=None):

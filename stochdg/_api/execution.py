@@ -15,9 +15,9 @@ import numpy as np
 from .. import __version__
 from .._base import arguments
 from .._base.errors import OutputError
-from .._base.parallel import on_root
 from .._equation.system import Lone
 from .._output.folder import Folder
+from .._output.stored import Stored
 from .._studies import driver, identity
 from .._studies.driving import Driving
 from .._studies.layout import Layout
@@ -39,14 +39,14 @@ class Execution:
     def __init__(self, layout: Layout, output: Any, checkpoint_seconds: Any, show_progress: bool | None) -> None:
         self.layout, self._show_progress = layout, show_progress
         self._seconds = arguments.real("checkpoint_seconds", checkpoint_seconds, 0)
-        self._folder = None if output is None else Folder(output)
-        self._stored: Record | None = None
+        self._folder = None if output is None else Folder(output, layout)
+        self._stored: Stored | None = None
 
     def __enter__(self) -> Execution:
         if self._folder is not None:
-            on_root(self.layout.world, self._folder.lock)
+            self._folder.lock()
             try:
-                self._stored = on_root(self.layout.world, self._folder.read)
+                self._stored = self._folder.read()
             except BaseException:
                 self._folder.unlock()
                 raise
@@ -61,7 +61,7 @@ class Execution:
     def driving(self, seed: Any, increments: Any, brownian: Any) -> Driving:
         """A run that left its seed to chance resumes with the one that it drew."""
         if seed is None and increments is None and self._stored is not None:
-            seed = self._stored.settings["seed"]
+            seed = self._stored.header.settings["seed"]
         driving = Driving.read(seed, increments, brownian, self.layout.world)
         self.layout.require_agreement(seed=driving.seed, brownian=brownian)
         return driving
@@ -87,7 +87,7 @@ class Execution:
 
     def stored_steps(self, tolerance: float) -> int | None:
         """A run that has chosen its steps resumes with them."""
-        settings = self._stored.settings if self._stored else {}
+        settings = self._stored.header.settings if self._stored else {}
         return settings["steps"] if settings.get("tolerance") == tolerance else None
 
     def run(
@@ -99,14 +99,14 @@ class Execution:
         retries: Retries | None = None,
     ) -> Record:
         """`marks` gives what identifies the problem, beyond the task's equations, meshes and time levels."""
-        checkpoints = None
+        checkpoints, record.extents = None, [level.simulation.problem.extent for level in task.levels]
         if (folder := self._folder) is not None:
             record.identity = self._identity(task, record, driving) | marks()
             if self._stored is not None:
                 record.progress = self._resumed(self._stored, record, driving, folder)
 
             def save(progress: Progress) -> None:
-                on_root(self.layout.world, lambda: folder.write(dataclasses.replace(record, progress=progress)))
+                folder.write(dataclasses.replace(record, progress=progress))
 
             checkpoints = driver.Checkpoints(save, self._seconds)
         run = retries.run if retries else functools.partial(driver.run, task)
@@ -130,7 +130,8 @@ class Execution:
             "seed or increments": _noise_mark(driving, record.progress.paths),
         }
 
-    def _resumed(self, stored: Record, record: Record, driving: Driving, folder: Folder) -> Progress:
+    def _resumed(self, file: Stored, record: Record, driving: Driving, folder: Folder) -> Progress:
+        stored = file.header
         held, wanted = stored.progress.paths, record.progress.paths
         comparable = record.identity | {"seed or increments": _noise_mark(driving, held)}
         different = self.layout.world.bcast(identity.differences(stored.identity, comparable))
@@ -146,10 +147,7 @@ class Execution:
             )
         if stored.progress.is_finished and wanted == held:
             record.settings = stored.settings
-        if not stored.progress.moments.count.any():
-            # Format version 1 kept less of the variance, but nothing is lost before a path has been counted.
-            stored.progress.moments = record.progress.moments
-        return stored.progress.extended(wanted)
+        return file.progress(record).extended(wanted)
 
 
 def _noise_mark(driving: Driving, paths: int) -> identity.Mark:

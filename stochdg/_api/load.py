@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from mpi4py import MPI
+
 from .._base.errors import OutputError, PathError
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
 from .._output.folder import Folder
 from .._output.results import EnsembleResult, PathResult
+from .._studies.memory import has_room
 
 
 def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult:
@@ -17,16 +20,22 @@ def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult:
     folder = Folder(output)
     if folder.path.name == "run.h5":
         folder = Folder(folder.path.parent)
-    record = folder.read()
-    if record is None:
+    stored = folder.read()
+    if stored is None:
         raise FileNotFoundError(f"{folder.path} holds no stored run: there is no run.h5 in it")
-    progress = record.progress
+    progress = stored.header.progress
     if not progress.is_finished:
         done = progress.paths - len(progress.waiting) - sum(len(batch.paths) for batch in progress.under_way)
         raise OutputError(
             f"the run in {folder.path} is unfinished, with {done} of {progress.paths} paths done. "
             "Run the same call again to resume it."
         )
+    if not has_room(size := stored.bytes_of_fields, MPI.COMM_SELF):
+        raise MemoryError(
+            f"the fields in {folder.path} take {size / 1e9:.3g} GB, which this rank has no room for. Run the same call "
+            "again with the mesh split over more machines, which only reads them; or read parts with h5py or xarray."
+        )
+    record = stored.whole()
     if record.kind == "convergence":
         return ConvergenceResult(record, writes_files=True)
     if record.kind == "ensemble":

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._base.errors import PathError
+from .._base.errors import FallbackWarning, PathError, warn
 from .._equation.equation import Equation
 from .._equation.system import System, as_system
 from .._ldg.limiters.base import Limiters
@@ -21,7 +21,7 @@ from .._output.files import FileName
 from .._output.results import EnsembleResult, PathResult
 from .._studies import identity, pilot
 from .._studies.layout import Layout, checked_domain
-from .._studies.memory import require_memory
+from .._studies.memory import has_room, require_memory
 from .._studies.method import Method
 from .._studies.problem import Problem, warn_of_instability
 from .._studies.record import Record
@@ -261,4 +261,17 @@ def _sample(request: _Request, execution: Execution, paths: int | None, first_pa
         kind = "solve" if paths is None else "ensemble"
         progress = task.fresh(count, None if paths is None else space.to_squared)
         record = Record(kind, settings, {}, progress, [timeline.times], timeline.times[saved], space)
-        return execution.run(task, record, driving, marks, retries), problem.grid
+        return _whole_if_it_fits(execution.run(task, record, driving, marks, retries), layout), problem.grid
+
+
+def _whole_if_it_fits(record: Record, layout: Layout) -> Record:
+    if layout.within.size == 1:
+        return record
+    if has_room(size := record.bytes_of_fields, layout.world):
+        return record.joined()
+    warn(
+        f"the result's fields take {size / 1e9:.3g} GB, which no rank has room for, so they stay split. All ranks must "
+        "ask together for its Functions, values, pictures and files.",
+        FallbackWarning,
+    )
+    return record

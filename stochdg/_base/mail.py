@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -21,6 +24,41 @@ def sharers(numbers: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
     return ((numbers.astype(np.int64) + 1) * comm.size - 1) // count
 
 
+class Share(NamedTuple):
+    """This rank's part of `total` items."""
+
+    comm: MPI.Comm
+    total: int
+
+    @property
+    def own(self) -> slice:
+        return share_of(self.total, self.comm)
+
+    @property
+    def size(self) -> int:
+        return self.own.stop - self.own.start
+
+    def joined(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """From a row for each of its items to a row for every item. Collective."""
+        if self.comm.size == 1 and out is None:
+            return rows
+        out = np.empty((self.total, *rows.shape[1:]), dtype=rows.dtype) if out is None else out
+        counts = np.diff(self.total * np.arange(self.comm.size + 1) // self.comm.size)
+        with _row_type(rows) as row:
+            self.comm.Allgatherv([np.ascontiguousarray(rows), len(rows), row], [out, counts, row])
+        return out
+
+
+@contextlib.contextmanager
+def _row_type(rows: np.ndarray) -> Iterator[MPI.Datatype]:
+    """MPI counts in 32 bits, so it gets whole rows to count."""
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    try:
+        yield row
+    finally:
+        row.Free()
+
+
 class Mail:
     """Row i of an array is addressed to `ranks[i]`. All that it does is collective, and of any size."""
 
@@ -34,24 +72,23 @@ class Mail:
 
     def forth(self, rows: np.ndarray) -> np.ndarray:
         """The rows for this rank, sender by sender."""
-        return self._exchanged(rows[self.order], self.sent, self.received)
+        return (
+            rows if self._comm.size == 1 else self._exchanged(rows.take(self.order, axis=0), self.sent, self.received)
+        )
 
     def back(self, answers: np.ndarray) -> np.ndarray:
         """From a row for each that was received to a row for each that was sent."""
+        if self._comm.size == 1:
+            return answers
         returned = self._exchanged(answers, self.received, self.sent)
         ordered = np.empty_like(returned)
         ordered[self.order] = returned
         return ordered
 
     def _exchanged(self, rows: np.ndarray, outgoing: np.ndarray, incoming: np.ndarray) -> np.ndarray:
-        if self._comm.size == 1:
-            return rows
         result = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        if size := rows.itemsize * math.prod(rows.shape[1:]):
-            # MPI counts in 32 bits, so it gets whole rows to count.
-            row = MPI.BYTE.Create_contiguous(size).Commit()
+        with _row_type(rows) as row:
             self._comm.Alltoallv([np.ascontiguousarray(rows), outgoing, row], [result, incoming, row])
-            row.Free()
         return result
 
 

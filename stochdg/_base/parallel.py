@@ -7,9 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 R = TypeVar("R")
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 
 
 def raise_together(comm: MPI.Comm, error: BaseException | None) -> None:
@@ -41,13 +44,33 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     raise_together(comm, error)
 
 
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """The same ranks, where no message can meet one of the user's. Collective."""
+    if comm.Get_attr(_PRIVATE) is None:
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return comm.Get_attr(_PRIVATE)  # type: ignore[return-value]
+
+
+def of_any_size(comm: MPI.Comm) -> pkl5.Intracomm:
+    """The same communicator, for Python objects beyond 2 GiB too."""
+    return pkl5.Intracomm(comm)
+
+
+def summed(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    total = np.array(values, order="C")
+    # In pieces, since MPI counts in 32 bits.
+    for first in range(0, total.size, 2**26):
+        comm.Allreduce(MPI.IN_PLACE, total.reshape(-1)[first : first + 2**26], op=op)
+    return total
+
+
 def on_root(comm: MPI.Comm, action: Callable[[], R]) -> R:
     """Run `action` on rank 0 and give every rank its value or its exception."""
     value = None
     with shared_errors(comm):
         if comm.rank == 0:
             value = action()
-    return comm.bcast(value, root=0) if comm.size > 1 else value  # type: ignore[return-value]
+    return of_any_size(comm).bcast(value, root=0) if comm.size > 1 else value  # type: ignore[return-value]
 
 
 def print_once(*values: Any, **keywords: Any) -> None:

@@ -32,7 +32,7 @@ class Request:
             for attempt in itertools.count():
                 folder = self.out / "runs" / f"{label}-seed{self.seed}{f'-{attempt}' if attempt else ''}"
                 stored = Folder(folder).read()
-                if stored is None or stored.progress.paths <= paths:
+                if stored is None or stored.header.progress.paths <= paths:
                     break
             return folder
 

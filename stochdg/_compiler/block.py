@@ -40,11 +40,17 @@ class Block:
         return cls(-(-count // lanes), lanes)
 
     @classmethod
-    def sized_for(cls, paths: int, rows: int, *, may_factorise: bool = True, shares_work: bool = False) -> Block:
+    def sized_for(
+        cls, paths: int, rows: int, *, may_factorise: bool = True, shares_work: bool = False, ranks: int = 1
+    ) -> Block:
         """The block in which to run this many paths of vectors this long, in equal shares.
 
-        If it `shares_work`, each step has a large cost that does not grow with the paths.
+        If it `shares_work`, each step has a large cost that does not grow with the paths. So many `ranks` each
+        take some of its groups.
         """
+        if ranks > 1:
+            each = cls.sized_for(-(-paths // ranks), rows, may_factorise=may_factorise, shares_work=shares_work)
+            return cls(min(each.groups * ranks, -(-paths // each.lanes)), each.lanes)
         needed, lanes = astuple(cls.holding(paths))
         # Substitution with a factor waits on each row in turn, unless several groups go through it together.
         least = 4 if may_factorise and rows <= _MOST_ROWS_OF_FOUR_GROUPS else 1

@@ -11,6 +11,7 @@ import petsctools
 from firedrake.petsc import PETSc
 
 from .._base.errors import FallbackWarning, warn
+from .._base.numbering import Numbering
 from .._base.scales import balancing
 
 # Far below any discretisation error, so that the engines and all layouts of ranks agree.
@@ -81,10 +82,12 @@ class Balanced:
     def setUp(self, pc: Any) -> None:
         matrix, comm = pc.getOperators()[1].copy(), pc.comm.tompi4py()
         starts, columns, entries = matrix.getValuesCSR()
-        of_columns, sizes = np.concatenate(comm.allgather(self._kinds)), np.zeros((self._count, self._count))
-        np.maximum.at(
-            sizes, (np.repeat(self._kinds, np.diff(starts)), of_columns[columns]), np.nan_to_num(abs(entries))
+        numbers, places = np.unique(columns, return_inverse=True)
+        of_columns, sizes = (
+            Numbering(comm, len(self._kinds)).fetched(self._kinds, numbers),
+            np.zeros((self._count,) * 2),
         )
+        np.maximum.at(sizes, (np.repeat(self._kinds, np.diff(starts)), of_columns[places]), np.nan_to_num(abs(entries)))
         self._columns, self._rows = matrix.createVecs()
         for vector, factors in zip(
             (self._rows, self._columns), balancing(np.max(comm.allgather(sizes), axis=0)), strict=True

@@ -2,7 +2,8 @@
 
 The *canonical* order sorts cells lexicographically by their centres, and each cell's nodes
 lexicographically in the frame that lists the cell's corners in the smallest order. Statistics,
-random fields and stored files all use it, so they mean the same on any layout of ranks.
+random fields and stored files all use it, so they mean the same on any layout of ranks. On a split
+mesh, each rank keeps a consecutive *share* of that order, whichever cells it owns.
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from .._base.mail import levels
-from .._base.parallel import shared_errors
+from .._base.mail import Mail, Share, levels, sharers
+from .._base.parallel import shared_errors, summed
 from . import internals, small
 from .cells import Basis, reference_cell
 from .domains.arrays import NARROW_MESH, require_wide_enough
@@ -51,6 +52,7 @@ class Grid:
         self.dim = self.cell.dim
         self.owned = internals.owned_cell_count(mesh)
         self.total: int = self.comm.allreduce(self.owned)
+        self.share = Share(self.comm, self.total)
         self.coordinates = internals.node_values(mesh.coordinates).copy()
         self.coordinate_space = mesh.coordinates.function_space()
         self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
@@ -85,11 +87,7 @@ class Grid:
             self._require_proper_cells(slice(None if self.common_shape is None else 1))
 
     def reduce(self, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
-        if self.comm.size == 1:
-            return values
-        result = np.array(values, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, result, op=op)
-        return result
+        return values if self.comm.size == 1 else summed(self.comm, values, op)
 
     def space(self, degree: int, shape: tuple[int, ...] = ()) -> Any:
         """The discontinuous space of a degree, with nodes at Gauss points."""
@@ -119,15 +117,30 @@ class Grid:
         places += cells.astype(np.intp)[:, None] * nodes.shape[1]
         return nodes.take(places)
 
-    def gather(self, by_cell: np.ndarray) -> np.ndarray:
-        """From a row for each local cell to a row for every cell, in canonical order, on all ranks."""
-        whole = np.zeros((self.total, *by_cell.shape[1:]), dtype=by_cell.dtype)
-        whole[self.position[: self.owned]] = by_cell[: self.owned]
-        return self.reduce(whole)
+    @functools.cached_property
+    def _to_sharers(self) -> tuple[Mail, np.ndarray]:
+        """For the owned cells; and the order that sorts those that arrive."""
+        mail = Mail(self.comm, sharers(self.position[: self.owned], self.total, self.comm))
+        return mail, mail.forth(self.position[: self.owned]).argsort()
 
-    def to_canonical(self, space: Any, values: np.ndarray) -> np.ndarray:
-        """From (local nodes, ...) to (all nodes, ...) of a discontinuous space. Collective."""
-        return self.gather(values[self.nodes(space)]).reshape(-1, *values.shape[1:])
+    def to_share(self, by_cell: np.ndarray) -> np.ndarray:
+        """From a row for each local cell to a row for each in this rank's share. Collective."""
+        mail, order = self._to_sharers
+        return mail.forth(by_cell[: self.owned]).take(order, axis=0)
+
+    def from_share(self, by_cell: np.ndarray) -> np.ndarray:
+        """The other way. Collective."""
+        mail = Mail(self.comm, sharers(self.position, self.total, self.comm))
+        return mail.back(by_cell.take(mail.forth(self.position) - self.share.own.start, axis=0))
+
+    def nodes_to_share(self, space: Any, values: np.ndarray) -> np.ndarray:
+        """From (local nodes, ...) to (the share's nodes, ...) of a discontinuous space. Collective."""
+        return self.to_share(values.take(self.nodes(space), axis=0)).reshape(-1, *values.shape[1:])
+
+    def nodes_from_share(self, space: Any, values: np.ndarray) -> np.ndarray:
+        nodes, found = self.nodes(space), np.empty((internals.node_counts(space)[1], *values.shape[1:]))
+        found[nodes] = self.from_share(values.reshape(self.share.size, nodes.shape[1], *values.shape[1:]))
+        return found
 
     def canonical_numbers(self, space: Any) -> np.ndarray:
         """The canonical number of each local node of a discontinuous space."""
@@ -137,7 +150,7 @@ class Grid:
         return numbers
 
     def function(self, space: Any, canonical: np.ndarray, name: str | None = None) -> Any:
-        """Not collective, as writing to an existing Function would be."""
+        """From the values at all nodes. Not collective, as writing to an existing Function would be."""
         return fd.Function(space, val=canonical[self.canonical_numbers(space)], name=name)
 
     def cellwise(self, by_cell: np.ndarray) -> Any:

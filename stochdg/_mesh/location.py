@@ -31,8 +31,10 @@ class Locator:
 
         The cells with the nearest centres are tried first, until none further away can hold the point.
         """
-        tree, reach = self._tree, self._reach.max()
         cells, points = np.full(len(positions), -1), np.zeros_like(positions)
+        if not len(self._corners):
+            return cells, points
+        tree, reach = self._tree, self._reach.max()
         searching, tried = np.arange(len(positions)), 0
         while len(searching) and tried < tree.n:
             ranks = list(range(tried + 1, min(2 * tried + 1, tried + 1 + 2**22 // len(searching), tree.n) + 1))

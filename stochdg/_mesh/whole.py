@@ -1,4 +1,4 @@
-"""A whole discontinuous space on one rank, as arrays in canonical order: for output and for changing meshes."""
+"""A discontinuous space as arrays in canonical order: for output and for changing meshes."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from .._base.mail import Mail, Share, levels
+from .._base.parallel import summed
 from . import internals
 from .cells import Basis, ReferenceCell, reference_cell
 from .domains.arrays import MeshArrays, first_of_each_class, unique_rows
@@ -20,10 +22,16 @@ from .grid import Grid, grid_of
 from .location import Locator
 from .patches import Patch
 
+# Every rank can afford so many.
+_FEW_CELLS = 2**14
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WholeSpace:
-    """Fields on it are flat arrays of (cell, node). Only `of` is collective."""
+    """Fields on it are flat arrays of (cell, node).
+
+    If it `is_split`, it has only this rank's share of the cells, and whatever looks at all of them is collective.
+    """
 
     cell_name: str
     degree: int
@@ -32,15 +40,45 @@ class WholeSpace:
     vertices: np.ndarray
     # On a curved mesh, the positions of the nodes of the space whose degree is that of the cells' map.
     curved_nodes: np.ndarray | None = None
+    comm: MPI.Comm = dataclasses.field(default_factory=lambda: MPI.COMM_SELF)
+    # Of a split one: the cells of all ranks.
+    total: int | None = None
 
     @classmethod
     def of(cls, grid: Grid, degree: int) -> WholeSpace:
-        vertices = grid.gather(grid.framed(internals.global_nodes(grid.vertex_space)[grid.vertices]))
-        renumbered = np.unique(first_of_each_class(vertices.ravel()), return_inverse=True)[1].reshape(vertices.shape)
+        """Split as the mesh is."""
+        vertices = grid.to_share(grid.framed(internals.global_nodes(grid.vertex_space)[grid.vertices]))
         curved_nodes = None
         if (map_degree := grid.basis(grid.coordinate_space).degree) > 1:
-            curved_nodes = grid.gather(Patch.on_cells(grid, grid.basis(grid.space(map_degree)).node_points).positions())
-        return cls(grid.cell.name, degree, grid.gather(grid.framed(grid.corners)), renumbered, curved_nodes)
+            nodes = grid.basis(grid.space(map_degree)).node_points
+            curved_nodes = grid.to_share(Patch.on_cells(grid, nodes).positions())
+        corners, vertices = grid.to_share(grid.framed(grid.corners)), _in_order_of_appearance(vertices, grid.share)
+        return cls(grid.cell.name, degree, corners, vertices, curved_nodes, grid.comm, grid.total)
+
+    @property
+    def is_split(self) -> bool:
+        return self.comm.size > 1
+
+    @property
+    def share(self) -> Share:
+        return Share(self.comm, len(self.corners) if self.total is None else self.total)
+
+    def with_cells(self, select: Callable[[np.ndarray], np.ndarray]) -> WholeSpace:
+        """The space, not split, on the cells that this makes of an array with a row for each of its own."""
+        curved_nodes = None if self.curved_nodes is None else select(self.curved_nodes)
+        return WholeSpace(self.cell_name, self.degree, select(self.corners), select(self.vertices), curved_nodes)
+
+    def bringing_near(self, positions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The call takes such an array to one for the cells, of any rank, that may hold this rank's positions."""
+        if self.share.total <= _FEW_CELLS or not self.is_split:
+            return self.share.joined
+        lower, upper = self.corners.min(axis=1), self.corners.max(axis=1)
+        # A curved cell may bulge.
+        lower, upper = lower - (widths := (upper - lower).max(axis=1, keepdims=True)) / 2, upper + widths / 2
+        boxes = self.comm.allgather((positions.min(axis=0, initial=np.inf), positions.max(axis=0, initial=-np.inf)))
+        cells = [np.flatnonzero(((lower <= high) & (upper >= low)).all(axis=1)) for low, high in boxes]
+        mail = Mail(self.comm, np.repeat(np.arange(self.comm.size), list(map(len, cells))))
+        return lambda by_cell: mail.forth(by_cell[np.concatenate(cells)])
 
     @property
     def cell(self) -> ReferenceCell:
@@ -73,15 +111,14 @@ class WholeSpace:
         return self.map_basis.table(points) @ self.curved_nodes
 
     def values(self, field: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return field.reshape(len(self.corners), -1) @ self.basis.table(points).T
+        return field.reshape(len(self.corners), self.basis.size) @ self.basis.table(points).T
 
     def evaluation(self, positions: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The matrix from a field to its values at some positions, and which of those lie in the mesh."""
         cells, points = self.locator.find(positions)
         size, is_inside = self.basis.size, cells >= 0
-        entries = self.basis.table(points) * is_inside[:, None]
-        columns = np.maximum(cells, 0)[:, None] * size + np.arange(size)
-        starts = np.arange(len(positions) + 1) * size
+        entries, columns = self.basis.table(points)[is_inside], cells[is_inside, None] * size + np.arange(size)
+        starts = np.append(0, np.cumsum(is_inside)) * size
         shape = len(positions), len(self.corners) * size
         return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=shape), is_inside
 
@@ -104,12 +141,25 @@ class WholeSpace:
 
     def grid_axes(self, shape: tuple[int, ...]) -> list[np.ndarray]:
         """The centres of a regular division of the bounding box."""
-        lower, upper = self.corners.min(axis=(0, 1)), self.corners.max(axis=(0, 1))
+        lower = summed(self.comm, self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+        upper = summed(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
         return [a + (b - a) * (np.arange(count) + 0.5) / count for a, b, count in zip(lower, upper, shape, strict=True)]
 
     def function(self, field: np.ndarray, name: str, grid: Grid | None = None) -> Any:
         grid = grid or self.serial_grid
-        return grid.function(grid.space(self.degree, field.shape[1:]), field, name)
+        space = grid.space(self.degree, field.shape[1:])
+        if self.is_split:
+            return fd.Function(space, val=grid.nodes_from_share(space, field), name=name)
+        return grid.function(space, field, name)
+
+
+def _in_order_of_appearance(vertices: np.ndarray, share: Share) -> np.ndarray:
+    """Number them as they first come in all ranks' shares. Collective."""
+    distinct, first, places = np.unique(vertices, return_index=True, return_inverse=True)
+    mail = Mail(share.comm, distinct % share.comm.size)
+    # They arrive rank by rank, so the first of each is the earliest.
+    first = mail.forth(first + share.own.start * vertices.shape[1])[first_of_each_class(mail.forth(distinct))]
+    return levels(share.comm, mail.back(first))[0][places].reshape(vertices.shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -130,6 +180,9 @@ class WholeField:
         pieces = (self.space.evaluation(piece) for piece in np.array_split(positions, count))
         found = [(matrix @ self.nodal, inside) for matrix, inside in pieces]
         values, is_inside = map(np.concatenate, zip(*found, strict=True))
+        if (comm := self.space.comm).size > 1:
+            holders = summed(comm, np.where(is_inside, comm.rank, comm.size), MPI.MIN)
+            values, is_inside = summed(comm, np.where(holders == comm.rank, values, 0)), holders < comm.size
         values = self.finish(values)
         return values if is_inside.all() else np.ma.array(np.where(is_inside, values, np.nan), mask=~is_inside)
 

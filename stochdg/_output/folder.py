@@ -1,4 +1,4 @@
-"""An output folder: one writer at a time, and always a whole checkpoint in it. For one rank to use."""
+"""An output folder: one writer at a time, and always a whole checkpoint in it."""
 
 from __future__ import annotations
 
@@ -9,19 +9,25 @@ import os
 from pathlib import Path
 
 from .._base.errors import FallbackWarning, OutputError, warn
+from .._base.parallel import on_root
+from .._studies.layout import ALONE, Layout
 from .._studies.record import Record
+from . import format as file_format
 from .files import FileName
-from .format import DamagedFileError, decode, encode
+from .stored import DamagedFileError, Stored
 
 # How file systems say that they cannot lock, or cannot flush a folder.
 _NOT_OFFERED = (errno.EBADF, errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
 
 
 class Folder:
-    def __init__(self, directory: FileName) -> None:
+    """Collective over the layout's ranks, of which the first names the folder and holds its lock."""
+
+    def __init__(self, directory: FileName, layout: Layout = ALONE) -> None:
         if not isinstance(directory, str | os.PathLike):
             raise TypeError(f"output must be the name of a folder, not {directory!r}")
-        self.path = Path(directory).expanduser().absolute()
+        self._layout, self._comm = layout, layout.world
+        self.path: Path = self._comm.bcast(Path(directory).expanduser().absolute())
         self._current, self._previous = self.path / "run.h5", self.path / "run.previous.h5"
         self._descriptors: list[int] = []
         self._lock, self._is_current_good = self.path / ".lock", False
@@ -30,6 +36,9 @@ class Folder:
 
     def lock(self) -> None:
         """The lock ends with the process, however that ends, so it is never stale."""
+        on_root(self._comm, self._lock_here)
+
+    def _lock_here(self) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._descriptors.append(os.open(self.path, os.O_RDONLY))
@@ -81,17 +90,17 @@ class Folder:
         while self._descriptors:
             os.close(self._descriptors.pop())
 
-    def read(self) -> Record | None:
+    def read(self) -> Stored | None:
         """The newest checkpoint that is whole; None if there has never been one."""
         damage = None
         for file in (self._current, self._previous):
             try:
-                if file.exists():
-                    record = decode(file)
+                if on_root(self._comm, file.exists):
+                    stored = Stored(file, self._layout)
                     self._is_current_good = file == self._current
-                    if damage:
+                    if damage and self._comm.rank == 0:
                         warn(f"{damage}. Going back to the checkpoint before it.", FallbackWarning)
-                    return record
+                    return stored
             except DamagedFileError as error:
                 damage = damage or error
         if damage:
@@ -103,23 +112,23 @@ class Folder:
     def write(self, record: Record) -> None:
         scratch = self.path / "run.partial"
         try:
-            with scratch.open("wb") as file:
-                file.write(encode(record))
-                file.flush()
-                os.fsync(file.fileno())
-            if self._is_current_good:
-                self._current.replace(self._previous)
-            scratch.replace(self._current)
-            self._flush()
+            file_format.write(record, scratch, self._layout)
+            on_root(self._comm, lambda: self._put_in_place(scratch, is_last=record.progress.is_finished))
         except OSError as error:
-            if scratch.exists():
+            if self._comm.rank == 0 and scratch.exists():
                 scratch.unlink()
             raise OutputError(
                 f"cannot write a checkpoint to {self.path}: {error.strerror}. The last good one, if any, is untouched; "
                 "put this right and run the same call again to resume."
             ) from None
+
+    def _put_in_place(self, scratch: Path, *, is_last: bool) -> None:
+        if self._is_current_good:
+            self._current.replace(self._previous)
+        scratch.replace(self._current)
+        self._flush()
         self._is_current_good, self._leaves_no_trace = True, False
-        if record.progress.is_finished:
+        if is_last:
             self._previous.unlink(missing_ok=True)
 
     def _flush(self) -> None:

@@ -40,16 +40,23 @@ def draw_line(axes: Any, field: WholeField, variance: WholeField | None = None, 
     def with_gaps(values: np.ndarray) -> np.ndarray:
         return np.pad(values, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
 
-    x, values = with_gaps(space.positions(points)[:, :, 0]), with_gaps(field.in_cells(points))
-    (line,) = axes.plot(x, values, **style)
+    def sampled(field: WholeField) -> np.ndarray:
+        return field.on_grid(x.shape)[1] if space.is_split else with_gaps(field.in_cells(points))
+
+    x = space.grid_axes((_MOST_POINTS // 10,))[0] if space.is_split else with_gaps(space.positions(points)[:, :, 0])
+    (line,) = axes.plot(x, values := sampled(field), **style)
     if variance is not None:
-        spread = np.sqrt(with_gaps(variance.in_cells(points)))
+        spread = np.sqrt(sampled(variance))
         axes.fill_between(x, values - spread, values + spread, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.set_xlabel("x")
 
 
 def draw_surface(axes: Any, field: WholeField, **style: Any) -> Any:
     space = field.space
+    if space.is_split:
+        (x, y), values = field.on_grid((math.isqrt(_MOST_POINTS),) * 2)
+        axes.set(aspect="equal", xlabel="x", ylabel="y")
+        return axes.pcolormesh(x, y, values.T, rasterized=True, **style)
     affordable = int(math.sqrt(_MOST_POINTS / len(space.corners))) - 1
     points = space.cell.lattice(max(1, min(4 * space.degree, affordable))).coordinates
     pattern = Delaunay(points).simplices

@@ -100,7 +100,7 @@ class _Sampled(Result, Snapshot):
         settings, space = self._record.settings, self._fields.space
         return {
             **({"fields": ", ".join(self._fields.shapes)} if self._fields.is_named else {}),
-            "mesh": f"{len(space.corners)} {space.cell_name} cells, degree {space.degree}",
+            "mesh": f"{space.share.total} {space.cell_name} cells, degree {space.degree}",
             "time": f"{len(self._record.timelines[0]) - 1} steps of {settings['scheme']} to T = {self.t:g}",
             "engine": self.engine,
             "noise": "given increments" if self.seed is None else f"seed {self.seed}",

@@ -1,4 +1,4 @@
-"""Fields at one time. No method here is collective: any rank may call it alone."""
+"""Fields at one time. Unless their space is split, no method here is collective: any rank may call it alone."""
 
 from __future__ import annotations
 
@@ -139,7 +139,7 @@ class Snapshot:
     def _function(self, quantity: str) -> Any:
         if quantity not in self._functions:
             size, values = self._size(AttributeError), self._array(quantity)
-            by_node = values.reshape(size, -1).T if size else values
+            by_node = values.reshape(size, len(values) // size).T if size else values
             self._functions[quantity] = self._fields.space.function(by_node, quantity, self._fields.grid)
         return self._functions[quantity]
 
@@ -308,8 +308,8 @@ class Snapshots(Sequence[S], Generic[S]):
         path, fields = Path(file).expanduser(), self[0]._fields
         if path.suffix != ".pvd":
             raise ValueError(f"the file for ParaView must end in .pvd, not {path.name}")
-        if fields.writes_files:
-            vtk.write_series(path, ((snapshot.t, _arrays_of(snapshot)) for snapshot in self))
+        if fields.space.comm.allreduce(fields.writes_files):
+            vtk.write_series(path, ((snapshot.t, _arrays_of(snapshot)) for snapshot in self), fields.space.comm)
 
 
 def _arrays_of(snapshot: Snapshot) -> dict[str, list[WholeField]]:

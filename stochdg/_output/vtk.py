@@ -9,7 +9,9 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from mpi4py import MPI
 
+from .._base.parallel import on_root, shared_errors
 from .._mesh.whole import WholeField, WholeSpace
 from .files import replacing
 
@@ -22,18 +24,44 @@ _CELL_NAMES = {
 }
 
 
-def write_series(path: Path, series: Iterable[tuple[float, Mapping[str, list[WholeField]]]]) -> None:
-    """A .pvd file, and a folder of its name with a .vtu file for each time."""
+def write_series(path: Path, series: Iterable[tuple[float, Mapping[str, list[WholeField]]]], comm: MPI.Comm) -> None:
+    """A .pvd file, and a folder of its name with a .vtu file for each time and for each rank that shares the fields."""
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for index, (time, fields) in enumerate(series):
-        name = f"{path.stem}/{path.stem}_{index}.vtu"
-        with replacing(path.parent / name) as scratch:
-            scratch.write_text(_as_xml(fields), encoding="utf-8")
+        stem = f"{path.stem}_{index}"
+        pieces = [f"{stem}_{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else [f"{stem}.vtu"]
+        name = f"{path.stem}/{stem}.{'pvtu' if comm.size > 1 else 'vtu'}"
+        with shared_errors(comm):
+            with replacing(path.parent / path.stem / pieces[comm.rank]) as scratch:
+                scratch.write_text(_as_xml(fields), encoding="utf-8")
+            if comm.size > 1 and comm.rank == 0:
+                _write_xml(_list_of_pieces(pieces, fields), path.parent / name)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
+    on_root(comm, lambda: _write_xml(root, path))
+
+
+def _write_xml(root: ElementTree.Element, path: Path) -> None:
     ElementTree.indent(root)
     with replacing(path) as scratch:
         ElementTree.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
+
+
+def _list_of_pieces(pieces: list[str], fields: Mapping[str, list[WholeField]]) -> ElementTree.Element:
+    root, add = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1"), ElementTree.SubElement
+    grid = add(root, "PUnstructuredGrid", GhostLevel="0")
+    arrays = add(grid, "PPointData", Scalars=next(iter(fields)))
+    for name, parts in fields.items():
+        add(arrays, "PDataArray", type="Float64", Name=name, NumberOfComponents=str(_components(parts)))
+    add(add(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3")
+    for piece in pieces:
+        add(grid, "Piece", Source=piece)
+    return root
+
+
+def _components(parts: list[WholeField]) -> int:
+    """ParaView draws arrows only for three."""
+    return len(parts) + (len(parts) == parts[0].space.cell.dim == 2)
 
 
 def _as_xml(fields: Mapping[str, list[WholeField]]) -> str:
@@ -62,8 +90,7 @@ def _as_xml(fields: Mapping[str, list[WholeField]]) -> str:
     grid.SetCells(kind, cells)
     for name, parts in fields.items():
         values = np.column_stack([at_points(part.in_cells) for part in parts])
-        # ParaView draws arrows only for three components.
-        array = numpy_to_vtk(np.pad(values, [(0, 0), (0, int(len(parts) == space.cell.dim == 2))]), deep=True)
+        array = numpy_to_vtk(np.pad(values, [(0, 0), (0, _components(parts) - len(parts))]), deep=True)
         array.SetName(name)
         grid.GetPointData().AddArray(array)
     grid.GetPointData().SetActiveScalars(next(iter(fields)))

@@ -143,7 +143,7 @@ class _Row:
             for one, value in (values.items() if "gradient" in norms else ())
         }
         if exact is None:
-            self._prolongation = self._coarse_at_fine_nodes()
+            self._bring, self._prolongation = self._coarse_at_fine_nodes()
         sources = [source for source, _ in self._copies]
         self._coarse_updates = integral_updates(coarse.ldg, coarse.engine, *sources)
         self._coarse_updates.append(gradient_update(coarse.ldg, coarse.engine, *sources))
@@ -170,24 +170,30 @@ class _Row:
         self._copies.append((symbol, ldg.symbols.field(ldg.grid.space(ldg.options.degree, symbol.ufl_shape), "coarse")))
         return self._copies[-1][1]
 
-    def _coarse_at_fine_nodes(self) -> sparse.csr_array:
+    def _coarse_at_fine_nodes(self) -> tuple[Callable[[np.ndarray], np.ndarray], sparse.csr_array]:
+        """The call that brings the coarse cells near this rank's own, and the matrix from their nodes."""
         ldg = self._fine.ldg
-        grid, nodes = ldg.grid, ldg.grid.nodes(ldg.space)
+        grid, nodes = ldg.grid, ldg.grid.nodes(ldg.space, np.arange(ldg.grid.owned))
         positions = np.empty((nodes.size, grid.dim))
-        positions[nodes] = Patch.on_cells(grid, grid.basis(ldg.space).node_points).positions()
-        matrix, is_inside = WholeSpace.of(self._coarse.ldg.grid, ldg.options.degree).evaluation(positions)
+        positions[nodes] = Patch.on_cells(grid, grid.basis(ldg.space).node_points, np.arange(grid.owned)).positions()
+        space = WholeSpace.of(self._coarse.ldg.grid, ldg.options.degree)
+        matrix, is_inside = space.with_cells(bring := space.bringing_near(positions)).evaluation(positions)
+        # Errors are taken on the owned cells alone.
+        matrix.resize(len(grid.frames) * nodes.shape[1], matrix.shape[1])
         if grid.comm.allreduce(not is_inside.all()):
             raise ValueError(
                 "a mesh of the study reaches outside the one before it. Use refinements of one mesh, or give exact."
             )
-        return matrix
+        return bring, matrix
 
     def transfer(self) -> None:
         for update in self._coarse_updates:
             update()
         engine = self._fine.engine
         for source, copy in self._copies:
-            engine.write(copy, (self._prolongation @ self._coarse.values(source)).reshape(-1, engine.width))
+            values, extent = self._coarse.values(source), self._coarse.problem.extent
+            near = self._bring(values.reshape(extent.cells.size, extent.nodes, values.shape[1]))
+            engine.write(copy, (self._prolongation @ near.reshape(-1, values.shape[1])).reshape(-1, engine.width))
 
     def errors(self, norm: str, paths: int) -> dict[str, np.ndarray]:
         """Of each field. Infinite on a path that has failed."""

@@ -21,8 +21,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from tqdm.auto import tqdm
 
+from .._base.parallel import summed
 from .layout import Layout
-from .progress import Batch, Moments, Progress, summed
+from .progress import Batch, Moments, Progress
 from .simulation import Level
 
 _SLICE_SECONDS = 0.1
@@ -47,7 +48,7 @@ class Task(abc.ABC):
         """Measure the paths, which fill the first places of the block."""
 
     def fresh(self, paths: int, to_fine: np.ndarray | None = None) -> Progress:
-        dofs = self.levels[-1].simulation.problem.dofs
+        dofs = self.levels[-1].simulation.problem.extent.own_dofs
         return Progress.fresh(paths, self.columns, Moments.empty(self.snapshots, dofs, to_fine))
 
 
@@ -60,7 +61,7 @@ class Checkpoints:
 def run(
     task: Task, progress: Progress, layout: Layout, *, show: bool | None = False, checkpoints: Checkpoints | None = None
 ) -> Progress:
-    """Collective. Every rank passes the same progress, and gets the same finished one."""
+    """Collective. All members pass the same progress, each with its own batches, and get the same finished one."""
     member = _Member(task, progress, layout)
     slice_seconds = min(_SLICE_SECONDS, checkpoints.seconds if checkpoints else np.inf)
     with _caught_signals(enabled=checkpoints is not None) as signals, _bar(show, layout, member) as bar:
@@ -106,16 +107,15 @@ class _Member:
         costs = np.array([simulation.problem.dofs for simulation in self._simulations], dtype=float)
         self._cost_of_step = (costs / (costs @ task.stops[-1])).tolist()
         rank, size = layout.across.rank, layout.across.size
-        pieces = [
+        self._queue = deque(
             batch.part(slice(first, first + self._width))
             for batch in progress.under_way
-            for first in range(0, len(batch.paths), self._width)
-        ]
-        self._queue = deque(pieces[size - 1 - rank :: size])
+            for first in range(0, len(batch.paths) * batch.is_here, self._width)
+        )
         self._waiting = np.array_split(progress.waiting, size)[rank]
         # Member 0 answers for all that is finished.
         self._is_mine = np.full(progress.paths, rank == 0)
-        for paths in [progress.waiting, *(batch.paths for batch in pieces)]:
+        for paths in [progress.waiting, *(batch.paths for batch in progress.under_way)]:
             self._is_mine[paths] = False
         for paths in [self._waiting, *(batch.paths for batch in self._queue)]:
             self._is_mine[paths] = True
@@ -180,7 +180,7 @@ class _Member:
         # Spare places repeat the last path, so that they ask nothing new of the solvers.
         padded = np.minimum(np.arange(self._width), len(paths) - 1)
         for index, level in enumerate(self._task.levels):
-            state = (batch.steps[index], batch.values[index][:, padded]) if batch else (0, None)
+            state = (batch.steps[index], batch.values[index].take(padded, axis=1)) if batch else (0, None)
             level.start(paths[padded] + self._task.first_path, *state)
         self._task.held = [values[:, padded] for values in batch.values[len(self._simulations) :]] if batch else ()
         self._collect_failures()
@@ -209,8 +209,8 @@ class _Member:
             }
         failures = sorted(across.allreduce(found.failures), key=lambda entry: (entry[1].path, entry[0]))
         waiting = np.concatenate(across.allgather(self._waiting))
-        # Only the rank that writes checkpoints needs everyone's paths under way.
-        batches = [batch for some in across.gather(under_way) or [under_way] for batch in some]
+        listed = across.allgather([batch.elsewhere() for batch in under_way])
+        batches = [batch for rank, some in enumerate(listed) for batch in (under_way if rank == across.rank else some)]
         return Progress(found.paths, tables, found.moments.merged(across), waiting, batches, failures)
 
 

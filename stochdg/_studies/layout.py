@@ -85,6 +85,9 @@ class Layout:
                 )
 
 
+ALONE = Layout(MPI.COMM_SELF, MPI.COMM_SELF, MPI.COMM_SELF)
+
+
 def _checked(comm: Any) -> MPI.Comm | None:
     if not isinstance(comm, MPI.Comm | None):
         raise TypeError(f"comm must be an mpi4py communicator, not {comm!r}")

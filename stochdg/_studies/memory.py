@@ -17,13 +17,14 @@ from .._equation.equation import Constraint, Equation
 from .._equation.system import System
 from .._mesh import internals
 from .._mesh.domains.domain import Domain
+from .._mesh.domains.files import MeshFile
 from .layout import Layout
 from .method import Method
 
 # Bytes, somewhat below the measured peaks, so that no run that fits is refused.
-_IMPORTS = 250e6
-_PER_CELL_ON_EVERY_RANK = 200
-_PER_LOCAL_CELL = 800
+_IMPORTS, _TRIFLE = 250e6, 1e6
+_PER_CELL_OF_A_FILE = 100
+_PER_LOCAL_CELL = 1000
 # By dimension. A cell's matrices are dense, so beyond these the set-up alone takes minutes for a few cells.
 _HIGHEST_DEGREE = {1: 200, 2: 24, 3: 8}
 
@@ -64,25 +65,22 @@ def require_memory(
         each = math.ceil(paths / layout.across.size)
         per_dof = sum(_bytes_per_dof(field, method, dim, each) for field in system.fields.values())
         local = (cells * _PER_LOCAL_CELL + dofs * per_dof) / layout.within.size
-        parts["the mesh and its operators"] += cells * _PER_CELL_ON_EVERY_RANK + local
+        parts["the mesh and its operators"] += cells * _PER_CELL_OF_A_FILE * isinstance(domain, MeshFile) + local
         parts["the snapshots"] = (
             8.0
             * dofs
+            / layout.within.size
             * len(system.fields)
             * snapshots
             * ((1 if paths == 1 else 2 + _nodes(2 * degree, dim, is_simplex) / nodes) + holds_back * min(each, 4))
         )
-    neighbours = layout.world.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    needed, available = (
-        _IMPORTS + sum(parts.values()),
-        layout.world.allreduce(_memory_for_one_of(neighbours), op=MPI.MIN),
-    )
+    needed, available = _IMPORTS + sum(parts.values()), _memory_of_a_rank(layout.world)
     if needed > available:
         largest = max(parts, key=parts.__getitem__)
         advice = {
             "the time levels": "Use fewer steps.",
             "the paths' records": "Use fewer paths, observables or saved times.",
-            "the snapshots": "Save at fewer times, or pass snapshots=False.",
+            "the snapshots": "Save at fewer times, pass snapshots=False, or split the mesh over more machines.",
         }.get(
             largest, "Use a coarser mesh or a lower degree, or split the mesh over more machines with ranks_per_path."
         )
@@ -90,6 +88,17 @@ def require_memory(
             f"this run needs at least {needed / 1e9:.3g} GB of memory on each rank, mostly for {largest}, but each has "
             f"{available / 1e9:.3g} GB. {advice}"
         )
+
+
+def has_room(count: float, comm: MPI.Comm) -> bool:
+    """Whether every rank can take so many more bytes. Collective."""
+    in_use = comm.allreduce(psutil.Process().memory_info().rss, op=MPI.MAX)
+    return bool(count < max(0.9 * (_memory_of_a_rank(comm) - in_use), _TRIFLE))
+
+
+def _memory_of_a_rank(comm: MPI.Comm) -> float:
+    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    return float(comm.allreduce(_memory_for_one_of(neighbours), op=MPI.MIN))
 
 
 def _nodes(degree: int, dim: int, is_simplex: bool) -> int:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from .._base import arguments
 from .._base.errors import Failure, PathError
@@ -37,7 +38,7 @@ class _Run(NamedTuple):
 class _Ends(driver.Task):
     def __init__(self, simulation: Simulation, timeline: Timeline) -> None:
         self.levels, self.stops = [Level(simulation, timeline, Driving(0))], np.array([[timeline.steps]])
-        self.columns, self.first_path = {"values": simulation.problem.dofs}, _FIRST_PATH
+        self.columns, self.first_path = {"values": simulation.problem.extent.own_dofs}, _FIRST_PATH
 
     def record(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
         progress.tables["values"][paths] = self.levels[0].simulation.values()[:, : len(paths)].T
@@ -65,9 +66,10 @@ class _Pilot:
 
     def error(self, run: _Run, finer: _Run) -> float:
         """A path that fails in both is left out. It is infinite if others fail, or most do."""
-        is_sound, width = np.isfinite(finer.values).all(axis=1), self._simulation.engine.width
+        grid, width = self._problem.grid, self._simulation.engine.width
+        is_sound = grid.reduce(np.isfinite(finer.values).all(axis=1), MPI.LAND)
         differences = (run.values - finer.values)[is_sound]
-        if is_sound.mean() <= 0.5 or not np.isfinite(differences).all():
+        if is_sound.mean() <= 0.5 or grid.comm.allreduce(not np.isfinite(differences).all()):
             return math.inf
         total = 0.0
         for first in range(0, len(differences), width):

@@ -32,6 +32,7 @@ from .._mesh import internals
 from .._mesh.grid import grid_of
 from .examination import Examination
 from .method import Method
+from .progress import Extent
 
 
 @contextlib.contextmanager
@@ -45,15 +46,15 @@ def deep_expressions_refused() -> Iterator[None]:
 class Problem:
     """`end_time` says how far in time the coefficients are examined.
 
-    `dofs` counts all components. Canonical values list one component after another.
+    `dofs` counts all components, on all ranks.
     """
 
     @deep_expressions_refused()
     def __init__(self, system: System, mesh: Any, method: Method, end_time: float) -> None:
         self.system, self.method, self.end_time, self.grid = system, method, end_time, grid_of(mesh)
         self.ldg = ldg = LDG(system, self.grid, method.space, end_time, method.scheme.treatment)
-        self.nodes = self.grid.total * self.grid.basis(ldg.space).size
-        self.dofs = self.nodes * len(ldg.components)
+        self.extent = Extent(len(ldg.components), self.grid.share, self.grid.basis(ldg.space).size)
+        self.dofs = self.extent.dofs
         initials, draws = [one.coefficients.initial for one in ldg.components], [d.symbol for d in ldg.symbols.draws]
         self._initial_integrals = ldg.integrals_in(*initials)
         changing = [*ldg.symbols.solution, *ldg.symbols.history(), ldg.symbols.t]

@@ -1,4 +1,7 @@
-"""All that a run has found so far, and all that it needs to go on, free of any layout of ranks."""
+"""All that a run has found so far, and all that it needs to go on.
+
+Fields are in the canonical order, so they do not depend on how a member has split its mesh.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +9,35 @@ import ctypes
 import functools
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base import native
 from .._base.errors import Failure
+from .._base.mail import Share
+from .._base.parallel import summed
 
 # In cells with fewer nodes, a call to BLAS costs more than its product.
 _NODES_FOR_BLAS = 6
+
+
+class Extent(NamedTuple):
+    """Of canonical values: one component after another, each on this rank's share of the cells."""
+
+    components: int
+    cells: Share
+    nodes: int
+
+    @property
+    def dofs(self) -> int:
+        """On all ranks."""
+        return self.components * self.cells.total * self.nodes
+
+    @property
+    def own_dofs(self) -> int:
+        return self.components * self.cells.size * self.nodes
 
 
 @dataclass
@@ -40,9 +63,8 @@ class Moments:
     def _finer(self, columns: np.ndarray) -> np.ndarray:
         if self.to_fine is None:
             return columns[:0]
-        return (self.to_fine @ columns.reshape(-1, self.to_fine.shape[1], columns.shape[1])).reshape(
-            -1, columns.shape[1]
-        )
+        finer = self.to_fine @ columns.reshape(-1, self.to_fine.shape[1], columns.shape[1])
+        return finer.reshape(-1, columns.shape[1])
 
     def add(self, snapshot: int, values: np.ndarray) -> None:
         """Merge an array (dofs, paths) by Chan's formula, which does not cancel as sums of squares do."""
@@ -80,6 +102,18 @@ class Moments:
         )
         return Moments(count, mean, squares, fine_squares, self.to_fine)
 
+    def joined(self, extent: Extent) -> Moments:
+        """On all cells. Collective."""
+        whole, cells = Moments.empty(len(self.count), extent.dofs, self.to_fine), extent.cells
+        # One path has no spread, and zeros that are never written take no memory.
+        pairs = [(self.mean, whole.mean), (self.squares, whole.squares), (self.fine_squares, whole.fine_squares)]
+        for own, out in pairs[: 3 if (self.count > 1).any() else 1]:
+            shape = len(self.count) * extent.components, cells.total, out.shape[1] // extent.components // cells.total
+            for rows, all_rows in zip(own.reshape(shape[0], cells.size, shape[2]), out.reshape(shape), strict=True):
+                cells.joined(rows, all_rows)
+        whole.count = self.count
+        return whole
+
     @property
     def degrees_of_freedom(self) -> np.ndarray:
         """What the squares are divided by for an unbiased variance, as a column."""
@@ -95,28 +129,25 @@ def _library() -> ctypes.CDLL:
     return native.load(Path(__file__).with_name("moments.c").read_text())
 
 
-def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    total = np.array(values, order="C")
-    # In pieces, since MPI counts in 32 bits.
-    for first in range(0, total.size, 2**26):
-        comm.Allreduce(MPI.IN_PLACE, total.reshape(-1)[first : first + 2**26])
-    return total
-
-
 @dataclass
 class Batch:
     """Paths under way: the next stop to record and, for each level, the step and the values (dofs, paths).
 
-    Any further values are snapshots that the task holds back.
+    Any further values are snapshots that the task holds back. Only one member has the values; the others' are empty.
     """
 
     paths: np.ndarray
     stop: int
     steps: tuple[int, ...]
     values: list[np.ndarray]
+    is_here: bool = True
 
     def part(self, chosen: slice) -> Batch:
-        return Batch(self.paths[chosen], self.stop, self.steps, [values[:, chosen] for values in self.values])
+        values = [values[:, chosen] for values in self.values]
+        return Batch(self.paths[chosen], self.stop, self.steps, values, self.is_here)
+
+    def elsewhere(self) -> Batch:
+        return Batch(self.paths, self.stop, self.steps, [np.zeros((0, len(self.paths)))] * len(self.values), False)
 
 
 @dataclass

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._mesh.whole import WholeSpace
-from .progress import Progress
+from .progress import Extent, Progress
 
 
 @dataclass
@@ -23,6 +23,24 @@ class Record:
     timelines: list[np.ndarray]
     saved_times: np.ndarray
     space: WholeSpace | None = None
+    # Of each level's values, while the run goes on.
+    extents: list[Extent] = field(default_factory=list)
+
+    @property
+    def bytes_of_fields(self) -> float:
+        """On all cells."""
+        if self.space is None:
+            return 0
+        space, moments = self.space, self.progress.moments
+        arrays = [space.corners, space.vertices, space.curved_nodes, moments.mean]
+        arrays += [moments.squares, moments.fine_squares] * bool((moments.count > 1).any())
+        return float(space.comm.allreduce(sum(array.nbytes for array in arrays if array is not None)))
+
+    def joined(self) -> Record:
+        """With its fields on all cells. Collective."""
+        assert self.space is not None
+        progress = replace(self.progress, moments=self.progress.moments.joined(self.extents[-1]))
+        return replace(self, progress=progress, space=self.space.with_cells(self.space.share.joined), extents=[])
 
     @property
     def shapes(self) -> dict[str, int]:

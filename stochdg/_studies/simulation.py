@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+from mpi4py import MPI
 
 from .._base import loops, native
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
@@ -14,6 +15,7 @@ from .._compiler.block import Block
 from .._compiler.inputs import symbols_in
 from .._engines.base import Engine, Failed
 from .._engines.batched.engine import BatchedEngine
+from .._engines.batched.solvers.choice import can_factorise
 from .._engines.reference import ReferenceEngine
 from .._noise.brownian import Moment
 from .._schemes.base import Tools
@@ -45,9 +47,10 @@ def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[lis
         is_renewed = {ldg.symbols.t} == ldg.symbols.varying.keys() & symbols_in(
             *(one.stiffness for one in ldg.components)
         )
-        block = Block.sized_for(
-            paths, largest.dofs // grid.comm.size, may_factorise=not is_fourier, shares_work=is_renewed
-        )
+        # The ranks of a split mesh deal out the groups for a factorisation, so each should get some.
+        ranks = grid.comm.size if not is_fourier and can_factorise(largest.dofs, grid) else 1
+        rows = largest.dofs * ranks // grid.comm.size
+        block = Block.sized_for(paths, rows, may_factorise=not is_fourier, shares_work=is_renewed, ranks=ranks)
         try:
             engines = [BatchedEngine(p.grid, p.ldg.symbols.varying, method.solver_parameters, block) for p in problems]
             return build(list(map(Simulation, problems, engines)))
@@ -78,8 +81,8 @@ class Simulation:
         self._detectors = [engine.blow_up_detector(one.u) for one in ldg.components]
         self._post_mortem = PostMortem(problem, engine)
         self._draw: dict[Any, Callable[[np.ndarray], None]] = {}
-        self._canonical_numbers = problem.grid.canonical_numbers(ldg.space)
-        self._in_canonical_order = self._canonical_numbers.argsort()
+        self._nodes = problem.grid.nodes(ldg.space)
+        self._in_canonical_order = self._nodes[problem.grid.position.argsort()].ravel()
         self.failures: list[Failure] = []
         self.alive = np.ones(engine.width, dtype=bool)
         self.step = 0
@@ -115,7 +118,7 @@ class Simulation:
             self._limit()
             self.settle()
         else:
-            self.alive = np.isfinite(values).all(axis=0)
+            self.alive = self.problem.grid.reduce(np.isfinite(values).all(axis=0), MPI.LAND)
 
     def _begin(
         self, paths: np.ndarray, seed: int, step: int, time: float, moment: Moment | None, values: np.ndarray | None
@@ -134,9 +137,10 @@ class Simulation:
 
     def assign(self, values: np.ndarray) -> None:
         """The fields, from canonical values (dofs, paths)."""
-        parts = values.reshape(len(self.ldg.components), -1, self.engine.width)[:, self._canonical_numbers]
-        for one, columns in zip(self.ldg.components, parts, strict=True):
-            self.engine.write(one.u, columns)
+        ldg, extent = self.ldg, self.problem.extent
+        parts = values.reshape(extent.components, extent.cells.size * extent.nodes, self.engine.width)
+        for one, columns in zip(ldg.components, parts, strict=True):
+            self.engine.write(one.u, ldg.grid.nodes_from_share(ldg.space, columns))
 
     def settle(self) -> None:
         """Make the constraints hold for the present fields."""
@@ -203,13 +207,17 @@ class Simulation:
         """
         size, start, end, moment = self._clock.size, self._clock.start, self._clock.end, self._clock.last
         still = moment and moment.still()
-        sizes = abs(self.values()).max(axis=0)
+        sizes = self._sizes()
         for _ in range(_STEPS_AHEAD if self.alive.any() else 0):
             self._clock.reset(start, still)
             self.advance(size, end, still)
-            before, sizes = sizes, abs(self.values()).max(axis=0)
+            before, sizes = sizes, self._sizes()
             if not (sizes > _RUNAWAY * before).any():
                 return
+
+    def _sizes(self) -> np.ndarray:
+        own = np.max([abs(self.engine.read(one.u)).max(axis=0, initial=0) for one in self.ldg.components], axis=0)
+        return self.problem.grid.reduce(np.where(self.alive, own, 0), MPI.MAX)
 
     def _note_failures(self, failed: Failed, size: float, without_a_step: str | None = None) -> None:
         engine = self.engine
@@ -234,16 +242,14 @@ class Simulation:
         self.problem.check_limiters()
 
     def values(self, symbol: Any = None) -> np.ndarray:
-        """The canonical values (dofs, paths), or one symbol's (nodes, components x paths), on all the mesh's ranks."""
+        """The canonical values (dofs, paths), or one symbol's (nodes, components x paths), of this rank's share."""
         if symbol is None:
             parts = [self.values(one.u) for one in self.ldg.components]
             return np.concatenate(parts) if len(parts) > 1 else parts[0]
-        by_node = self.engine.read(symbol).reshape(
-            len(self._canonical_numbers), self.engine.width * max(sum(symbol.ufl_shape), 1)
-        )
+        by_node = self.engine.read(symbol).reshape(self._nodes.size, self.engine.width * max(sum(symbol.ufl_shape), 1))
         if self.problem.grid.comm.size == 1:
             return by_node.take(self._in_canonical_order, axis=0)
-        return self.problem.grid.to_canonical(self.ldg.space, by_node)
+        return self.problem.grid.to_share(by_node.take(self._nodes, axis=0)).reshape(-1, by_node.shape[1])
 
 
 class Level:

@@ -21,7 +21,7 @@ def covariance(wiener, domain, points, degree=3):
     grid, (expansion,) = stepper._problem.grid, stepper._problem.ldg.symbols.expansions
     space = sd.solve(sd.Equation(0), domain, expansion.space.ufl_element().degree(), 1, 1)._fields.space
     evaluation = space.evaluation(np.array(points, dtype=float))[0]
-    modes = evaluation @ grid.to_canonical(expansion.space, expansion.values(np.eye(expansion.modes)))
+    modes = evaluation @ grid.nodes_to_share(expansion.space, expansion.values(np.eye(expansion.modes)))
     return modes @ modes.T
 
 

@@ -168,8 +168,8 @@ def test_at_degree_zero_the_gradient_is_the_weighted_one_sided_difference(theta)
         theta=theta,
     )
     grid, space = stepper._problem.grid, stepper.u.function_space()
-    before = grid.to_canonical(space, stepper.u.dat.data_ro)
-    slope = (grid.to_canonical(space, stepper.advance(0.5).dat.data_ro) - before) / 0.5
+    before = grid.nodes_to_share(space, stepper.u.dat.data_ro)
+    slope = (grid.nodes_to_share(space, stepper.advance(0.5).dat.data_ro) - before) / 0.5
     assert_same(slope, theta * (before - np.roll(before, 1)) + (1 - theta) * (np.roll(before, -1) - before))
 
 

@@ -264,7 +264,7 @@ def test_a_signal_saves_the_run_and_a_second_job_is_refused(tmp_path, unbroken, 
     finally:
         python_processes(process)[-1].send_signal(number)
     finish(process, succeeds=False)
-    progress = Folder(tmp_path).read().progress
+    progress = Folder(tmp_path).read().header.progress
     assert progress.under_way
     assert len(progress.waiting) < 150
     run(PROGRAMS / "resumable.py", "ensemble", tmp_path, 60, ranks=3 - ranks)
@@ -287,7 +287,7 @@ def kill_and_resume(folder, unbroken, attempt):
             victim.kill()
     finish(process, succeeds=False)
     was_writing = (folder / "run.partial").exists()
-    assert not Folder(folder).read().progress.is_finished
+    assert not Folder(folder).read().header.progress.is_finished
     run(PROGRAMS / "resumable.py", kind, folder, 60, ranks=ranks[1])
     assert_equal_results(sd.load(folder), unbroken(kind), 1e-12 if ranks == [1, 1] or kind != "solve" else 1e-9)
     return f"{kind} on {ranks[0]} then {ranks[1]} ranks" + ", killed in mid-write" * was_writing

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 from coupled import CASES
 from mpi4py import MPI
-from support import ENERGY, by_field, mesh_file, nodal
+from support import ENERGY, by_field, canonical, mesh_file, nodal
 from ufl import dS, ds, dx, jump, sin
 
 import stochdg as sd
@@ -24,9 +24,12 @@ OBSERVABLES = ENERGY | {"facets": lambda s: jump(s.u) ** 2 * dS + s.grad_u[0] * 
 def statistics(*arguments, **keywords):
     result = sd.ensemble(*arguments, observables=OBSERVABLES, **LAYOUT, **keywords)
     # The Function on this rank's part of the mesh must be the same field.
-    grid = result._fields.grid
-    on_mesh = grid.to_canonical(result.mean.function_space(), result.mean.dat.data_ro_with_halos)
-    return [on_mesh, nodal(result, "variance"), *result.observables.values(), np.array([-1, *result.failed])]
+    return [
+        canonical(result.mean),
+        nodal(result, "variance"),
+        *result.observables.values(),
+        np.array([-1, *result.failed]),
+    ]
 
 
 def periodic():
@@ -57,7 +60,7 @@ def solvers():
             stepper = sd.Stepper(equation, domain, degree, **LAYOUT)
             u = stepper.advance(step)
             assert stepper._simulation._scheme._solve.stages[0].solve.method == method
-            found.append(stepper._problem.grid.to_canonical(u.function_space(), u.dat.data_ro_with_halos))
+            found.append(canonical(u))
             found += statistics(equation, domain, degree, 8 * step, 8, 19)
     return found
 

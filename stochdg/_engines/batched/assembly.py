@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._base import native
+from ..._base.numbering import index_type
 from ..._compiler.integrals import LinearPart
 from ..._compiler.numeric import depends_on_shape_alone, evaluate
 from ..._mesh import internals, small
 from ..._mesh.patches import Patch
 from .matrices import NEGLIGIBLE, assembly_library, pruned
-from .numbering import index_type
 from .rows import Rows
 
 

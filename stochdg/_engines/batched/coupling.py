@@ -9,10 +9,10 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ..._base.numbering import Numbering
+from ..._base.routes import moving
 from ..._compiler.block import Block
 from .matrices import SPARSE, is_symmetric, multiplication
-from .numbering import Numbering
-from .routes import moving
 
 
 def parted(matrix: sparse.csr_array, columns: Numbering) -> tuple[sparse.csr_array, Coupling]:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..._base import loops, native
 from ..._base.errors import UnsupportedFormError
+from ..._base.routes import summing
 from ..._compiler.block import Block, Modifier
 from ..._compiler.graph import Varies
 from ..._compiler.inputs import Inputs, is_lasting, symbols_in
@@ -26,7 +27,6 @@ from .condensation import Condensed
 from .context import Context
 from .kernels import Kernels
 from .maps import mapping
-from .routes import summing
 from .solvers.choice import SolverChoice
 from .solvers.iterated import IteratedSolver
 from .solvers.linear import LinearSolver

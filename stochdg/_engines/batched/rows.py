@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._base.mail import Mail
+from ..._base.numbering import Numbering
 from ..._mesh import internals
 from ..._mesh.grid import Grid
-from .numbering import Numbering
 
 
 class Rows:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from ..._base import arguments, native
+from ..._base.routes import Route, summing
 from ..._compiler.block import Block, Modifier
 from ..._mesh import internals
 from ..._mesh.grid import Grid
@@ -47,37 +50,55 @@ class BoundsLimiter(Limiter):
         intervals = 1 if basis.degree <= 1 else basis.degree * (4 if basis.cell.dim == 3 else 8)
         checks = np.ascontiguousarray(basis.table(basis.cell.lattice(intervals).coordinates))
         checking = len(checks), checks, float(abs(checks).sum(axis=1).max())
-        neighbours, volumes, places = _neighbours(grid), grid.gather(averages.volumes), grid.position.astype(np.int32)
+        # On a whole mesh, the canonical order keeps even the rounding free of Firedrake's numbering.
+        is_split, count = grid.comm.size > 1, len(grid.frames)
+        places = (np.arange(count) if is_split else grid.position).astype(np.int32)
+        neighbours, volumes = _neighbours(grid, places), averages.volumes[places.argsort()]
 
         def bind(block: Block, u: np.ndarray) -> Callable[[], Any]:
-            library = block.library(Path(__file__).with_suffix(".c"), NODES=basis.size)
-            means, old_means = block.zeros(grid.total), block.zeros(grid.owned)
-            cells = block.groups, len(places), grid.owned, grid.total, averages.nodes
-            average = native.bind(
-                library, "average", *cells, averages.mean_weights, places, lower, upper, u, means, old_means
+            call = functools.partial(native.bind, block.library(Path(__file__).with_suffix(".c"), NODES=basis.size))
+            means, old_means = block.zeros(count), block.zeros(grid.owned)
+            cells = block.groups, count, grid.owned, averages.nodes
+            average = call("average", *cells, averages.mean_weights, places, lower, upper, u, means, old_means)
+            scale = call("scale", *cells, places, lower, upper, *checking, means, old_means, u)
+            region = block.groups, grid.owned, *neighbours.shape, neighbours, volumes, lower, upper, means
+            work = native.aligned_zeros(count, block.lanes), np.zeros(count, dtype=np.int64)
+            if not is_split:
+                return native.InTurn(
+                    average, call("redistribute", *region, *work, _REACH, averages.has_moved_mass), scale
+                )
+            ghosts, tallies = Route(grid.comm, *grid.ghost_origins, np.arange(grid.owned, count)), block.zeros(5)
+            share, hand_over = ghosts.bind(means, means), ghosts.reversed().bind(means, means, adds=True)
+            pass_on = call("pass_on_all", *region, *work)
+            share_out = native.InTurn(
+                call("clip_all", *region, tallies),
+                *summing(grid.comm, tallies),
+                call("share_all_out", *region, tallies),
             )
-            work = native.aligned_zeros(grid.total, block.lanes), np.zeros(grid.total, dtype=np.int64)
-            moving = *neighbours.shape, _REACH, neighbours, volumes, lower, upper, means, *work, averages.has_moved_mass
-            redistribute = native.bind(library, "redistribute", block.groups, *moving)
-            scale = native.bind(library, "scale", *cells, places, lower, upper, *checking, means, old_means, u)
 
             def on_split_mesh() -> None:
                 if grid.comm.allreduce(average()):
-                    means[...] = grid.gather(old_means.transpose(1, 0, 2)).transpose(1, 0, 2)
-                    redistribute()
+                    averages.has_moved_mass[0] = 1
+                    for _ in range(_REACH):
+                        share()
+                        if not grid.comm.allreduce(pass_on()):
+                            break
+                        hand_over()
+                    share_out()
                 scale()
 
-            return native.InTurn(average, redistribute, scale) if grid.comm.size == 1 else on_split_mesh
+            return on_split_mesh
 
         return bind
 
 
-def _neighbours(grid: Grid) -> np.ndarray:
-    """Of every cell, in the canonical order, filled up with the cell itself. Collective."""
-    cells, _, owned = internals.facets(grid.mesh, "interior_facet")
-    pairs = np.concatenate(grid.comm.allgather(grid.position[cells[:owned]]))
-    links = sparse.csr_array((np.ones(2 * len(pairs)), (pairs.ravel(), pairs[:, ::-1].ravel())), (grid.total,) * 2)
+def _neighbours(grid: Grid, places: np.ndarray) -> np.ndarray:
+    """Of every local cell, at these places, filled up with the cell itself. Collective."""
+    cells = internals.facets(grid.mesh, "interior_facet")[0]
+    pairs, count = places[cells[(cells >= 0).all(axis=1)]], len(places)
+    links = sparse.csr_array((np.ones(2 * len(pairs)), (pairs.ravel(), pairs[:, ::-1].ravel())), (count, count))
     counts = np.diff(links.indptr)
-    neighbours = np.repeat(np.arange(grid.total, dtype=np.int32)[:, None], max(counts.max(), 1), axis=1)
-    neighbours[np.arange(neighbours.shape[1]) < counts[:, None]] = links.indices
+    width = grid.comm.allreduce(counts.max(initial=1), op=MPI.MAX)
+    neighbours = np.repeat(np.arange(count, dtype=np.int32)[:, None], width, axis=1)
+    neighbours[np.arange(width) < counts[:, None]] = links.indices
     return neighbours

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.routes import summing
 from ...base import BLOW_UP
 from ...petsc import NEWTON_DEFAULTS
 from ..condensation import Condensed
 from ..matrices import csr_arguments
-from ..routes import summing
 from .preconditioner import Preconditioner
 
 # As in anderson.c.

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ...._compiler.block import Block
+from ...._mesh.grid import Grid
 from ...base import NotUniformError
 from ...petsc import UserOptions, direct_solver
 from ..rows import Rows
@@ -31,6 +32,13 @@ _MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
 _MOST_ON_TETRAHEDRA = 50_000
 # Up to this condition number, plain conjugate gradients finish before multigrid is set up.
 _WELL_CONDITIONED = 1000
+
+
+def can_factorise(rows: int, grid: Grid, *, is_sparse: bool = True) -> bool:
+    """A matrix `is_sparse` if it is of one field, and serves many solves."""
+    return rows <= max(
+        _MOST_FACTORISED[grid.dim], _MOST_ON_TETRAHEDRA * (is_sparse and grid.cell.name == "tetrahedron")
+    )
 
 
 class SolverChoice:
@@ -52,7 +60,7 @@ class SolverChoice:
         self._mass, self._inverse_mass = rows.with_global_columns(mass), inverse_mass
         self._rows, self._block, self._options = rows, block, options
         self._given = UserOptions(options)
-        self.can_factorise = rows.total <= _MOST_FACTORISED[rows.grid.dim]
+        self.can_factorise = can_factorise(rows.total, rows.grid, is_sparse=False)
         # Whether the package's own solvers may be used.
         self.is_free = not options
 
@@ -91,12 +99,11 @@ class SolverChoice:
             return self._factorised(stiffness)
         stencil = self._stencil(stiffness, approximate=False)
         entries = rows.comm.allreduce(stiffness.nnz) / rows.total + 2
-        is_sparser = rows.components == 1 and not rows.grid.cell.is_tensor and rows.total <= _MOST_ON_TETRAHEDRA
-        can_factorise = self.can_factorise or is_sparser
+        is_small = can_factorise(rows.total, rows.grid, is_sparse=rows.components == 1)
         if stencil is not None:
             cost = circulant.transform_cost(rows)
         else:
-            cost = entries * math.log2(rows.total) if can_factorise else math.inf
+            cost = entries * math.log2(rows.total) if is_small else math.inf
         radius = self._radius(stiffness)
         if self._inverse_mass is not None and polynomial.iterations_needed(radius) * entries < cost:
             solver = polynomial.Polynomial(stiffness, radius, self._inverse_mass, rows, block)
@@ -104,7 +111,7 @@ class SolverChoice:
                 return solver
         if stencil is not None:
             return circulant.Circulant(stencil, rows, block)
-        if can_factorise:
+        if is_small:
             return self._factorised(stiffness)
         by_petsc = functools.partial(self._petsc, stiffness, {"ksp_rtol": 1e-13})
         return self._multigrid(stiffness, by_petsc) or by_petsc()

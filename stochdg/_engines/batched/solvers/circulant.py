@@ -14,11 +14,11 @@ from scipy import sparse
 from ...._base import native
 from ...._base.mail import share_of, sharers
 from ...._base.parallel import shared_errors
+from ...._base.routes import Route
 from ...._compiler.block import Block
 from ...._mesh.quadrature import cell_rule
 from ..condensation import Condensed
 from ..matrices import FFT, is_symmetric, sum_of_factors
-from ..routes import Route
 from ..rows import Rows
 from .probing import on_columns
 from .stencils import Stencil, cell_rows

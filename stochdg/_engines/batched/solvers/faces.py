@@ -15,11 +15,11 @@ import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.numbering import Numbering, compact
 from ...._compiler.block import Block
 from ...._mesh import internals
 from ...._mesh.cells import Points
 from ..matrices import SPARSE, multiplication
-from ..numbering import Numbering, compact
 from ..rows import Rows
 
 Binder = Callable[[np.ndarray, np.ndarray], Callable[[], Any]]

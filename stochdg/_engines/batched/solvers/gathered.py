@@ -11,10 +11,10 @@ from scipy import sparse
 
 from ...._base import native
 from ...._base.mail import share_of, sharers
+from ...._base.numbering import Numbering
 from ...._base.parallel import shared_errors
+from ...._base.routes import Route
 from ...._compiler.block import Block
-from ..numbering import Numbering
-from ..routes import Route
 from .base import MatrixSolver
 
 

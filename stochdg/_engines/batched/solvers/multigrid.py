@@ -16,12 +16,12 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
+from ...._base.numbering import Numbering
 from ...._compiler.block import Block
 from ...base import BLOW_UP
 from ..coupling import parted
 from ..lone import with_shape
 from ..matrices import SPARSE, multiplication
-from ..numbering import Numbering
 from ..rows import Rows
 from .base import MatrixSolver
 from .faces import FaceBasis

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.numbering import Numbering
+from ...._base.routes import moving
 from ...._compiler.block import Block
 from ..matrices import SPARSE, clearing
-from ..numbering import Numbering
-from ..routes import moving
 from .elimination import Elimination, Entries, Fill
 from .panels import Panels, padded
 

@@ -12,19 +12,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..._base import native
-from ..._base.mail import Mail
+from . import native
+from .mail import Mail
+from .parallel import private
 
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
 # Room for a request or a status, in any MPI.
 _HANDLE_BYTES = 64
-
-
-def _private(comm: MPI.Comm) -> MPI.Comm:
-    """The same ranks, where no message can meet one of the user's. Collective."""
-    if comm.Get_attr(_PRIVATE) is None:
-        comm.Set_attr(_PRIVATE, comm.Dup())
-    return comm.Get_attr(_PRIVATE)  # type: ignore[return-value]
 
 
 @functools.cache
@@ -53,7 +46,7 @@ def summing(comm: MPI.Comm, values: np.ndarray) -> list[Callable[[], Any]]:
     """The calls that replace an array of doubles by its sum over the ranks: none on one rank."""
     if comm.size == 1:
         return []
-    arguments = int(MPI.IN_PLACE), values, values.size, MPI.DOUBLE.handle, MPI.SUM.handle, _private(comm).handle
+    arguments = int(MPI.IN_PLACE), values, values.size, MPI.DOUBLE.handle, MPI.SUM.handle, private(comm).handle
     return [native.bind(_mpi(), "MPI_Allreduce", *arguments)]
 
 
@@ -65,7 +58,7 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, owners: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> None:
         is_own = owners == comm.rank
-        mail, self._comm = Mail(comm, owners[~is_own]), _private(comm)
+        mail, self._comm = Mail(comm, owners[~is_own]), private(comm)
         self._own = sources[is_own], targets[is_own]
         self._sent = mail.forth(sources[~is_own]), mail.received
         self._received = targets[~is_own][mail.order], mail.sent

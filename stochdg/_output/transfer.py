@@ -1,0 +1,155 @@
+"""One HDF5 file for many ranks. Each reads and writes its own part; the first rank does so for all if the file is
+small, or if some cannot see it."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from .._base.parallel import of_any_size, on_root, private, shared_errors
+
+R = TypeVar("R")
+# In bytes. Up to this, messages cost less than opening a file on every node.
+_SMALL = 2**24
+
+
+class _Uncomplaining(io.FileIO):
+    """Keeps its errors for later, since HDF5 does not survive a disk that fills up under it."""
+
+    error: OSError | None = None
+
+    @contextlib.contextmanager
+    def _noted(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.error = self.error or error
+
+    def write(self, data: Any) -> int:
+        place, size = self.tell(), memoryview(data).nbytes
+        with self._noted():
+            _write_at(self.fileno(), place, data)
+        self.seek(place + size)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noted():
+            super().truncate(size)
+        return size or 0
+
+
+@contextlib.contextmanager
+def created(path: Path) -> Iterator[h5py.File]:
+    """For one rank."""
+    with _Uncomplaining(path, "w+") as stream:
+        try:
+            with h5py.File(stream, "w", track_order=True) as file:
+                yield file
+        finally:
+            if stream.error:
+                raise stream.error
+
+
+def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
+    """A dataset whose bytes have their place, in one piece, but are left for `fill` to write."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
+
+
+def _write_at(descriptor: int, place: int, data: Any) -> None:
+    rest = memoryview(data).cast("B")
+    while rest:
+        written = os.pwrite(descriptor, rest, place)
+        rest, place = rest[written:], place + written
+
+
+def _write(path: Path, pieces: Sequence[tuple[int, np.ndarray]], *, syncs: bool) -> None:
+    with path.open("r+b", buffering=0) as stream:
+        for place, values in pieces:
+            _write_at(stream.fileno(), place, np.ascontiguousarray(values).reshape(-1))
+        if syncs:
+            os.fsync(stream.fileno())
+
+
+def fill(path: Path, comm: MPI.Comm, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
+    """Write each rank's arrays at their places in bytes, and see that they are on the disk. Collective."""
+    if comm.size > 1 and _can_all_write(path, comm):
+        with shared_errors(comm):
+            _write(path, pieces, syncs=True)
+        return
+    # An error must not stop the first rank from taking the others' messages.
+    messages, errors = of_any_size(private(comm)), []
+    for rank in range(comm.size if comm.rank == 0 else 0):
+        if rank:
+            messages.send(None, rank)
+        try:
+            _write(path, messages.recv(source=rank) if rank else pieces, syncs=rank == comm.size - 1)
+        except OSError as error:
+            errors.append(error)
+    if comm.rank:
+        messages.recv(source=0)
+        messages.send(pieces, 0)
+    with shared_errors(comm):
+        if errors:
+            raise errors[0]
+
+
+def _can_all_write(path: Path, comm: MPI.Comm) -> bool:
+    """Nodes may have different files of one name, so they look for a mark at the end of this one."""
+    size, mark = on_root(comm, lambda: (path.stat().st_size, secrets.token_bytes(16)))
+    if size <= _SMALL:
+        return False
+    on_root(comm, lambda: _write(path, [(size, np.frombuffer(mark, dtype=np.uint8))], syncs=True))
+    is_seen = False
+    with contextlib.suppress(OSError), path.open("r+b", buffering=0) as stream:
+        is_seen = os.pread(stream.fileno(), len(mark), size) == mark
+    is_seen = comm.allreduce(is_seen, op=MPI.LAND)
+    on_root(comm, lambda: os.truncate(path, size))
+    return is_seen
+
+
+def opened(path: Path) -> h5py.File:
+    return h5py.File(path, "r", locking=False)
+
+
+class Reader:
+    """Collective. `checksum` tells the file from others of its name."""
+
+    def __init__(self, path: Path, comm: MPI.Comm, checksum: str) -> None:
+        self._path, self._comm, is_seen = path, comm, False
+        if comm.size > 1 and on_root(comm, lambda: path.stat().st_size) > _SMALL:
+            with contextlib.suppress(OSError, KeyError), opened(path) as file:
+                is_seen = file.attrs["checksum"] == checksum
+        self.is_parallel: bool = comm.allreduce(is_seen, op=MPI.LAND)
+
+    def __call__(self, read: Callable[..., R], *request: Any) -> R:
+        """`read(file, *request)`, for each rank's own request."""
+        comm, messages = self._comm, of_any_size(private(self._comm))
+
+        def answered(request: Sequence[Any]) -> Any:
+            try:
+                with opened(self._path) as file:
+                    return read(file, *request)
+            except Exception as error:
+                return error
+
+        if self.is_parallel:
+            answer = answered(request)
+        else:
+            for rank, theirs in enumerate((comm.gather(request) or [])[1:], 1):
+                messages.send(answered(theirs), rank)
+            answer = messages.recv(source=0) if comm.rank else answered(request)
+        with shared_errors(comm):
+            if isinstance(answer, Exception):
+                raise answer
+        return answer
