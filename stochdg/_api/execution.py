@@ -41,6 +41,7 @@ class Execution:
         self._seconds = arguments.real("checkpoint_seconds", checkpoint_seconds, 0)
         self._folder = None if output is None else Folder(output, layout)
         self._stored: Stored | None = None
+        self.has_begun = False
 
     def __enter__(self) -> Execution:
         if self._folder is not None:
@@ -99,6 +100,7 @@ class Execution:
         retries: Retries | None = None,
     ) -> Record:
         """`marks` gives what identifies the problem, beyond the task's equations, meshes and time levels."""
+        self.has_begun = True
         checkpoints, record.extents = None, [level.simulation.problem.extent for level in task.levels]
         if (folder := self._folder) is not None:
             record.identity = self._identity(task, record, driving) | marks()

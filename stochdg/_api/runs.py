@@ -15,13 +15,13 @@ from .._equation.equation import Equation
 from .._equation.system import System, as_system
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
-from .._mesh.grid import Grid
+from .._mesh.grid import Grid, grid_of
 from .._mesh.whole import WholeSpace
 from .._output.files import FileName
 from .._output.results import EnsembleResult, PathResult
 from .._studies import identity, pilot
 from .._studies.layout import Layout, checked_domain
-from .._studies.memory import has_room, require_memory
+from .._studies.memory import has_room, is_too_small_to_split, require_memory
 from .._studies.method import Method
 from .._studies.problem import Problem, warn_of_instability
 from .._studies.record import Record
@@ -68,7 +68,7 @@ def solve(
     checkpoint_seconds: float = 60.0,
     progress: bool | None = None,
 ) -> PathResult:
-    """Solve one sample path, with the mesh split over all ranks. docs/api.md explains each argument.
+    """Solve one sample path, with a large mesh split over all ranks. docs/api.md explains each argument.
 
     `path=i` replays path i of the ensemble with the same seed. Raises `PathError` if the path
     blows up or its implicit solve fails.
@@ -88,8 +88,14 @@ def solve(
         _Chance(seed, increments, brownian, checked_retries(retries, brownian, increments)),
         _Kept(observables, save_at, snapshots),
     )
-    execution = Execution(layout, output, checkpoint_seconds, progress)
-    record, grid = _sample(request, execution, None, first_path)
+    record = None
+    if ranks_per_path is None and layout.within.size > 1 and is_too_small_to_split(system, domain, method):
+        # The result's Functions are on the split mesh all the same.
+        grid = grid_of(layout.mesh(domain))
+        execution = Execution(Layout.for_paths(domain, layout.world, 1), output, checkpoint_seconds, progress)
+        record = _on_whole_mesh(request, execution, first_path)
+    if record is None:
+        record, grid = _sample(request, Execution(layout, output, checkpoint_seconds, progress), None, first_path)
     if record.progress.failures:
         raise PathError(record.progress.failures[0][1])
     return PathResult(record, grid, writes_files=layout.world.rank == 0)
@@ -196,6 +202,16 @@ def _saved(request: _Request, layout: Layout, timeline: Timeline, paths: int) ->
     sizes = {"paths": paths, "columns": columns, "snapshots": snapshots}
     require_memory(system, [domain], method, layout, steps=[timeline.steps], holds_back=chance.retries > 0, **sizes)
     return saved, snapshots
+
+
+def _on_whole_mesh(request: _Request, execution: Execution, first_path: int) -> Record | None:
+    """None if the run cannot be set up there, as when it holds Functions of the split mesh."""
+    try:
+        return _sample(request, execution, None, first_path)[0]
+    except Exception:
+        if execution.has_begun:
+            raise
+        return None
 
 
 def _sample(request: _Request, execution: Execution, paths: int | None, first_path: int) -> tuple[Record, Grid]:

@@ -95,7 +95,7 @@ class Stepper:
         self._slack = (
             min(1e-12 * timeline.end + 1e-9 * timeline.sizes.min(), timeline.sizes.min() / 4) if timeline else 0
         )
-        self._moment = Moment(np.zeros((problem.modes, 1)), np.zeros((problem.modes, 1)))
+        self._moment = Moment(np.zeros((problem.drawn_modes, 1)), np.zeros((problem.drawn_modes, 1)))
         self._simulation.start(self._paths, driving.seed, 0, 0.0, self._moment, None)
         spaces = {
             name: problem.grid.space(method.space.degree, problem.ldg.symbols.shape(name)) for name in system.fields

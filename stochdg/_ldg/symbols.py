@@ -217,8 +217,8 @@ class Symbols:
         return symbol
 
     @property
-    def modes(self) -> list[int]:
-        return [expansion.modes for expansion in self.expansions]
+    def modes(self) -> list[brownian.Modes]:
+        return [expansion.on_rank for expansion in self.expansions]
 
     @property
     def draws(self) -> list[Draw]:
@@ -229,21 +229,22 @@ class Symbols:
         """dW, W or the integral of W, for each noise term."""
         if quantity not in self._processes:
             self._processes[quantity], self.channels[quantity] = [], []
-            for expansion, end in zip(self._stated, itertools.accumulate(self.modes), strict=False):
+            ends = itertools.accumulate(some.drawn for some in self.modes)
+            for expansion, end in zip(self._stated, ends, strict=False):
                 symbol, expression = expansion.symbol()
                 self._processes[quantity].append(expression)
                 self.channels[quantity].append(
-                    Channel(self.per_path(symbol), expansion, slice(end - expansion.modes, end))
+                    Channel(self.per_path(symbol), expansion, slice(end - expansion.on_rank.drawn, end))
                 )
         return self._processes[quantity]
 
     def further_increment(self, expansion: Expansion) -> Expression:
         """dW of a process that the method itself needs. Its modes come after the user's."""
         self.process("increment")
-        first, (symbol, expression) = sum(self.modes), expansion.symbol()
+        first, (symbol, expression) = sum(some.drawn for some in self.modes), expansion.symbol()
         self.expansions.append(expansion)
         self.channels["increment"].append(
-            Channel(self.per_path(symbol), expansion, slice(first, first + expansion.modes))
+            Channel(self.per_path(symbol), expansion, slice(first, first + expansion.on_rank.drawn))
         )
         return expression
 
@@ -299,7 +300,7 @@ class Draw:
 
     def numbers(self, seed: int, paths: np.ndarray) -> np.ndarray:
         """For each mode and path."""
-        streams = brownian.make_streams(f"{self.label}, run {seed}", self.expansion.modes, paths)
+        streams = brownian.make_streams(f"{self.label}, run {seed}", self.expansion.on_rank, paths)
         normal = brownian.sample(streams, np.ones(1))[0]
         return 2 * special.ndtr(normal) - 1 if self._is_uniform else normal
 
@@ -313,4 +314,4 @@ class _IndependentCells(NodalExpansion):
     def __init__(self, integration: Integration) -> None:
         grid = integration.grid
         self.space, self.modes = grid.space(0), grid.total
-        self.maps = [selection(grid.canonical_numbers(self.space), self.modes)]
+        self.maps = [selection(self._drawing(grid.canonical_numbers(self.space), grid), self.on_rank.drawn)]

@@ -175,8 +175,8 @@ void sum_steps(long stream_count, const uint64_t *streams, long kind, long count
 }
 
 /* streams[mode][path], from the key of one noise term. */
-void make_streams(const uint64_t *key, long modes, long path_count, const uint64_t *paths, uint64_t *streams) {
+void make_streams(const uint64_t *key, long modes, const uint64_t *numbers, long path_count, const uint64_t *paths, uint64_t *streams) {
     for (long m = 0; m < modes; m++)
         for (long p = 0; p < path_count; p++)
-            streams[m * path_count + p] = mix(mix(key[0] + mix(m + 1)) ^ mix(key[1] + mix(paths[p] + 1)));
+            streams[m * path_count + p] = mix(mix(key[0] + mix(numbers[m] + 1)) ^ mix(key[1] + mix(paths[p] + 1)));
 }

@@ -24,11 +24,26 @@ def _library() -> ctypes.CDLL:
     return native.load(Path(__file__).with_suffix(".c").read_text(), ("-ffp-contract=off",))
 
 
-def make_streams(label: str, modes: int, paths: np.ndarray) -> np.ndarray:
+class Modes(NamedTuple):
+    """How many a process has, and those that this rank draws if they are not all."""
+
+    total: int
+    own: np.ndarray | None = None
+
+    @property
+    def drawn(self) -> int:
+        return self.total if self.own is None else len(self.own)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return np.arange(self.total) if self.own is None else self.own
+
+
+def make_streams(label: str, modes: Modes, paths: np.ndarray) -> np.ndarray:
     """One independent stream for each (mode, path) of the random object called `label`."""
     key = np.frombuffer(hashlib.sha256(label.encode()).digest(), dtype="<u8").astype(np.uint64)
-    streams = np.empty((modes, len(paths)), dtype=np.uint64)
-    native.bind(_library(), "make_streams", key, modes, len(paths), paths.astype(np.uint64), streams)()
+    streams, numbers = np.empty((modes.drawn, len(paths)), dtype=np.uint64), modes.numbers.astype(np.uint64)
+    native.bind(_library(), "make_streams", key, modes.drawn, numbers, len(paths), paths.astype(np.uint64), streams)()
     return streams
 
 
@@ -51,13 +66,13 @@ def short_steps(times: np.ndarray) -> np.ndarray:
     return np.column_stack([times[chosen], times[chosen + 1]])
 
 
-def _term_streams(seed: int, term: int, modes: int, paths: np.ndarray) -> np.ndarray:
+def _term_streams(seed: int, term: int, modes: Modes, paths: np.ndarray) -> np.ndarray:
     return make_streams(f"seed {seed}, term {term}", modes, paths)
 
 
-def run_streams(seed: int, modes: Sequence[int], paths: np.ndarray) -> list[np.ndarray]:
+def run_streams(seed: int, modes: Sequence[Modes], paths: np.ndarray) -> list[np.ndarray]:
     """For each noise term."""
-    return [_term_streams(seed, term, count, paths) for term, count in enumerate(modes)]
+    return [_term_streams(seed, term, some, paths) for term, some in enumerate(modes)]
 
 
 @arguments.suggests_keywords
@@ -75,7 +90,7 @@ def brownian_motion(
     streams = _term_streams(
         arguments.whole("seed", seed, 0),
         arguments.whole("term", term, 0),
-        arguments.whole("modes", modes),
+        Modes(arguments.whole("modes", modes)),
         np.array([arguments.whole("path", path, 0)]),
     )
     if arguments.choice("brownian", brownian, KINDS) == "tree":
@@ -131,7 +146,7 @@ class SeededBlock(BrownianBlock):
     def __init__(
         self,
         seed: int,
-        modes: Sequence[int],
+        modes: Sequence[Modes],
         paths: np.ndarray,
         times: np.ndarray,
         finest: np.ndarray | None = None,
@@ -140,7 +155,7 @@ class SeededBlock(BrownianBlock):
         self._times, self._short = times, short_steps(times if finest is None else finest)
         self._terms = run_streams(seed, modes, paths)
         self._streams = np.concatenate([np.empty((0, len(paths)), dtype=np.uint64), *self._terms])
-        self._pieces = None if run_steps is None else [_pieces_of_a_step(run_steps, count) for count in modes]
+        self._pieces = None if run_steps is None else [_pieces_of_a_step(run_steps, some.total) for some in modes]
 
     def values(self, first: int, last: int) -> np.ndarray:
         return sample(self._streams, self._times[first : last + 1], self._short)
@@ -222,7 +237,7 @@ class SteppedBlock(BrownianBlock):
         start = max(level for level in self._known if level <= first)
         value = self._known[start]
         while start < first - 1:
-            end = min(start + max(2, 2**16 // value.size), first - 1)
+            end = min(start + max(2, 2**16 // max(value.size, 1)), first - 1)
             start, value = end, self._summed(value, start, end)[-1]
         values = self._summed(value, start, last)
         self._known = {0: self._known[0], start: value, last: values[-1]}
@@ -254,10 +269,11 @@ class SteppedBlock(BrownianBlock):
 class GivenBlock(BrownianBlock):
     """Brownian motions summed from the user's increments, an array (paths, steps, modes)."""
 
-    def __init__(self, increments: np.ndarray, paths: np.ndarray, times: np.ndarray) -> None:
-        self._times = times
-        self._values = np.zeros((len(times), increments.shape[2], len(paths)))
-        np.cumsum(increments[paths].transpose(1, 2, 0), axis=0, out=self._values[1:])
+    def __init__(self, increments: np.ndarray, modes: Sequence[Modes], paths: np.ndarray, times: np.ndarray) -> None:
+        firsts = itertools.accumulate((some.total for some in modes), initial=0)
+        own = np.concatenate([first + some.numbers for some, first in zip(modes, firsts, strict=False)])
+        self._times, self._values = times, np.zeros((len(times), len(own), len(paths)))
+        np.cumsum(increments[paths[:, None], :, own].T, axis=0, out=self._values[1:])
 
     def values(self, first: int, last: int) -> np.ndarray:
         return self._values[first : last + 1]

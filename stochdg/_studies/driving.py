@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._noise.brownian import KINDS, BrownianBlock, GivenBlock, Moment, SeededBlock, SteppedBlock, run_streams
+from .._noise.brownian import KINDS, BrownianBlock, GivenBlock, Modes, Moment, SeededBlock, SteppedBlock, run_streams
 from .timeline import Timeline
 
 # Brownian values are made for a run of steps at a time, about this many in all.
@@ -66,11 +66,11 @@ class Driving:
         return Driving(self.seed, np.add.reduceat(self.increments, fine.nearest(coarse.times[:-1]), axis=1))
 
     def block(
-        self, modes: list[int], paths: np.ndarray, times: np.ndarray, run_steps: int | None = None, origin: int = 0
+        self, modes: list[Modes], paths: np.ndarray, times: np.ndarray, run_steps: int | None = None, origin: int = 0
     ) -> BrownianBlock:
         """With `run_steps`, the steps of the whole run, a seed gives areas too. `origin` steps lie before `times`."""
         if self.increments is not None:
-            return GivenBlock(self.increments, paths, times)
+            return GivenBlock(self.increments, modes, paths, times)
         finest = self.finest
         if not self.is_stepped:
             return SeededBlock(self.seed, modes, paths, times, finest.times if finest else None, run_steps)
@@ -80,15 +80,18 @@ class Driving:
 
 
 class BrownianFeed:
-    """Hands out the time levels after `step` in order, holding only a few at a time."""
+    """Hands out the time levels after `step` in order, holding only a few at a time.
 
-    def __init__(self, block: BrownianBlock, step: int, steps: int, needed: Collection[str]) -> None:
+    `size` is the most values that any rank of the mesh has for a level, so that all hold the same levels.
+    """
+
+    def __init__(self, block: BrownianBlock, step: int, steps: int, needed: Collection[str], size: int) -> None:
         self._block, self._steps, self._needs_integral = block, steps, "integral" in needed
         origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
         self._needs_values = not is_direct or self._needs_integral or "value" in needed
         # The tree is walked from its root for each run of steps, and direct increments come in twos.
-        least = 1 if origin.size >= 2**21 else 2 if is_direct else int(np.clip(2**21 // origin.size, 4, 16))
-        self._length = int(np.clip(_VALUES_AT_A_TIME // origin.size // 2 * 2, least, 512))
+        least = 1 if size >= 2**21 else 2 if is_direct else int(np.clip(2**21 // size, 4, 16))
+        self._length = int(np.clip(_VALUES_AT_A_TIME // size // 2 * 2, least, 512))
         self._values, self._integrals = origin[None], np.zeros_like(origin)[None]
         self._areas: np.ndarray | None = None
         self._increments: np.ndarray | None = None

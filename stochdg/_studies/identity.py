@@ -97,7 +97,7 @@ def mark_of(problem: Problem, parts: list[Any]) -> Mark:
         labels[symbol] = label
         if symbol in held and not is_constant(symbol):
             # A process on nodes is known by what it makes of fixed numbers.
-            probe = brownian.sample(brownian.make_streams("probe", expansion.modes, np.zeros(1)), np.ones(1))[0]
+            probe = brownian.sample(brownian.make_streams("probe", expansion.on_rank, np.zeros(1)), np.ones(1))[0]
             internals.assign(symbol, expansion.values(probe))
             numbers += _summary(problem, symbol)
     labels |= {old: f"explicit {labels[symbol]}" for symbol, old in symbols.old.items()}

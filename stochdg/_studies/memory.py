@@ -1,4 +1,4 @@
-"""Refuse a run that cannot fit in memory or be set up, before anything is allocated."""
+"""The size of a run, before anything is allocated: refuse one that cannot fit in memory or be set up."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ _PER_CELL_OF_A_FILE = 100
 _PER_LOCAL_CELL = 1000
 # By dimension. A cell's matrices are dense, so beyond these the set-up alone takes minutes for a few cells.
 _HIGHEST_DEGREE = {1: 200, 2: 24, 3: 8}
+# Up to so many dofs, messages cost more than splitting saves. In 1D, one rank does the whole solve in any case.
+_MOST_KEPT_WHOLE = {1: 2**20, 2: 2**16, 3: 2**15}
 
 
 def _bytes_per_dof(equation: Equation | Constraint, method: Method, dim: int, paths: int) -> float:
@@ -88,6 +90,14 @@ def require_memory(
             f"this run needs at least {needed / 1e9:.3g} GB of memory on each rank, mostly for {largest}, but each has "
             f"{available / 1e9:.3g} GB. {advice}"
         )
+
+
+def is_too_small_to_split(system: System, domain: Any, method: Method) -> bool:
+    """Whether one path on a description of a mesh is quicker on one rank."""
+    if not isinstance(domain, Domain):
+        return False
+    cells, dim, is_simplex = domain._size()
+    return cells * _nodes(method.space.degree, dim, is_simplex) * len(system.fields) <= _MOST_KEPT_WHOLE[dim]
 
 
 def has_room(count: float, comm: MPI.Comm) -> bool:

@@ -114,7 +114,12 @@ class Problem:
     @property
     def modes(self) -> int:
         """The Brownian motions that drive a path."""
-        return sum(self.ldg.symbols.modes) if self.ldg.symbols.channels else 0
+        return sum(some.total for some in self.ldg.symbols.modes) if self.ldg.symbols.channels else 0
+
+    @property
+    def drawn_modes(self) -> int:
+        """Those of them that reach this rank's cells."""
+        return sum(some.drawn for some in self.ldg.symbols.modes) if self.ldg.symbols.channels else 0
 
     @property
     def shapes(self) -> dict[str, int]:

@@ -91,7 +91,7 @@ class Simulation:
         self._loop: loops.Loop | None = None
         self.before_step: list[Callable[[], Any]] = []
         if not problem.is_examined:
-            zeros = np.zeros((problem.modes, engine.width))
+            zeros = np.zeros((problem.drawn_modes, engine.width))
             self._begin(np.zeros(engine.width, dtype=int), 0, 0, 0.0, Moment(zeros, zeros), None)
             self._upkeep.settle()
             problem.examine([np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components])
@@ -264,7 +264,8 @@ class Level:
         if symbols.channels:
             uses_areas = self.simulation.problem.method.scheme.uses_areas
             block = self._driving.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
-            self._feed = BrownianFeed(block, step, timeline.steps, symbols.channels)
+            modes = self.simulation.problem.grid.comm.allreduce(self.simulation.problem.drawn_modes, op=MPI.MAX)
+            self._feed = BrownianFeed(block, step, timeline.steps, symbols.channels, modes * len(paths))
         moment = self._feed.now if self._feed else None
         self.simulation.start(paths, self._driving.seed, step, timeline.times[step], moment, values)
 

@@ -6,13 +6,13 @@ from scipy import stats
 from support import assert_mean
 
 import stochdg as sd
-from stochdg._noise.brownian import SeededBlock
+from stochdg._noise.brownian import Modes, SeededBlock
 
 instants = st.lists(st.floats(1e-9, 1e4), min_size=1, max_size=30)
 
 
 def many_paths(times, paths=40_000, modes=1, seed=1):
-    return SeededBlock(seed, [modes], np.arange(paths), np.asarray(times, dtype=float))
+    return SeededBlock(seed, [Modes(modes)], np.arange(paths), np.asarray(times, dtype=float))
 
 
 @given(instants, instants, st.integers(0, 2**70))
@@ -24,7 +24,7 @@ def test_a_value_depends_on_its_own_time_alone(first, second, seed):
 @given(st.integers(1, 200), st.integers(1, 7), st.integers(0, 199))
 def test_more_paths_modes_or_terms_leave_the_earlier_ones_alone(paths, modes, path):
     times = np.linspace(0, 0.7, 6)
-    block = SeededBlock(3, [modes + 2, 4], np.arange(paths + path), times).values(0, 5)
+    block = SeededBlock(3, [Modes(modes + 2), Modes(4)], np.arange(paths + path), times).values(0, 5)
     assert np.array_equal(block[:, :modes, path], sd.brownian_motion(times, seed=3, path=path, modes=modes))
     assert np.array_equal(block[:, modes + 2 :, path], sd.brownian_motion(times, seed=3, path=path, modes=4, term=1))
 

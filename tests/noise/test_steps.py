@@ -9,7 +9,7 @@ from support import ENERGY, MASS, assert_mean, assert_same, nodal
 from ufl import dx, exp, sin
 
 import stochdg as sd
-from stochdg._noise.brownian import SteppedBlock, make_streams
+from stochdg._noise.brownian import Modes, SteppedBlock, make_streams
 
 STEPS = {"brownian": "steps", "seed": 4}
 HEAT = sd.Equation(lambda s: sin(s.x[0]), 1, noise=[sd.Noise(0.3, sd.WhiteNoise()), lambda s: s.u / 2])
@@ -17,7 +17,7 @@ GEOMETRIC = sd.Equation(1, noise=lambda s: s.u)
 
 
 def block(times, levels=None, count=3):
-    return SteppedBlock(make_streams("test", 1, np.arange(count)), times, levels, has_areas=True)
+    return SteppedBlock(make_streams("test", Modes(1), np.arange(count)), times, levels, has_areas=True)
 
 
 def test_increments_and_areas_are_independent_and_normal():

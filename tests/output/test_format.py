@@ -123,7 +123,7 @@ STORED = {
 
 @pytest.mark.filterwarnings("ignore::stochdg.FailedPathWarning")
 @pytest.mark.parametrize("name", STORED)
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_files_of_every_version_open_whole_and_resume(tmp_path, version, name):
     folder, fresh = shutil.copytree(DATA / f"format{version}" / name, tmp_path / name), STORED[name]()
     results = [] if name == "unfinished" else [sd.load(folder)]
@@ -172,8 +172,9 @@ STORED_SYSTEMS = {
 
 
 @pytest.mark.parametrize("name", STORED_SYSTEMS)
-def test_stored_systems_open_whole_and_resume(tmp_path, name):
-    folder, fresh = shutil.copytree(DATA / "format3" / name, tmp_path / name), STORED_SYSTEMS[name]()
+@pytest.mark.parametrize("version", [3, 4])
+def test_stored_systems_open_whole_and_resume(tmp_path, version, name):
+    folder, fresh = shutil.copytree(DATA / f"format{version}" / name, tmp_path / name), STORED_SYSTEMS[name]()
     results = [] if name.endswith("unfinished") else [sd.load(folder)]
     for result, field in itertools.product([*results, STORED_SYSTEMS[name](output=folder)], "qp"):
         assert_same(result.observables["work"], fresh.observables["work"])
@@ -201,8 +202,9 @@ def with_retries(**output):
 
 
 @pytest.mark.parametrize("name", ["retries", "retries-unfinished"])
-def test_stored_retries_open_whole_and_resume(tmp_path, name):
-    folder, fresh = shutil.copytree(DATA / "format3" / name, tmp_path / name), with_retries()
+@pytest.mark.parametrize("version", [3, 4])
+def test_stored_retries_open_whole_and_resume(tmp_path, version, name):
+    folder, fresh = shutil.copytree(DATA / f"format{version}" / name, tmp_path / name), with_retries()
     assert fresh.retried
     for result in [*([sd.load(folder)] if name == "retries" else []), with_retries(output=folder)]:
         assert (result.retried, result.count) == (fresh.retried, 12)

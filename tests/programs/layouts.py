@@ -14,6 +14,7 @@ from ufl import dS, ds, dx, jump, sin
 import stochdg as sd
 from stochdg import paper
 from stochdg._engines.batched.solvers import choice
+from stochdg._mesh import whole
 
 file, ranks_per_path, *wanted = sys.argv[1:]
 LAYOUT = {"ranks_per_path": int(ranks_per_path), "seed": 3}
@@ -35,8 +36,12 @@ def statistics(*arguments, **keywords):
 def periodic():
     box = sd.PeriodicBox((6, 5))
     path = sd.solve(paper.burgers_2d(), box, 1, 0.1, 5, seed=3, path=2)
+    # So small a mesh stays whole, unless the equation holds a Function of the split one.
+    onward = sd.solve(paper.burgers_2d().replace(initial=path.u), box, 1, 0.1, 5, seed=3)
+    assert (path.settings["ranks_per_path"], onward.settings["ranks_per_path"]) == (1, WORLD.size)
     return [
-        nodal(path),
+        canonical(path.u),
+        nodal(onward),
         *statistics(paper.burgers_2d(), box, 1, 0.1, 5, 11, save_at=[0.04]),
         *statistics(paper.cubic_flux(modes=3), sd.PeriodicBox(9), 2, 0.1, 5, 2),
         *statistics(paper.burgers_1d(), sd.PeriodicBox(9), 1, 0.1, 5, 1),
@@ -98,12 +103,22 @@ def noises():
         equation = sd.Equation(lambda s, a=fixed, b=drawn: a(s) + b(s), 1, noise=[sd.Noise(1, w) for w in wieners])
         found += statistics(equation, domain, 1, 0.01, 2, 3)
         found += statistics(equation, domain, 1, 0.01, 3, 3, brownian="steps")
-    return found
+    # Each rank draws only the white noise of its own cells, also from the user's increments.
+    white, box = sd.Equation(0, 1, noise=[sd.Noise(1), sd.Noise(1, sd.WhiteNoise())]), sd.PeriodicBox(7)
+    increments, layout = np.random.default_rng(0).normal(size=(2, 9, 15)), LAYOUT | {"seed": None}
+    stepper = sd.Stepper(white, box, **LAYOUT)
+    found += [nodal(sd.ensemble(white, box, 1, 1, 9, increments=increments, **layout)), canonical(stepper.advance(0.1))]
+    return [*found, canonical(stepper.advance(0.1, increments[0, 0]))]
 
 
 def limited():
     limiter = [sd.BoundsLimiter(-0.8, 0.8), sd.TVBLimiter(0.1)]
-    return statistics(paper.burgers_2d(), sd.PeriodicBox(8, 2), 1, 0.1, 10, 3, limiter=limiter, scheme="order-one")
+    # Here the means themselves leave the bounds, and mass moves across ranks.
+    rough = sd.Equation(lambda s: sin(s.x[0]) / 2, 0.01, noise=sd.Noise(1, sd.WhiteNoise()))
+    return [
+        *statistics(paper.burgers_2d(), sd.PeriodicBox(8, 2), 1, 0.1, 10, 3, limiter=limiter, scheme="order-one"),
+        *statistics(rough, sd.Box(8, 2, simplex=True), 1, 1, 4, 9, limiter=limiter[0]),
+    ]
 
 
 def schemes():
@@ -141,6 +156,7 @@ def failing():
     return [np.nan_to_num(array, nan=-1) for array in found[:3]] + found[-1:]
 
 
+@mock.patch.object(whole, "_FEW_CELLS", 0)
 def studies():
     study = sd.convergence(
         paper.burgers_1d(),

@@ -19,7 +19,7 @@ SPLIT_MESH = [
 QUICK = {
     (2, 1): ["periodic", "failing", "studies", "schemes"],
     (3, 3): ["periodic", "solvers", "noises", "limited", "systems"],
-    (4, 2): ["periodic", "deterministic", "own_mesh", "rough_data", "one_rank_alone"],
+    (4, 2): ["periodic", "deterministic", "own_mesh", "rough_data", "one_rank_alone", "studies"],
 }
 ALL = {
     (2, 1): WHOLE_PATHS,

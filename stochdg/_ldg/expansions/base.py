@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._compiler.maps import LinearMap, applied
+from ..._mesh.grid import Grid
+from ..._noise.brownian import Modes
 from ..input.calling import RunFunction
 from ..integration import Integration
 
@@ -29,6 +31,19 @@ class Expansion(abc.ABC):
     scaled_modes: Sequence[Any] = ()
     # The user's Functions and Constants whose values are built in, until `refresh`.
     inputs: Sequence[Any] = ()
+    _own_modes: np.ndarray | None = None
+
+    @property
+    def on_rank(self) -> Modes:
+        """The maps begin with these."""
+        return Modes(self.modes, self._own_modes)
+
+    def _drawing(self, modes: np.ndarray, grid: Grid) -> np.ndarray:
+        """On a split mesh, draw these distinct modes alone. Returns their places among those that are drawn."""
+        if grid.comm.size == 1:
+            return modes
+        self._own_modes = modes.ravel()
+        return np.arange(modes.size).reshape(modes.shape)
 
     def refresh(self) -> None:  # noqa: B027
         pass

@@ -38,11 +38,13 @@ class WhiteExpansion(NodalExpansion):
             (numbers[:, :, None] * count + np.arange(count)).reshape(len(nodes), masses.shape[1])
             for numbers in (nodes, grid.canonical_numbers(self.space)[nodes])
         )
-        self.modes = grid.total * masses.shape[1]
+        self.modes, modes = grid.total * masses.shape[1], self._drawing(modes, grid)
         # What rounding leaves of the zeros of a diagonal mass.
         i, j = np.nonzero((abs(roots) > 1e-15 * abs(roots).max(axis=(1, 2), keepdims=True)).any(axis=0))
         entries = np.broadcast_to(roots[:, i, j], (len(nodes), len(i))).ravel()
-        self.maps = [sparse.csr_array((entries, (rows[:, i].ravel(), modes[:, j].ravel())), (rows.size, self.modes))]
+        self.maps = [
+            sparse.csr_array((entries, (rows[:, i].ravel(), modes[:, j].ravel())), (rows.size, self.on_rank.drawn))
+        ]
 
 
 class FacetWhiteExpansion(WhiteExpansion):
