@@ -35,17 +35,20 @@ class Locator:
         if not len(self._corners):
             return cells, points
         tree, reach = self._tree, self._reach.max()
-        searching, tried = np.arange(len(positions)), 0
+        searching, tried, reached = np.arange(len(positions)), 0, np.zeros((len(positions), 1))
         while len(searching) and tried < tree.n:
-            ranks = list(range(tried + 1, min(2 * tried + 1, tried + 1 + 2**22 // len(searching), tree.n) + 1))
-            distances, candidates = tree.query(positions[searching], ranks)
-            is_near = distances <= self._reach[candidates]
-            for column in np.flatnonzero(is_near.any(axis=0)):
+            count = min(2 * tried + 1, tried + 1 + 2**22 // len(searching), tree.n)
+            distances, candidates = tree.query(positions[searching], range(1, count + 1))
+            # Cells at equal distances come in another order each time, so those at the last one are all tried.
+            is_near = (distances <= self._reach[candidates]) & (distances >= reached[searching])
+            columns = np.flatnonzero(is_near.any(axis=0))
+            for column in np.roll(columns, -columns.searchsorted(tried)):
                 open_ = is_near[:, column] & (cells[searching] < 0)
                 asked, tried_cells = searching[open_], candidates[open_, column]
                 found, is_inside = self._pull_back(positions[asked], tried_cells)
                 cells[asked[is_inside]], points[asked[is_inside]] = tried_cells[is_inside], found[is_inside]
-            searching, tried = searching[(cells[searching] < 0) & (distances[:, -1] <= reach)], ranks[-1]
+            reached[searching] = distances[:, -1:]
+            searching, tried = searching[(cells[searching] < 0) & (distances[:, -1] <= reach)], count
         return cells, points
 
     def all_holding(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
