@@ -46,6 +46,7 @@ class Grid:
                 f"meshes of {', '.join(_CELLS)} cells that fill their space: no extruded meshes or surfaces."
             )
         self.mesh = mesh
+        internals.prepare_compilation(mesh)
         self._spaces: dict[tuple[int, tuple[int, ...]], Any] = {}
         self.comm: MPI.Comm = mesh.comm
         self.cell = reference_cell(ufl_cell.cellname)

@@ -9,10 +9,19 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from finat.element_factory import create_element
+from pyop2 import mpi
 
 from .cells import Basis, reference_cell
 
 _LAGRANGE = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
+
+
+def prepare_compilation(mesh: Any) -> None:
+    """Firedrake groups the ranks by node when it first compiles, and would hang if some found the code in their cache.
+
+    Collective.
+    """
+    mpi.compilation_comm(mpi.internal_comm(mesh.comm, mesh), mesh)
 
 
 def is_mesh(value: Any) -> bool:

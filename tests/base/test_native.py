@@ -63,3 +63,18 @@ stats = sd.ensemble(sd.Equation(1, source=lambda s: ufl.sin(s.u)), sd.Box(2), 1,
 assert abs(stats.at(1.0) - 1 - math.sin(1)) < 1e-14
 """
     run("-c", program, STOCHDG_CC=str(compiler), STOCHDG_CACHE_DIR=str(tmp_path))
+
+
+def test_firedrake_keeps_the_code_of_each_processor_apart(tmp_path):
+    program = """
+import sys
+import stochdg as sd
+from stochdg._base import startup
+startup._processor = lambda: sys.argv[1]
+import firedrake as fd
+assert abs(fd.assemble(fd.SpatialCoordinate(sd.Box(2, bounds=(0, 2)).mesh())[0] * fd.dx) - 2) < 1e-12
+"""
+    for processor in ("one", "another"):
+        run("-c", program, processor, PYOP2_CACHE_DIR=str(tmp_path))
+    first, second = ({file.name for file in (tmp_path / name).rglob("*.so")} for name in ("one", "another"))
+    assert first == second != set()
