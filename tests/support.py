@@ -1,13 +1,16 @@
 """Helpers that many tests use."""
 
+import contextlib
 import importlib.util
 import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from ufl import dx
 
@@ -115,3 +118,24 @@ def finish(process, *, succeeds=True, timeout=400):
 
 def run(*arguments, succeeds=True, **keywords):
     return finish(start(*arguments, **keywords), succeeds=succeeds)
+
+
+def wait_for(condition, process):
+    while not condition() and process.poll() is None:
+        time.sleep(0.0002)
+
+
+def python_processes(process):
+    try:
+        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+        return [member for member in family if "python" in member.name()]
+    except psutil.NoSuchProcess:
+        return []
+
+
+def kill(process, victims):
+    for victim in victims:
+        # mpiexec may be quicker to end the rest.
+        with contextlib.suppress(psutil.NoSuchProcess):
+            victim.kill()
+    finish(process, succeeds=False)

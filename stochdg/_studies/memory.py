@@ -23,8 +23,8 @@ from .method import Method
 
 # Bytes, somewhat below the measured peaks, so that no run that fits is refused.
 _IMPORTS, _TRIFLE = 250e6, 1e6
-_PER_CELL_OF_A_FILE = 100
-_PER_LOCAL_CELL = 1000
+_PER_CELL_OF_A_FILE = 300
+_PER_LOCAL_CELL = 600
 # By dimension. A cell's matrices are dense, so beyond these the set-up alone takes minutes for a few cells.
 _HIGHEST_DEGREE = {1: 200, 2: 24, 3: 8}
 # Up to so many dofs, messages cost more than splitting saves. In 1D, one rank does the whole solve in any case.
@@ -35,7 +35,7 @@ def _bytes_per_dof(equation: Equation | Constraint, method: Method, dim: int, pa
     vectors = 200 + 16 * min(paths, 8)
     if equation.diffusion is None or (arguments.is_number(equation.diffusion) and equation.diffusion == 0):
         return vectors
-    return vectors + (2000 * dim**2 if method.engine == "reference" else dim * (300 + 100 * method.space.degree))
+    return vectors + (2000 * dim**2 if method.engine == "reference" else dim * (130 + 40 * method.space.degree))
 
 
 def require_memory(

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from .._base import loops, native
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
 from .._compiler.block import Block
-from .._compiler.inputs import symbols_in
+from .._compiler.inputs import is_lasting, symbols_in
 from .._engines.base import Engine, Failed
 from .._engines.batched.engine import BatchedEngine
 from .._engines.batched.solvers.choice import can_factorise
@@ -43,10 +43,11 @@ def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[lis
         grid = largest.grid
         is_fourier = grid.dim > 1 and grid.lattice is not None and grid.is_closed
         ldg = largest.ldg
+        in_matrix = ldg.symbols.varying.keys() & symbols_in(*(one.stiffness for one in ldg.components))
         # Then all paths share a new factorisation at each step.
-        is_renewed = {ldg.symbols.t} == ldg.symbols.varying.keys() & symbols_in(
-            *(one.stiffness for one in ldg.components)
-        )
+        is_renewed = in_matrix == {ldg.symbols.t}
+        # Random materials need a solver each, and a split mesh has one for the whole block.
+        paths = 1 if grid.comm.size > 1 and any(map(is_lasting, in_matrix)) else paths
         # The ranks of a split mesh deal out the groups for a factorisation, so each should get some.
         ranks = grid.comm.size if not is_fourier and can_factorise(largest.dofs, grid) else 1
         rows = largest.dofs * ranks // grid.comm.size

@@ -213,6 +213,6 @@ def test_a_run_that_cannot_fit_is_refused_with_the_estimate(keywords, cause):
 
 
 def test_the_memory_estimate_is_near_what_four_million_dofs_were_measured_to_need(monkeypatch):
-    monkeypatch.setenv("STOCHDG_MEMORY_GB", "4")
-    with pytest.raises(MemoryError, match=r"at least [56]\.\d+ GB.*each has 4 GB"):
+    monkeypatch.setenv("STOCHDG_MEMORY_GB", "2")
+    with pytest.raises(MemoryError, match=r"at least 3\.[0-3]\d* GB.*each has 2 GB"):
         sd.solve(paper.burgers_2d(), sd.PeriodicBox(1000, 2), T=0.1, steps=100)

@@ -1,15 +1,19 @@
 """Files that all ranks write and read, and results that stay split."""
 
+import contextlib
+import shutil
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import PROGRAMS, run, slow
+from support import PROGRAMS, assert_same, kill, python_processes, run, slow, start, wait_for
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 import stochdg as sd
 from stochdg._output.checksums import word_sum
+from stochdg._output.folder import Folder
 
 
 @pytest.mark.parametrize(
@@ -30,6 +34,29 @@ def test_a_run_is_stopped_and_resumed_on_other_ranks(tmp_path, first, second):
     assert grid.GetNumberOfCells() == 13 * 4
     heights = vtk_to_numpy(grid.GetPoints().GetData())[:, 1]
     np.testing.assert_allclose(vtk_to_numpy(grid.GetPointData().GetArray("q"))[:, 1], heights, atol=1e-12)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(("kind", "ranks", "least"), [("path", (2, 3), 2**31), ("ensemble", (2, 1), 2**31 + 1.3e9)])
+def test_a_run_with_a_checkpoint_over_2_gib_is_killed_and_resumed_on_other_ranks(tmp_path, kind, ranks, least):
+    """The statistics of the ensemble take 1.3 GB."""
+    program, folder = (PROGRAMS / "huge_checkpoint.py", kind), tmp_path / "run"
+
+    def has_saved_steps():
+        with contextlib.suppress(FileNotFoundError):
+            return (folder / "run.previous.h5").exists() and (folder / "run.h5").stat().st_size > least
+
+    process = start(*program, tmp_path / "resumed.npy", folder, 1, ranks=ranks[0])
+    wait_for(has_saved_steps, process)
+    kill(process, python_processes(process))
+    stopped = Folder(folder).read()
+    (step,), *_ = (batch.steps for batch in stopped.header.progress.under_way)
+    assert step > 0
+    print(f"{kind}: killed at step {step}, with {(folder / 'run.h5').stat().st_size / 2**30:.2f} GiB stored")
+    run(*program, tmp_path / "resumed.npy", folder, 600, ranks=ranks[1])
+    shutil.rmtree(folder)
+    run(*program, tmp_path / "unbroken.npy", ranks=2)
+    assert_same(np.load(tmp_path / "resumed.npy"), np.load(tmp_path / "unbroken.npy"), 1e-11)
 
 
 @given(st.integers(0, 70_000), st.integers(0, 2**32))

@@ -1,4 +1,3 @@
-import contextlib
 import errno
 import os
 import signal
@@ -7,10 +6,9 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-import psutil
 import pytest
 from coupled import CASES
-from support import ENERGY, PROGRAMS, assert_same, finish, nodal, run, start
+from support import ENERGY, PROGRAMS, assert_same, finish, kill, nodal, python_processes, run, start, wait_for
 from ufl import dx, sin
 
 import stochdg as sd
@@ -227,19 +225,6 @@ def test_a_full_disk_is_reported_and_loses_nothing(tmp_path, stop_after):
     assert_equal_results(result, sd.ensemble(**CALL))
 
 
-def wait_for(condition, process):
-    while not condition() and process.poll() is None:
-        time.sleep(0.0002)
-
-
-def python_processes(process):
-    try:
-        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-        return [member for member in family if "python" in member.name()]
-    except psutil.NoSuchProcess:
-        return []
-
-
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     results = {}
@@ -281,11 +266,7 @@ def kill_and_resume(folder, unbroken, attempt):
     time.sleep(random.uniform(0, 1))
     if attempt % 2:
         wait_for((folder / "run.partial").exists, process)
-    for victim in victims:
-        # mpiexec may be quicker to end the rest.
-        with contextlib.suppress(psutil.NoSuchProcess):
-            victim.kill()
-    finish(process, succeeds=False)
+    kill(process, victims)
     was_writing = (folder / "run.partial").exists()
     assert not Folder(folder).read().header.progress.is_finished
     run(PROGRAMS / "resumable.py", kind, folder, 60, ranks=ranks[1])

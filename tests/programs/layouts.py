@@ -9,7 +9,7 @@ import numpy as np
 from coupled import CASES
 from mpi4py import MPI
 from support import ENERGY, by_field, canonical, mesh_file, nodal
-from ufl import dS, ds, dx, jump, sin
+from ufl import dS, ds, dx, exp, jump, sin
 
 import stochdg as sd
 from stochdg import paper
@@ -67,7 +67,9 @@ def solvers():
             assert stepper._simulation._scheme._solve.stages[0].solve.method == method
             found.append(canonical(u))
             found += statistics(equation, domain, degree, 8 * step, 8, 19)
-    return found
+    rock = sd.RandomField(sd.FourierWiener(sd.MaternSpectrum(1.0), 2), per_path=True)
+    material = sd.Equation(lambda s: sin(s.x[0]), lambda s: exp(3 * rock(s)), noise=lambda s: s.u)
+    return found + statistics(material, sd.PeriodicBox(8, 2), 1, 0.1, 3, 3)
 
 
 def deterministic():

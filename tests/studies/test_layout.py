@@ -89,3 +89,9 @@ def test_long_loops_keep_memory_flat_and_exhaust_no_communicators(case, ranks, t
 
 def test_short_loops_keep_memory_flat(tmp_path):
     assert "grew" in run(PROGRAMS / "long_loops.py", "meshes", 0.1, ranks=2, cwd=tmp_path)
+
+
+def test_multigrid_takes_as_many_iterations_on_more_ranks_and_on_64_times_the_cells():
+    counts = [int(word) for ranks in (1, 4) for word in run(PROGRAMS / "iterations.py", ranks=ranks).split()]
+    assert len(counts) == 8
+    assert max(counts) <= 1.5 * min(counts) <= 15

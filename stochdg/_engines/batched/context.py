@@ -21,7 +21,7 @@ from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
 from .assembly import assemble_matrices
 from .kernels import Kernels
-from .matrices import SPARSE, block_inverse, clearing, multiplication, pruned
+from .matrices import SPARSE, block_inverse, clearing, multiplication, premultiplied
 from .rows import Rows
 
 Watch = Callable[[Collection[Any], Callable[[], None]], None]
@@ -191,9 +191,7 @@ class Operator:
             if inverse is not None and self._kernels.out is not self.out:
                 calls.append(multiplication(library, inverse, self._kernels.out, self.out))
         for field, matrix in assemble_matrices(self._linear, self._inputs.values, self._rows).items():
-            product = (
-                matrix if inverse is None else pruned(inverse @ matrix, components=field.function_space().block_size)
-            )
+            product = matrix if inverse is None else premultiplied(inverse, matrix, field.function_space().block_size)
             calls.append(multiplication(library, product, self._context.vector(field), self.out, beta=bool(calls)))
         sharing = [] if inverse is None else self._rows.sharing(self.out)
         return [*(calls or [clearing(self._context.block, self.out)]), *sharing]

@@ -55,6 +55,14 @@ def block_inverse(mass: sparse.csr_array, rows: Rows) -> sparse.csr_array:
     return pruned(blocks.tocsr()[back][:, back])
 
 
+def premultiplied(inverse: sparse.csr_array, matrix: sparse.csr_array, components: int) -> sparse.csr_array:
+    """By a `block_inverse`. The matrix may be spoilt."""
+    if inverse.nnz > inverse.shape[0]:
+        return pruned(inverse @ matrix, components=components)
+    matrix.data *= inverse.data.repeat(np.diff(matrix.indptr))
+    return matrix
+
+
 def csr_arguments(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
     if matrix.nnz >= 2**31:
         raise MemoryError("a matrix has more than 2^31 entries on one rank; split the mesh over more ranks")

@@ -54,6 +54,7 @@ class IteratedSolver:
         step, preconditioner = self._operator.system.weight * self._step_size.item(), self._preconditioner
         if self._is_linear and (self._has_changed() or step != preconditioner.step):
             self._is_exact = False
+            self._is_stale |= preconditioner.follows_the_path and step == preconditioner.step
             self._is_stale |= preconditioner.is_own and (
                 preconditioner.lasts or preconditioner.renewal_cost < self._direct_saving
             )

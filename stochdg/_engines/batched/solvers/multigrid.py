@@ -17,6 +17,7 @@ from scipy import sparse
 
 from ...._base import native
 from ...._base.numbering import Numbering
+from ...._base.routes import moving
 from ...._compiler.block import Block
 from ...base import BLOW_UP
 from ..coupling import parted
@@ -45,7 +46,7 @@ class Level(NamedTuple):
 
 
 class Cycle:
-    """One V-cycle, which is symmetric if the matrix is. Vectors are padded for `Panels`. Collective."""
+    """One W-cycle, which is symmetric if the matrix is. Vectors are padded for `Panels`. Collective."""
 
     def __init__(
         self, matrix: sparse.csr_array, numbering: Numbering, keys: np.ndarray, levels: list[Level], block: Block
@@ -79,12 +80,18 @@ class Cycle:
             find_residual := self.multiplying(x, residual, b),
             multiplication(library, restriction, residual, load),
             *from_others.adding(residual, load),
-            self._coarse.bind(load, correction),
+            (self._coarse.repeated if isinstance(self._coarse, Cycle) else self._coarse.bind)(load, correction),
             multiplication(library, functions, correction, x, 1.0),
             *of_others.adding(correction, x),
             find_residual,
             *self._smoother.after(residual, x),
         )
+
+    def repeated(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+        """Two cycles. On a coarse level they cost little, and keep the iterations from growing with the levels."""
+        residual, change = (self._block.zeros(x.shape[1]) for _ in range(2))
+        again = self.multiplying(x, residual, b), self.bind(residual, change), moving(change, None, x, None, adds=True)
+        return native.InTurn(self.bind(b, x), *again)
 
 
 def _factorised(matrix: sparse.csr_array, block: Block) -> MatrixSolver:

@@ -39,22 +39,28 @@ def substitution(triangle: sparse.csr_array, height: int, *, is_upper: bool) -> 
 
 
 class Panels:
-    """A square matrix. If `is_backward`, it comes with its rows and columns reversed, and is applied so."""
+    """A square matrix. If `is_backward`, it comes with its rows and columns reversed, and is applied so.
 
-    def __init__(self, matrix: sparse.csr_array, *, is_backward: bool = False) -> None:
+    If it `is_rough`, its entries may be kept in single precision, which halves the traffic from memory.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, *, is_backward: bool = False, is_rough: bool = False) -> None:
         count = padded(matrix.shape[0])
         panels = with_shape(matrix, count, count).tobsr((_HEIGHT, 1))
         panels.sort_indices()
         columns = (count - 1 - panels.indices if is_backward else panels.indices).astype(np.int32)
-        self._arguments = count // _HEIGHT, int(is_backward), panels.indptr.astype(np.int64), columns, panels.data
+        sizes = abs(matrix.diagonal()) if is_rough else np.zeros(1)
+        self._is_single = bool(((sizes > 1e-25) & (sizes < 1e25)).all())
+        values = panels.data.astype(np.float32) if self._is_single else panels.data
+        self._arguments = count // _HEIGHT, int(is_backward), panels.indptr.astype(np.int64), columns, values
         self.size = panels.data.size + len(columns)
 
     @classmethod
-    def solving(cls, triangle: sparse.csr_array, *, is_upper: bool = False) -> Panels:
+    def solving(cls, triangle: sparse.csr_array, *, is_upper: bool = False, is_rough: bool = False) -> Panels:
         """Applied in place, it solves with a triangular matrix."""
-        return cls(substitution(triangle, _HEIGHT, is_upper=is_upper), is_backward=is_upper)
+        return cls(substitution(triangle, _HEIGHT, is_upper=is_upper), is_backward=is_upper, is_rough=is_rough)
 
     def bind(self, block: Block, x: np.ndarray, y: np.ndarray, z: np.ndarray | int = 0) -> Callable[[], Any]:
         """The call for y = matrix x, or y = z - matrix x."""
-        library = block.library(Path(__file__).with_suffix(".c"))
+        library = block.library(Path(__file__).with_suffix(".c"), SINGLE=int(self._is_single))
         return native.bind(library, "multiply", block.groups, *self._arguments, x, z, y, x.shape[1])

@@ -45,8 +45,10 @@ class Preconditioner:
         self.prefers_own = self._is_shared or self.lasts or tangent.rows.grid.dim == 1
         # Whether it is known to solve the matrix for which it was made.
         self.is_reliable = False
-        self.may_average, self.is_own, self.method = True, False, ""
         rows = tangent.rows
+        # The common matrix is then the path's own.
+        self.follows_the_path = self.lasts and rows.is_split and self._context.block.width == 1
+        self.may_average, self.is_own, self.method = not self.follows_the_path, False, ""
         has_coarse_space = rows.components == 1 and rows.grid.dim > 1 and rows.grid.basis(rows.space).degree > 0
         # Whether complete, for each kind of own factors to try.
         self._kinds = [True] * choice.can_factorise + [False] * (has_coarse_space and not self._is_shared)

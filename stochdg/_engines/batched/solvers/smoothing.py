@@ -34,7 +34,7 @@ class Smoother:
             numbers = np.append(numbering.first + np.arange(numbering.owned), others)[order]
             matrix, self._route = matrix[order][:, order], numbering.route(numbers)
             self._own = order.argsort()[: numbering.owned]
-        self._rows, self._triangles = padded(matrix.shape[0]), _incomplete_factors(matrix)
+        self._rows, self._triangles = padded(matrix.shape[0]), _incomplete_factors(matrix, block)
         self.size = sum(triangle.size for triangle in self._triangles)
 
     def _solving(self, x: np.ndarray) -> list[Callable[[], Any]]:
@@ -67,7 +67,7 @@ def _overlapping(matrix: sparse.csr_array, numbering: Numbering) -> tuple[sparse
     return whole[:, np.append(np.arange(numbering.owned), numbering.owned + columns.searchsorted(others))], others
 
 
-def _incomplete_factors(matrix: sparse.csr_array) -> list[Panels]:
+def _incomplete_factors(matrix: sparse.csr_array, block: Block) -> list[Panels]:
     if not matrix.shape[0]:
         return []
     entries = (abs(matrix) + abs(matrix.T)).tocoo()
@@ -75,4 +75,5 @@ def _incomplete_factors(matrix: sparse.csr_array) -> list[Panels]:
     stated = Entries(entries.row, entries.col, values, 0 * entries.row, nothing)
     (factors := Elimination(stated, Fill.incomplete(stated.pattern))).factorise(0.0)
     lower, upper = factors.triangles()
-    return [Panels.solving(lower), Panels.solving(upper, is_upper=True)]
+    # A lone path does so little with each entry that it waits for memory.
+    return [Panels.solving(one, is_upper=one is upper, is_rough=block.width == 1) for one in (lower, upper)]
