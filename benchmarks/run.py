@@ -16,6 +16,7 @@ import features
 import high_order
 import limits
 import scaling
+import split
 import systems
 
 from stochdg._base import native
@@ -27,6 +28,10 @@ SECTIONS = {
     "white-noise": against_peers.white_noise_rows,
     "high-order": high_order.rows,
     "ranks": scaling.rank_rows,
+    "split": split.speed_rows,
+    "split-messages": split.message_rows,
+    "split-iterations": split.iteration_rows,
+    "split-size": split.size_rows,
     "growth": scaling.growth_rows,
     "size": scaling.size_rows,
     "start": scaling.start_rows,
@@ -39,7 +44,7 @@ if unknown := set(sys.argv[1:]) - SECTIONS.keys():
     sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}. The sections are {', '.join(SECTIONS)}.")
 
 started = time.monotonic()
-print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes half an hour.\n")
+print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes about an hour.\n")
 print("| work | measured | target | detail |\n| --- | --- | --- | --- |")
 for section in sys.argv[1:] or SECTIONS:
     for name, value, target, is_met, detail in SECTIONS[section]():

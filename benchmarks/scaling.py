@@ -1,24 +1,16 @@
 """How time and memory grow, and how long a run takes to start. The measurements run in new processes."""
 
+import functools
 import json
-import os
-import re
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
+from processes import in_new_processes, peak_megabytes
 
-def measured(*runs, ranks=1, **variables):
-    """Each run is (dim, cells, steps, paths). They share one process, so its memory is the peak so far."""
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_"))}
-    environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", **variables}
-    launcher = ["mpiexec", "--use-hwthread-cpus", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, __file__, json.dumps(runs)]
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    return list(map(json.loads, output.splitlines()))
+# Each run is (dim, cells, steps, paths).
+measured = functools.partial(in_new_processes, __file__)
 
 
 def rank_rows():
@@ -83,10 +75,8 @@ def measure(dim, cells, steps, paths):
     end = min(steps * (1e-4 if dim == 1 else 1e-3), 0.5)
     stepping = seconds_of(sd.ensemble, burgers, sd.PeriodicBox(cells, dim), 1, end, steps, paths, seed=1)
     ended = time.perf_counter()
-    # Not getrusage, whose peak a process inherits from its parent.
-    megabytes = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
     times = {"firedrake": imported - began, "start": ended - imported, "whole": ended - started, "stepping": stepping}
-    sd.print_once(json.dumps(times | {"megabytes": megabytes, "work": cells**dim * steps * paths}))
+    sd.print_once(json.dumps(times | {"megabytes": peak_megabytes(), "work": cells**dim * steps * paths}))
 
 
 if __name__ == "__main__":
