@@ -16,7 +16,7 @@ from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import Domain
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
-from .._studies import identity
+from .._studies import identity, quantities
 from .._studies.comparison import NORMS, Comparison, Exact, exact_solution, require_same_noise
 from .._studies.layout import Layout, checked_domain
 from .._studies.memory import require_memory
@@ -93,7 +93,7 @@ def convergence(
         with layout.shared_errors():
             problems = [Problem(system, layout.mesh(mesh), method, timelines[0].end) for mesh in meshes]
             solutions = None if exact is None else [exact_solution(problem, exact) for problem in problems]
-            forms = [problem.observables(observables) for problem in problems]
+            forms = [quantities.observables(problem.ldg, observables) for problem in problems]
             require_same_noise(problems)
             finest = max(timelines, key=lambda timeline: timeline.steps)
             driving = driving.shaped(count, finest.steps, problems[0].modes)

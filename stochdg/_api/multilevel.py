@@ -14,6 +14,7 @@ from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import Domain
 from .._output.multilevel import MultilevelResult
+from .._studies import quantities
 from .._studies.driving import Driving
 from .._studies.layout import Layout, checked_domain
 from .._studies.memory import require_memory
@@ -82,7 +83,7 @@ def multilevel(
         timeline = Timeline.read(T, count, None)
         with layout.shared_errors():
             problem = Problem(system, layout.mesh(mesh), method, timeline.end)
-            return Resolution(problem, timeline, problem.functional("the observable", observable))
+            return Resolution(problem, timeline, quantities.observable(problem.ldg, "the observable", observable))
 
     study = Multilevel(resolution, driving, layout, progress, most_retries)
     levels, bias = study.estimate(target, *counts)

@@ -19,7 +19,7 @@ from .._mesh.grid import Grid, grid_of
 from .._mesh.whole import WholeSpace
 from .._output.files import FileName
 from .._output.results import EnsembleResult, PathResult
-from .._studies import identity, pilot
+from .._studies import identity, pilot, quantities
 from .._studies.layout import Layout, checked_domain
 from .._studies.memory import has_room, is_too_small_to_split, require_memory
 from .._studies.method import Method
@@ -229,7 +229,7 @@ def _sample(request: _Request, execution: Execution, paths: int | None, first_pa
         driving = execution.driving(chance.seed, chance.increments, chance.brownian)
         with layout.shared_errors():
             problem = Problem(system, layout.mesh(domain), method, timeline.end)
-            observables = problem.observables(kept.observables)
+            observables = quantities.observables(problem.ldg, kept.observables)
             driving = driving.shaped(paths, timeline.steps, problem.modes)
         if time.tolerance is not None:
             steps = execution.stored_steps(time.tolerance) or pilot.steps_for(problem, layout, time.tolerance)

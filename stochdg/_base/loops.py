@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import platform
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,19 @@ class Input:
     def __call__(self, values: Any) -> None:
         self.target[...] = values
         self.then()
+
+
+@dataclass(frozen=True)
+class Output:
+    """The call returns a flat copy of `source`, after some others have set it."""
+
+    calls: Sequence[Callable[[], Any]]
+    source: np.ndarray
+
+    def __call__(self) -> np.ndarray:
+        for call in self.calls:
+            call()
+        return self.source.flatten()
 
 
 @dataclass(frozen=True)

@@ -42,11 +42,11 @@ def moving(
     return native.bind(_library(), "move", len(x), count, x.shape[2], int(adds), *arguments)
 
 
-def summing(comm: MPI.Comm, values: np.ndarray) -> list[Callable[[], Any]]:
+def summing(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> list[Callable[[], Any]]:
     """The calls that replace an array of doubles by its sum over the ranks: none on one rank."""
     if comm.size == 1:
         return []
-    arguments = int(MPI.IN_PLACE), values, values.size, MPI.DOUBLE.handle, MPI.SUM.handle, private(comm).handle
+    arguments = int(MPI.IN_PLACE), values, values.size, MPI.DOUBLE.handle, op.handle, private(comm).handle
     return [native.bind(_mpi(), "MPI_Allreduce", *arguments)]
 
 

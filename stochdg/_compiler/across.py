@@ -25,7 +25,7 @@ class AcrossWriter(KernelWriter):
     basis and side, each cell's first node, and the order of the nodes.
     """
 
-    _OF_VECTORS, _OF_OWN, _START = "double", "lanes", "splat(0)"
+    _OF_VECTORS, _OF_OWN = "double", "lanes"
 
     @functools.cached_property
     def _block(self) -> Block:
@@ -103,9 +103,12 @@ class AcrossWriter(KernelWriter):
                 lines.append(f"for (int i = 0; i < {count}; i++) {result}[i] *= {scales}[i];")
             lines.append(f"write_cells({count}, out, {cells}, {result}, index[0], {int(self._result == 'add')});")
 
+    def _start(self) -> str:
+        return "splat(0)" if self._result == "sum" else "splat(-INFINITY)"
+
     def _counted(self, term: str) -> str:
         numbers = ", ".join(map(str, range(self._block.lanes)))
-        return f"pick((lanes){{{numbers}}} < splat(index[0]), {term}, splat(0))"
+        return f"pick((lanes){{{numbers}}} < splat(index[0]), {term}, {self._start()})"
 
     def _reduced(self) -> str:
         combined = "*out + x" if self._result == "sum" else "x > *out || x != x ? x : *out"

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._base.repeats import without_repeats
 from .._mesh.cells import Basis
+from .._mesh.scattered import Scattered
 from .graph import Node, Trace, Varies, ordered
 from .integrals import Integral
 
@@ -28,8 +29,14 @@ _UNROLLED_OPERATIONS = 600
 
 
 def fixed_nodes(integral: Integral) -> list[Node]:
-    """The largest subexpressions that never change."""
-    return [node for node in ordered(integral.terms.values(), stop=_is_fixed) if _is_fixed(node)]
+    """The largest subexpressions that never change; and at scattered points, the bases of the fields."""
+    nodes = list(ordered(integral.terms.values(), stop=_is_fixed))
+    fields = [node for node in nodes if node.op == "field" and node.varies and isinstance(integral.patch, Scattered)]
+    return [*filter(_is_fixed, nodes), *dict.fromkeys(_basis_node(integral, node.data) for node in fields)]
+
+
+def _basis_node(integral: Integral, trace: Trace) -> Node:
+    return integral.graph.leaf("basis", (trace.symbol, trace.derivative))
 
 
 def _is_fixed(node: Node) -> bool:
@@ -37,14 +44,15 @@ def _is_fixed(node: Node) -> bool:
 
 
 class KernelWriter:
-    """`shapes` gives the shape of each fixed node's values. `result` is "store", "add", "sum" or "max".
+    """`shapes` gives the shape of each fixed node's values. `result` is "store", "add", "sum" or "max";
+    or "each", for a row at each point.
 
     `symbols` are the vectors that the kernel reads, after the one that it writes.
     If `is_scaled`, each row of the result is multiplied by its entry in `scales`.
     """
 
-    # The C types of the vectors' rows and of an entity's own row, and what a reduction starts from.
-    _OF_VECTORS, _OF_OWN, _START = "lanes", "double", "*out"
+    # The C types of the vectors' rows and of an entity's own row.
+    _OF_VECTORS, _OF_OWN = "lanes", "double"
 
     def __init__(
         self, integral: Integral, shapes: Mapping[Node, tuple[int, ...]], result: str, *, is_scaled: bool
@@ -88,7 +96,7 @@ void {name}(long groups, long entities, {self._OF_VECTORS} *const *vectors, cons
 {text["call"]}
 for (long g = 0; g < groups; g++) {{
 {self._OF_VECTORS} *restrict out = vectors[0] + g * strides[0];
-{f"lanes total = {self._START};" if is_reduction else ""}
+{f"lanes total = {self._start()};" if is_reduction else ""}
 {text["group"]}
 for (long e = 0; e < entities; e++) {{
 const {self._OF_OWN} *own = (const {self._OF_OWN} *)tables + {own_row};
@@ -121,6 +129,9 @@ for (int q = 0; q < {points}; q++) {{
     def _by_entity(self, own: np.ndarray) -> np.ndarray:
         return own
 
+    def _start(self) -> str:
+        return "*out"
+
     def _reduced(self) -> str:
         return "*out = total;"
 
@@ -140,6 +151,9 @@ for (int q = 0; q < {points}; q++) {{
             self._names[node] = (
                 self._fixed(node) if _is_fixed(node) else self._operation(node) if node.args else self._leaf(node)
             )
+        if self._result == "each":
+            self._sections["point"].append(f"out[e * {len(self._points)} + q] = {self._vector(terms[None])};")
+            return
         if None in terms:
             combined = "total + {}" if self._result == "sum" else "running_max(total, {})"
             self._sections["point"].append(f"total = {combined.format(self._counted(self._vector(terms[None])))};")
@@ -184,6 +198,12 @@ for (int q = 0; q < {points}; q++) {{
         if key not in self._nodal_values:
             load = f"lanes @[{basis.size}]; for (int i = 0; i < {basis.size}; i++) @[i] = {self._at_node(trace)};"
             self._nodal_values[key] = self._declare("gather", load)
+        if isinstance(self._integral.patch, Scattered):
+            table = _basis_node(self._integral, trace)
+            weights = f"{'shared' if table in self._shared else 'own'} + {self._offsets[table]}"
+            return self._declare(
+                "point", f"const lanes @ = weighted({basis.size}, {weights}, {self._nodal_values[key]});"
+            )
         return f"{self._contract('gather', self._nodal_values[key], basis.factors(self._points, trace.derivative))}[q]"
 
     def _slot(self, trace: Trace) -> tuple[Basis, int]:

@@ -27,7 +27,10 @@ class Trace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """Leaves are "number", "constant", "array", "geometry", "random", "field" and "test"; `data` says which."""
+    """Leaves are "number", "constant", "array", "geometry", "random", "basis", "field" and "test".
+
+    `data` says which.
+    """
 
     op: str
     args: tuple[Node, ...]

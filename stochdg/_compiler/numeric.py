@@ -18,6 +18,7 @@ from .._base.errors import UnsupportedFormError
 from .._mesh.cells import Points
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
+from .._mesh.scattered import Scattered
 from .graph import Node, ordered
 from .inputs import Inputs, has_macro_element
 from .lowering import Lowering, expanded
@@ -72,6 +73,8 @@ def _leaf(node: Node, patch: Patch, values: Mapping[Any, np.ndarray]) -> Any:
         return node.data.array
     if node.op == "random":
         return np.random.default_rng(node.data[0]).uniform(1, 2, (patch.size, len(patch.points)) if node.data[1] else 1)
+    if node.op == "basis" and isinstance(patch, Scattered):
+        return patch.table(node.data[0].function_space(), node.data[1])
     if node.op == "field":
         symbol, component, derivative, side = node.data
         return patch.field(symbol.function_space(), values[symbol][:, component], derivative, side)

@@ -12,10 +12,12 @@ from .._compiler.block import Block, Modifier
 from .._compiler.graph import Varies
 from .._compiler.inputs import symbols_in
 from .._compiler.maps import LinearMap, applied
+from .._compiler.reductions import Reduction
 from .._compiler.systems import ImplicitSystem, Projection
 from .._mesh import internals
 from .._mesh.cells import Points
 from .._mesh.grid import Grid
+from .._mesh.patches import Patch
 
 # A path beyond this size has blown up. Its fourth power is still a finite double.
 BLOW_UP = 1e60
@@ -171,7 +173,26 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
-        """The largest value of a non-negative expression at these points of all cells."""
+        """The largest value of a scalar at these points of all cells."""
+
+    @abc.abstractmethod
+    def sum_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
+        """The sum of a scalar over the points of all ranks' patches."""
+
+    @abc.abstractmethod
+    def values_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
+        """A scalar on this rank's patch, as a new array (width, points)."""
+
+    def reducer(self, reduction: Reduction) -> Callable[[], np.ndarray]:
+        operand, where = reduction
+        if where is None:
+            return self.functional(operand)
+        return self.sum_at(operand, where) if isinstance(where, Patch) else self.maximum(operand, where)
+
+    def storer(self, symbol: Any, reduction: Reduction) -> Callable[[], Any]:
+        """The call sets a Constant of each path's own."""
+        measure = self.reducer(reduction)
+        return lambda: self.write(symbol, measure()[None])
 
     @abc.abstractmethod
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:

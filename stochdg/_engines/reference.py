@@ -19,6 +19,7 @@ from .._compiler.numeric import Sampler
 from .._compiler.systems import ImplicitSystem, Projection
 from .._mesh import internals
 from .._mesh.cells import Points
+from .._mesh.patches import Patch
 from .._mesh.quadrature import firedrake_rule
 from .base import BLOW_UP, STILL, Engine, Failed, Slot
 from .petsc import NEWTON_DEFAULTS, Balanced, UserOptions, direct_solver, reason_name
@@ -121,7 +122,15 @@ class ReferenceEngine(Engine):
 
     def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
         sampler = Sampler(self.grid, expression, points, np.arange(self.grid.owned))
-        return lambda: self.grid.reduce(np.array([sampler.values().max(initial=0)]), MPI.MAX)
+        return lambda: self.grid.reduce(np.array([sampler.values().max(initial=-np.inf)]), MPI.MAX)
+
+    def sum_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
+        values = self.values_at(expression, patch)
+        return lambda: self.grid.reduce(values().sum(axis=1))
+
+    def values_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
+        sampler = Sampler(self.grid, expression, patch)
+        return lambda: sampler.values().reshape(1, -1)
 
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
         def detect() -> np.ndarray | None:

@@ -14,9 +14,9 @@ from .._noise.wiener import Wiener
 # A number, a nested list of numbers, or a function of the state that returns UFL.
 Coefficient = Any
 MOST_COMPONENTS = 16
-_METHODS = ("W", "W_integral", "inside", "delta", "behind", "ahead", "explicit", "integral")
-# No field may take these. The last three are kept for values of a path.
-RESERVED_NAMES = ("x", "t", "n", *_METHODS, "at", "max", "min")
+_METHODS = ("W", "W_integral", "inside", "delta", "behind", "ahead", "explicit", "integral", "at", "max", "min")
+# No field may take these.
+RESERVED_NAMES = ("x", "t", "n", *_METHODS)
 
 
 class SymbolMaker(Protocol):
@@ -29,6 +29,10 @@ class SymbolMaker(Protocol):
     def trace(self, quantity: Any, side: str) -> Any: ...
 
     def integral(self, form: Any) -> Any: ...
+
+    def at(self, quantity: Any, point: Any) -> Any: ...
+
+    def extreme(self, quantity: Any, name: str) -> Any: ...
 
     def lagged(self, quantity: Any) -> Any: ...
 
@@ -74,6 +78,21 @@ class State:
     def integral(self, form: Any) -> Any:
         """The value of a form such as `s.u * dx` on this path. In a coefficient, it is taken at the old time."""
         return self._maker.integral(form)
+
+    def at(self, quantity: Any, point: Any) -> Any:
+        """The value of an expression at a point, on this path. In a coefficient, it is taken at the old time."""
+        return self._maker.at(quantity, point)
+
+    def max(self, quantity: Any) -> Any:
+        """The largest value of a scalar over the mesh, on this path. In a coefficient, it is taken at the old time.
+
+        It is looked for at 2 degree + 3 evenly spaced points in each direction of each cell, corners included.
+        """
+        return self._maker.extreme(quantity, "max")
+
+    def min(self, quantity: Any) -> Any:
+        """The smallest value of a scalar, found as `max` is."""
+        return self._maker.extreme(quantity, "min")
 
     def inside(self, tag: int | str | tuple[int | str, ...]) -> Any:
         """1 in a group of cells and 0 elsewhere. The tag is its name or number, or a tuple of these."""

@@ -46,7 +46,7 @@ class Contrast:
         self.caps: tuple[Any, Any] | None = None
         self.upkeep: Projection | None = None
         matrix, integration = algebra.expanded(symbols.present(matrix)), symbols.integration
-        others = [symbol for symbol in [*symbols.solution, *symbols.integrals] if symbol is not u]
+        others = [symbol for symbol in [*symbols.solution, *symbols.reductions] if symbol is not u]
         matrix = algebra.replaced(matrix, {symbol: fd.Constant(np.full(symbol.ufl_shape, 0.7)) for symbol in others})
         if not any(algebra.varies_in_space(part) for part in terminals(matrix) if part is not u):
             return

@@ -7,23 +7,25 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
-from .._base.kinds import Field, Form, Symbol
+from .._base.kinds import Expression, Field, Form, Symbol
 from .._compiler import algebra
 from .._compiler.inputs import depends_on, symbols_in
-from .._compiler.numeric import integrate
+from .._compiler.reductions import Reduction
 from .._compiler.systems import Projection
 from .._equation.system import System
 from .._mesh.grid import Grid
 from .._mesh.patches import require_unfolded
+from .._mesh.scattered import located
 from . import flows
 from .boundaries import boundary_parts
 from .coefficients import NoiseTerm, read_coefficients
 from .convection import Convection
 from .expansions.white import FacetWhiteExpansion
 from .forms import Component, Setting
-from .input.reading import checked_form
+from .input.reading import checked_expression, checked_form
 from .integration import Integration
 from .limiters.extinction import BoundedNoise
 from .noise import Noises, wieners_of
@@ -64,9 +66,9 @@ class LDG:
         self._penalty_noise = self._balance_penalties()
         # A run with limiters adds these, before it makes its scheme.
         self.bounded: dict[Component, BoundedNoise] = {}
-        self._integrals: dict[Symbol, Form] = {}
+        self._reductions: dict[Symbol, Reduction] = {}
         # Those in the equations. Observables may add more.
-        self.stated_integrals = list(symbols.integrals)
+        self.stated_reductions = list(symbols.reductions)
 
     def _balance_penalties(self) -> dict[Component, list[Form]]:
         """Conservative white noise needs further modes on the facets wherever diffusion has a penalty."""
@@ -150,26 +152,47 @@ class LDG:
         form = self.symbols.present(checked_form(title, form, self.symbols))
         return self.integration.finished(self.components[0].own_form(title, form))
 
-    def integrals_in(self, *expressions: Any) -> dict[Symbol, Form]:
-        """The forms behind the s.integral that the expressions need, in the order in which to work them out."""
+    def pointwise(self, title: str, value: Any) -> Expression:
+        """One of the user's expressions, checked, for use at one time level."""
+        return self.symbols.present(checked_expression(title, value, self.symbols))
+
+    def reductions_in(self, *expressions: Any) -> dict[Symbol, Reduction]:
+        """Each s.integral, s.at and s.max that the expressions need, in the order in which to work them out."""
         held, found = set(symbols_in(*expressions)), {}
-        for symbol, form in reversed(self.symbols.integrals.items()):
+        for symbol, operand in reversed(self.symbols.reductions.items()):
             if symbol in held:
-                if symbol not in self._integrals:
-                    self._integrals[symbol] = self.functional("s.integral", form)
-                found[symbol] = self._integrals[symbol]
-                held |= set(symbols_in(form))
-        gradients = [projection.form for projection in self.gradients_in(*found.values())]
-        if any(depends_on(form, self.symbols.integrals) for form in gradients):
-            raise ValueError("s.integral cannot hold the gradient of a field whose Dirichlet value holds s.integral")
+                if symbol not in self._reductions:
+                    self._reductions[symbol] = self._reduction(operand, self.symbols.points.get(symbol))
+                found[symbol] = self._reductions[symbol]
+                held |= set(symbols_in(operand))
+        gradients = [projection.form for projection in self.gradients_in(*(one.operand for one in found.values()))]
+        if any(depends_on(form, self.symbols.reductions) for form in gradients):
+            raise ValueError(
+                "s.integral cannot hold the gradient of a field whose Dirichlet value holds s.integral. "
+                "The same goes for s.at, s.max and s.min."
+            )
         return dict(reversed(found.items()))
+
+    def _reduction(self, operand: Any, position: tuple[float, ...] | None) -> Reduction:
+        if isinstance(operand, ufl.Form):
+            return Reduction(self.functional("s.integral", operand))
+        if position is None:
+            operand = self.pointwise("s.max or s.min", operand)
+            # A function that is linear along each axis has its extremes at the corners.
+            is_linear = algebra.polynomial_degree(operand, self.integration.degree_of) in [(0, True), (1, True)]
+            cell = self.grid.cell
+            return Reduction(operand, cell.lattice(1) if is_linear else cell.sample_points(self.options.degree))
+        patch, _, is_inside = located(self.grid, np.array([position]))
+        if not is_inside.all():
+            raise ValueError(f"the point {list(position)} of s.at lies outside the mesh")
+        return Reduction(self.pointwise("s.at", operand), patch)
 
     def cell_by_cell(self, expression: Any) -> Any:
         """For checks on the values that the fields hold in Firedrake, where their LDG gradients are not kept."""
         gradients: Mapping[Field, Any] = {one.v: ufl.grad(one.u) for one in self.components}
         return algebra.replaced(self.symbols.present(expression), gradients)
 
-    def sample_integrals(self, integrals: Mapping[Symbol, Form]) -> None:
+    def sample_reductions(self, reductions: Mapping[Symbol, Reduction]) -> None:
         """Give the symbols their values in Firedrake."""
-        for symbol, form in integrals.items():
-            symbol.assign(integrate(self.grid, self.cell_by_cell(form)))
+        for symbol, reduction in reductions.items():
+            symbol.assign(reduction._replace(operand=self.cell_by_cell(reduction.operand)).sampled(self.grid))

@@ -176,7 +176,7 @@ class Noises:
     def _following(self, moved: set[Unknown]) -> list[Any]:
         """The symbols of the constraints and integrals that change at once when these components do."""
         symbols, following = self._symbols, list[Any]()
-        held = {symbol: [symbols.present(form)] for symbol, form in symbols.integrals.items()}
+        held = {symbol: [symbols.present(form)] for symbol, form in symbols.reductions.items()}
         for one, terms in self._coefficients.items():
             if not isinstance(self._system.fields[one.name], Equation):
                 parts = [*terms.pointwise, terms.implicit_form, *(other.u for other in terms.diffusions)]

@@ -27,6 +27,7 @@ from .adaptive import PointSource
 from .expansions.base import Expansion, NodalExpansion
 from .expansions.choice import expansion_of
 from .input.calling import RunFunction, run_constant
+from .input.user_input import expression_of
 from .integration import Integration
 
 Quantity = Literal["increment", "value", "integral"]
@@ -69,10 +70,13 @@ class Symbols:
             ufl.FacetNormal(grid.mesh),
         )
         self.fields = {name: [self._unknown(name, None)] for name in names}
-        # The symbols behind s.explicit, by those whose old values they hold; and the forms behind s.integral.
+        # The symbols behind s.explicit, by those whose old values they hold.
         self.old: dict[Symbol, Symbol] = {}
         self.lags = True
-        self.integrals: dict[Symbol, Form] = {}
+        # The forms behind s.integral, and the scalars behind s.max and s.at; and the points of the last.
+        self.reductions: dict[Symbol, Form | Expression] = {}
+        self.points: dict[Symbol, tuple[float, ...]] = {}
+        self._reduced: dict[tuple[Any, ...], Symbol] = {}
         # An equation without noise may still depend on a Brownian motion, through s.W.
         self._stated = [expansion_of(wiener, integration) for wiener in wieners or [Brownian()]]
         self.expansions = list(self._stated)
@@ -143,12 +147,33 @@ class Symbols:
     def integral(self, form: Form) -> Symbol:
         if not isinstance(form, ufl.Form):
             raise TypeError(f"s.integral takes a form such as s.u * dx, not {type(form).__name__}")
-        for symbol, known in self.integrals.items():
-            if known.equals(form):
-                return symbol
-        symbol = self.per_path(run_constant(f"integral{len(self.integrals)}"))
-        self.integrals[symbol] = form
+        return self._reduction("integral", form)
+
+    def at(self, quantity: Any, point: Any) -> Expression:
+        position = tuple(self._position("s.at", point).tolist())
+        quantity = expression_of("the expression of s.at", quantity, self.integration.grid.mesh)
+        if quantity.ufl_shape:
+            rest = [slice(None)] * (len(quantity.ufl_shape) - 1)
+            return ufl.as_tensor([self.at(quantity[i, *rest], point) for i in range(quantity.ufl_shape[0])])
+        self.points[symbol := self._reduction("value", quantity, position)] = position
         return symbol
+
+    def extreme(self, quantity: Any, name: str) -> Expression:
+        sign = 1 if name == "max" else -1
+        quantity = sign * expression_of(f"the expression of s.{name}", quantity, self.integration.grid.mesh, ())
+        return sign * self._reduction("maximum", quantity)
+
+    def _reduction(self, name: str, operand: Any, position: tuple[float, ...] = ()) -> Symbol:
+        if (key := (name, operand, position)) not in self._reduced:
+            self._reduced[key] = self.per_path(run_constant(f"{name}{len(self.reductions)}"))
+            self.reductions[self._reduced[key]] = operand
+        return self._reduced[key]
+
+    def _position(self, title: str, point: Any) -> np.ndarray:
+        dim, position = self.integration.grid.dim, np.atleast_1d(arguments.real_array(f"the point of {title}", point))
+        if position.shape != (dim,):
+            raise ValueError(f"the point of {title} must have {dim} coordinates, not the shape {position.shape}")
+        return position
 
     def at_times(self, instants: Any) -> Iterator[None]:
         """Set the time to each in turn, and then back: the reference engine may be in the middle of a run."""
@@ -185,10 +210,7 @@ class Symbols:
 
     def delta(self, point: Any) -> Any:
         """Right against polynomials of the solution's degree; `Resolution` raises that where it must."""
-        grid = self.integration.grid
-        position = np.atleast_1d(arguments.real_array("the point of s.delta", point))
-        if position.shape != (grid.dim,):
-            raise ValueError(f"the point of s.delta must have {grid.dim} coordinates, not the shape {position.shape}")
+        grid, position = self.integration.grid, self._position("s.delta", point)
         if position.tobytes() not in self._delta_at:
             source, function = PointSource(grid, position), fd.Function(self.space, name="delta")
             source.represent(function)

@@ -52,7 +52,7 @@ def _odd_components(coupled: list[Component], closures: list[Component]) -> list
     if len(everything) > _MOST_SEARCHED:
         raise _unknown_momentum(coupled)
     state = fd.Constant(np.zeros(len(everything)))
-    values = {s: fd.Constant(np.full(s.ufl_shape, 0.7)) for s in [*symbols.solution, *symbols.integrals, symbols.t]}
+    values = {s: fd.Constant(np.full(s.ufl_shape, 0.7)) for s in [*symbols.solution, *symbols.reductions, symbols.t]}
     values |= {one.u: state[place] for place, one in enumerate(everything)}
     rows = [one.coefficients.flux for one in coupled]
     rows += [ufl.as_vector([one.coefficients.source] * grid.dim) for one in closures]

@@ -1,4 +1,4 @@
-"""What must follow the fields: gradients, integrals, the old values behind s.explicit, and the constraints."""
+"""What must follow the fields: gradients, reductions, the old values behind s.explicit, and the constraints."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from .._base import loops, native
 from .._compiler.inputs import depends_on, symbols_in
+from .._compiler.systems import Projection
 from .._engines.base import Engine, Failed, Slot
 from .._ldg.discretisation import LDG
 from .implicit import ImplicitSolvers
@@ -22,14 +23,21 @@ def gradient_update(ldg: LDG, engine: Engine, *expressions: Any) -> Callable[[],
     return native.InTurn(*map(engine.projector, ldg.gradients_in(*expressions)))
 
 
-def integral_updates(ldg: LDG, engine: Engine, *expressions: Any) -> list[Callable[[], Any]]:
-    """The calls that set each s.integral that the expressions need, through their gradients too."""
+def reduction_updates(ldg: LDG, engine: Engine, *expressions: Any) -> list[Callable[[], Any]]:
+    """The calls that set each s.integral, s.at and s.max that the expressions need, through their gradients too."""
     gradients = [projection.form for projection in ldg.gradients_in(*expressions)]
     calls: list[Callable[[], Any]] = []
-    for symbol, form in ldg.integrals_in(*expressions, *gradients).items():
-        measure = engine.functional(form)
-        calls += [gradient_update(ldg, engine, form), lambda s=symbol, m=measure: engine.write(s, m()[None])]  # type: ignore[misc]
+    made: list[Projection] = []
+    for symbol, reduction in ldg.reductions_in(*expressions, *gradients).items():
+        needed = [one for one in ldg.gradients_in(reduction.operand) if not any(one is other for other in made)]
+        calls += [*map(engine.projector, needed), engine.storer(symbol, reduction)]
+        made += needed
     return calls
+
+
+def all_updates(ldg: LDG, engine: Engine, *expressions: Any) -> Callable[[], None]:
+    """The call that brings up to date all that the expressions hold."""
+    return native.InTurn(*reduction_updates(ldg, engine, *expressions), gradient_update(ldg, engine, *expressions))
 
 
 class Upkeep:
@@ -37,17 +45,17 @@ class Upkeep:
         self._ldg, self._engine, self._solvers, symbols = ldg, engine, solvers, ldg.symbols
         implicit = {symbol for terms in solvers.stages.terms.values() for symbol in terms.symbols}
         lagged = {symbol: old for symbol, old in symbols.old.items() if old in implicit}
-        integrals = ldg.integrals_in(*ldg.stated_integrals)
-        self._calls = integral_updates(ldg, engine, *integrals)
+        reductions = ldg.reductions_in(*ldg.stated_reductions)
+        self._calls = reduction_updates(ldg, engine, *reductions)
         self._calls += [gradient_update(ldg, engine, *lagged)] if lagged else []
         self._calls += [engine.mover(Slot(symbol), Slot(old)) for symbol, old in lagged.items()]
         held = [symbol for one in ldg.constraints for symbol in solvers.stages.terms[one].symbols]
         behind = [symbol for symbol, old in lagged.items() if old in held] + symbols_in(
-            *ldg.integrals_in(*held).values()
+            *(one.operand for one in ldg.reductions_in(*held).values())
         )
         # Then the constraints hold their own earlier values, which at the start are only a guess.
         self._is_circular = any(depends_on(symbol, [one.u, one.v]) for symbol in behind for one in ldg.constraints)
-        late, solved = {*lagged.values(), *integrals}, solvers.stages.terms
+        late, solved = {*lagged.values(), *reductions}, solvers.stages.terms
         self.do_constraints_lag = not late.isdisjoint(held)
         late |= {one.u for one in ldg.constraints if self.do_constraints_lag}
         # Whether a solve for the evolving fields holds anything from before it.

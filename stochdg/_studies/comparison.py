@@ -19,7 +19,7 @@ from .._ldg.input.reading import read_components, value_of
 from .._ldg.symbols import Unknown
 from .._mesh.patches import Patch
 from .._mesh.whole import WholeSpace
-from .._schemes.upkeep import gradient_update, integral_updates
+from .._schemes.upkeep import all_updates
 from .driver import Task
 from .problem import Problem
 from .progress import Progress
@@ -40,7 +40,7 @@ def exact_solution(problem: Problem, exact: Any) -> Exact:
     for name in (name for name in system.fields if name in given):
         title = owned(system, "exact", name)
         parts = [symbols.present(part) for part in read_components(title, given[name], symbols, name)]
-        if any(depends_on(part, [*symbols.solution, *symbols.integrals]) for part in parts):
+        if any(depends_on(part, [*symbols.solution, *symbols.reductions]) for part in parts):
             raise ValueError(
                 f"{title} may depend on s.x, s.t, s.W and s.W_integral, but not on s.{name} or s.grad_{name}"
             )
@@ -145,8 +145,7 @@ class _Row:
         if exact is None:
             self._bring, self._prolongation = self._coarse_at_fine_nodes()
         sources = [source for source, _ in self._copies]
-        self._coarse_updates = integral_updates(coarse.ldg, coarse.engine, *sources)
-        self._coarse_updates.append(gradient_update(coarse.ldg, coarse.engine, *sources))
+        self._update_coarse = all_updates(coarse.ldg, coarse.engine, *sources)
         self.fields = {one.name: ldg.of[one] for one in values}
 
         def measure(norm: str, some: list[Unknown]) -> Callable[[], np.ndarray]:
@@ -187,8 +186,7 @@ class _Row:
         return bring, matrix
 
     def transfer(self) -> None:
-        for update in self._coarse_updates:
-            update()
+        self._update_coarse()
         engine = self._fine.engine
         for source, copy in self._copies:
             values, extent = self._coarse.values(source), self._coarse.problem.extent

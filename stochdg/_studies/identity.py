@@ -85,9 +85,10 @@ def mark_of(problem: Problem, parts: list[Any]) -> Mark:
             one.u: one.label,
             one.v: "v" if isinstance(problem.system, Lone) and one.index is None else f"grad {one.label}",
         }
-    integrals = problem.ldg.integrals_in(*(part for part in parts if not isinstance(part, str | None)))
-    labels |= {symbol: f"integral {place}" for place, symbol in enumerate(integrals)}
-    parts = [*parts, *(symbols.integrals[symbol] for symbol in integrals)]
+    reductions = problem.ldg.reductions_in(*(part for part in parts if not isinstance(part, str | None)))
+    labels |= {symbol: f"integral {place}" for place, symbol in enumerate(reductions)}
+    parts = [*parts, *(symbols.reductions[symbol] for symbol in reductions)]
+    parts += [f"{labels[symbol]} at {symbols.points[symbol]}" for symbol in reductions if symbol in symbols.points]
     channels = [(f"{kind} {c.rows}", c.symbol, c.expansion) for kind, some in symbols.channels.items() for c in some]
     channels += [(draw.label, draw.symbol, draw.expansion) for draw in symbols.draws]
     numbers = []

@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import StabilityWarning, warn
-from .._base.kinds import Form
 from .._compiler import algebra
 from .._compiler.block import Modifier
 from .._compiler.inputs import depends_on
 from .._engines.base import BLOW_UP
-from .._equation.state import checked_function
 from .._equation.system import Lone, System
 from .._ldg.checks.diagnostics import Diagnostics
 from .._ldg.checks.probe import Probe
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._ldg.initial import InitialValue
-from .._ldg.input.calling import called
 from .._ldg.input.user_input import TOO_DEEP
 from .._ldg.limiters.base import CellAverages
 from .._ldg.limiters.bounds import BoundsLimiter
@@ -56,14 +53,16 @@ class Problem:
         self.extent = Extent(len(ldg.components), self.grid.share, self.grid.basis(ldg.space).size)
         self.dofs = self.extent.dofs
         initials, draws = [one.coefficients.initial for one in ldg.components], [d.symbol for d in ldg.symbols.draws]
-        self._initial_integrals = ldg.integrals_in(*initials)
+        self._initial_reductions = ldg.reductions_in(*initials)
         changing = [*ldg.symbols.solution, *ldg.symbols.history(), ldg.symbols.t]
-        if any(depends_on(form, changing) for form in self._initial_integrals.values()):
-            raise ValueError("s.integral in an initial value may depend on s.x and on random fields only")
+        operands = [one.operand for one in self._initial_reductions.values()]
+        if any(depends_on(operand, changing) for operand in operands):
+            raise ValueError(
+                "s.integral in an initial value may depend on s.x and on random fields only. "
+                "The same goes for s.at, s.max and s.min."
+            )
         self._initial = [InitialValue(initial, ldg.integration, ldg.resolution) for initial in initials]
-        self._is_initial_random = any(
-            depends_on(part, draws) for part in [*initials, *self._initial_integrals.values()]
-        )
+        self._is_initial_random = any(depends_on(part, draws) for part in [*initials, *operands])
         self._fixed_initial = self._draw_initial(0, 0)
         for one, values in zip(ldg.components, self._fixed_initial, strict=True):
             if not self._is_initial_random and self.grid.comm.allreduce(not (abs(values) < BLOW_UP).all()):
@@ -108,7 +107,7 @@ class Problem:
         ldg = self.ldg
         for one, values in zip(ldg.components, start, strict=True):
             internals.assign(one.u, values)
-        ldg.sample_integrals(ldg.integrals_in(*ldg.symbols.integrals))
+        ldg.sample_reductions(ldg.reductions_in(*ldg.symbols.reductions))
         self._examination = Examination(ldg, self.method)
 
     @property
@@ -172,7 +171,7 @@ class Problem:
     def _draw_initial(self, seed: int, path: int) -> np.ndarray:
         for draw in self.ldg.symbols.draws:
             internals.assign(draw.symbol, draw.values(seed, np.array([path])))
-        self.ldg.sample_integrals(self._initial_integrals)
+        self.ldg.sample_reductions(self._initial_reductions)
         return np.array([initial.values() for initial in self._initial])
 
     def initial_values(self, seed: int, paths: np.ndarray) -> np.ndarray:
@@ -210,17 +209,6 @@ class Problem:
                 "one step.",
                 StabilityWarning,
             )
-
-    def functional(self, name: str, observable: Any) -> Form:
-        """The user's `lambda s: ... * dx` as a finished form."""
-        return self.ldg.functional(name, called(name, checked_function(name, observable, "s"), self.ldg.symbols.state))
-
-    def observables(self, observables: Any) -> dict[str, Form]:
-        if observables is None:
-            return {}
-        if not isinstance(observables, Mapping) or not all(isinstance(name, str) and name for name in observables):
-            raise TypeError('observables must map names to functions, such as {"energy": lambda s: s.u**2 * dx}')
-        return {name: self.functional(f"the observable {name!r}", given) for name, given in observables.items()}
 
 
 def warn_of_instability(problems: Sequence[Problem], steps: Sequence[float]) -> None:

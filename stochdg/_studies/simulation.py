@@ -11,8 +11,10 @@ from mpi4py import MPI
 
 from .._base import loops, native
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
+from .._base.kinds import Expression, Form
 from .._compiler.block import Block
 from .._compiler.inputs import is_lasting, symbols_in
+from .._compiler.reductions import Reduction
 from .._engines.base import Engine, Failed
 from .._engines.batched.engine import BatchedEngine
 from .._engines.batched.solvers.choice import can_factorise
@@ -21,7 +23,7 @@ from .._noise.brownian import Moment
 from .._schemes.base import Tools
 from .._schemes.clock import Clock
 from .._schemes.implicit import ImplicitSolvers
-from .._schemes.upkeep import Upkeep, gradient_update, integral_updates
+from .._schemes.upkeep import Upkeep, all_updates
 from .causes import PostMortem
 from .driving import BrownianFeed, Driving
 from .problem import Problem, deep_expressions_refused
@@ -97,15 +99,14 @@ class Simulation:
             self._upkeep.settle()
             problem.examine([np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components])
 
-    def measurement(self, form: Any) -> Callable[[], np.ndarray]:
-        """The call gives a functional's value on each path."""
-        updates = [*integral_updates(self.ldg, self.engine, form), gradient_update(self.ldg, self.engine, form)]
-        functional = self.engine.functional(form)
+    def measurement(self, observable: Form | Expression) -> Callable[[], np.ndarray]:
+        """The call gives each path's value of a functional, or of a scalar that does not vary in space."""
+        update = all_updates(self.ldg, self.engine, observable)
+        reduce = self.engine.reducer(Reduction.of_observable(observable, self.problem.grid))
 
         def measure() -> np.ndarray:
-            for update in updates:
-                update()
-            return np.where(self.alive, functional(), np.nan)
+            update()
+            return np.where(self.alive, reduce(), np.nan)
 
         return measure
 

@@ -16,9 +16,11 @@ from ..._compiler.block import Block
 from ..._compiler.graph import Varies
 from ..._compiler.inputs import Inputs, is_constant, is_lasting, symbols_in
 from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
+from ..._compiler.lowering import Lowering, expanded
 from ..._compiler.numeric import depends_on_shape_alone
 from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
+from ..._mesh.patches import Patch
 from .assembly import assemble_matrices
 from .kernels import Kernels
 from .matrices import SPARSE, block_inverse, clearing, multiplication, premultiplied
@@ -109,7 +111,18 @@ class Context:
 
     def kernels(self, form: Any, out: np.ndarray, reduction: str | None = None) -> Kernels:
         integrals, inputs = self.lower(form, self.varying)
-        kernels = Kernels(integrals, inputs, self.block, self.vector, out, reduction)
+        return self._watched(form, inputs, Kernels(integrals, inputs, self.block, self.vector, out, reduction))
+
+    def at_points(self, expression: Any, patch: Patch, reduction: str) -> Kernels:
+        """For a scalar."""
+        self.used.update(symbols_in(expression))
+        inputs = Inputs(self.grid, [expression], skipped=self._varying)
+        lowering = Lowering(patch, inputs, self._varying, exact_zeros=True)
+        integral = Integral(patch, lowering.graph, {None: lowering.components(expanded(expression))[0]})
+        out = self.block.zeros(patch.size * len(patch.points) if reduction == "each" else 1)
+        return self._watched(expression, inputs, Kernels([integral], inputs, self.block, self.vector, out, reduction))
+
+    def _watched(self, form: Any, inputs: Inputs, kernels: Kernels) -> Kernels:
         self.watch([form], inputs.refresh)
         self.watch([form], kernels.refresh)
         return kernels

@@ -14,10 +14,9 @@ from ..._base.errors import UnsupportedFormError
 from ..._base.routes import summing
 from ..._compiler.block import Block, Modifier
 from ..._compiler.graph import Varies
-from ..._compiler.inputs import Inputs, is_lasting, symbols_in
-from ..._compiler.integrals import Integral
-from ..._compiler.lowering import Lowering, expanded
+from ..._compiler.inputs import is_lasting
 from ..._compiler.maps import LinearMap
+from ..._compiler.reductions import Reduction
 from ..._compiler.systems import ImplicitSystem, Projection
 from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
@@ -173,19 +172,26 @@ class BatchedEngine(Engine):
         return IteratedSolver(condensed, mass, preconditioner, by_newton)
 
     def functional(self, form: Any) -> Callable[[], np.ndarray]:
-        kernels = self._context.kernels(form, self._block.zeros(1), "sum")
-        return lambda: self.grid.reduce(kernels().flatten())
+        return self._over_ranks(self._context.kernels(form, self._block.zeros(1), "sum"), MPI.SUM)
 
     def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
-        self._context.used.update(symbols_in(expression))
         patch = Patch.on_cells(self.grid, points, np.arange(self.grid.owned))
-        inputs = Inputs(self.grid, [expression], skipped=self.varying)
-        lowering = Lowering(patch, inputs, self.varying, exact_zeros=True)
-        integral = Integral(patch, lowering.graph, {None: lowering.components(expanded(expression))[0]})
-        kernels = Kernels([integral], inputs, self._block, self._context.vector, self._block.zeros(1), "max")
-        self.watch([expression], inputs.refresh)
-        self.watch([expression], kernels.refresh)
-        return lambda: self.grid.reduce(kernels().flatten(), MPI.MAX)
+        return self._over_ranks(self._context.at_points(expression, patch, "max"), MPI.MAX)
+
+    def sum_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
+        return self._over_ranks(self._context.at_points(expression, patch, "sum"), MPI.SUM)
+
+    def _over_ranks(self, kernels: Kernels, op: MPI.Op) -> loops.Output:
+        return loops.Output([kernels, *summing(self.grid.comm, kernels.out, op)], kernels.out)
+
+    def values_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
+        kernels = self._context.at_points(expression, patch, "each")
+        return lambda: kernels().swapaxes(1, 2).copy().reshape(self.width, kernels.out.shape[1])
+
+    def storer(self, symbol: Any, reduction: Reduction) -> Callable[[], Any]:
+        measure = self.reducer(reduction)
+        assert isinstance(measure, loops.Output)
+        return native.InTurn(*measure.calls, self.mover(Slot(measure.source), Slot(symbol)))
 
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
         rows, vector, squares = self._context.rows(symbol), self._context.vector(symbol), self._block.zeros(1)

@@ -16,11 +16,13 @@ from ..._compiler.graph import Node
 from ..._compiler.inputs import Inputs
 from ..._compiler.integrals import Integral
 from ..._compiler.numeric import evaluate
-from .matrices import clearing
+from ..._mesh.scattered import Scattered
+from .matrices import SPARSE, clearing
 
 
 class Kernels:
     """Calling it sets `out`: a vector or, if `reduction` is "sum" or "max", one number for each path.
+    With "each", it has a row for each point.
 
     The vector's rows are multiplied by `scales`.
     """
@@ -40,7 +42,9 @@ class Kernels:
         # A first integral that sets every row saves clearing the vector.
         stores = reduction is None and bool(self._integrals) and _covers_all_rows(self._integrals[0])
         self._writers, tables = [], []
-        kind = KernelWriter if block.across == block else AcrossWriter
+        is_pointwise = reduction == "each" or any(isinstance(one.patch, Scattered) for one in integrals)
+        in_lanes = block if is_pointwise else block.across
+        kind = KernelWriter if in_lanes == block else AcrossWriter
         for position, integral in enumerate(self._integrals):
             values = self._fixed_values(integral)
             result = reduction or ("store" if stores and position == 0 else "add")
@@ -48,8 +52,10 @@ class Kernels:
             writer = kind(integral, shapes, result, is_scaled=scales is not None)
             self._writers.append(writer)
             tables.append(writer.tables(values))
-        self._clearing = [] if stores else [clearing(block, out)]
-        self._binders = self._compiled(block.across, vector_of) if self._integrals else []
+        self._clearing = [] if stores or reduction == "each" else [clearing(block, out)]
+        if reduction == "max":
+            self._clearing = [native.bind(block.library(SPARSE), "copy", out.size, np.full(out.size, -np.inf), out)]
+        self._binders = self._compiled(in_lanes, vector_of) if self._integrals else []
         self._bind(tables)
 
     def _fixed_values(self, integral: Integral) -> dict[Node, np.ndarray]:

@@ -1,0 +1,87 @@
+"""Points anywhere in a mesh, as a patch."""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from .._base.parallel import summed
+from .cells import Points
+from .grid import Grid
+from .patches import Patch
+from .whole import WholeSpace
+
+# Up to so many cells, a point on a facet gets the same cell on any layout of ranks.
+_MOST_JOINED, _AT_A_TIME = 2**20, 2**17
+_spaces: weakref.WeakKeyDictionary[Grid, WholeSpace] = weakref.WeakKeyDictionary()
+
+
+def _centre(grid: Grid) -> Points:
+    return Points(grid.cell.vertices.mean(axis=0, keepdims=True), np.ones(1))
+
+
+def anywhere(grid: Grid) -> Patch:
+    """One point, on the first rank, for what does not vary in space."""
+    cells = np.zeros((int(grid.comm.rank == 0), 1), dtype=int)
+    return Patch(grid, cells, cells, _centre(grid), on_facets=False)
+
+
+class Scattered(Patch):
+    """Each entity is one point, with its own reference coordinates in a cell."""
+
+    def __init__(self, grid: Grid, cells: np.ndarray, places: np.ndarray) -> None:
+        super().__init__(grid, cells[:, None], grid.frames[cells, None], _centre(grid), on_facets=False)
+        self._places, self.alike = places, None
+
+    def part(self, chosen: slice | np.ndarray) -> Scattered:
+        return Scattered(self.grid, self.cells[chosen, 0], self._places[chosen])
+
+    def table(self, space: Any, derivative: tuple[int, ...] | None) -> np.ndarray:
+        """The basis at each point."""
+        basis = self.grid.basis(space)
+        return basis.table(self._places, derivative) if self.size else np.zeros((0, basis.size))
+
+    def field(self, space: Any, values: np.ndarray, derivative: tuple[int, ...] | None, side: int = 0) -> np.ndarray:
+        return (values[self.nodes(space)] * self.table(space, derivative)).sum(axis=1, keepdims=True)
+
+    def jacobian(self, side: int = 0) -> np.ndarray:
+        grid, space = self.grid, self.grid.coordinate_space
+        if grid.is_affine:
+            return super().jacobian()
+        slopes = np.stack([self.table(space, tuple(row)) for row in np.eye(grid.dim, dtype=int)], axis=-1)
+        nodes = grid.coordinates[self.nodes(space)]
+        return np.einsum("eni,enj->eij", nodes - nodes[:, :1], slopes)[:, None]
+
+
+class Located(NamedTuple):
+    """`patch` has the positions in this rank's own cells, and `own` their numbers."""
+
+    patch: Scattered
+    own: np.ndarray
+    is_inside: np.ndarray
+
+
+def cells_of(grid: Grid) -> WholeSpace:
+    """Collective."""
+    if grid not in _spaces:
+        space = WholeSpace.of(grid, 0)
+        _spaces[grid] = space.with_cells(space.share.joined) if grid.total <= _MOST_JOINED else space
+    return _spaces[grid]
+
+
+def located(grid: Grid, positions: np.ndarray) -> Located:
+    """In the cells that a result's `at` takes. Collective."""
+    space = cells_of(grid)
+    found = map(space.locator.find, np.array_split(positions, len(positions) // _AT_A_TIME + 1))
+    cells, places = map(np.concatenate, zip(*found, strict=True))
+    if space.is_split:
+        numbers = np.where(cells < 0, grid.total, cells + space.share.own.start)
+        cells = summed(grid.comm, numbers, MPI.MIN)
+        places = summed(grid.comm, np.where((numbers == cells)[:, None], places, 0))
+    order = grid.position[: grid.owned].argsort()
+    own = np.flatnonzero(np.isin(cells, grid.position[order]))
+    patch = Scattered(grid, order[grid.position[order].searchsorted(cells[own])], places[own])
+    return Located(patch, own, (cells >= 0) & (cells < grid.total))

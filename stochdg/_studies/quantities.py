@@ -1,0 +1,89 @@
+"""What the user asks to have measured, as checked UFL."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl import classes
+
+from .._base.kinds import Expression, Form
+from .._compiler.inputs import is_constant, terminals
+from .._equation.state import checked_function, is_ufl
+from .._ldg.discretisation import LDG
+from .._ldg.input.calling import called
+from .problem import deep_expressions_refused
+
+_EXAMPLES = {
+    "observables": '{"energy": lambda s: s.u**2 * dx}',
+    "fields": '{"square": lambda s: s.u**2}',
+    "samples": '{"u": lambda s: s.u}',
+}
+
+
+def named(keyword: str, given: Any) -> Mapping[str, Any]:
+    if given is not None and not (isinstance(given, Mapping) and all(isinstance(name, str) and name for name in given)):
+        raise TypeError(f"{keyword} must map names to functions, such as {_EXAMPLES[keyword]}")
+    return given or {}
+
+
+@deep_expressions_refused()
+def _value(ldg: LDG, title: str, function: Any) -> Any:
+    return called(title, checked_function(title, function, "s"), ldg.symbols.state)
+
+
+def _of_the_path(ldg: LDG, title: str, value: Any, advice: str) -> Expression:
+    scalar = ldg.pointwise(title, value)
+    for part in terminals(scalar):
+        if isinstance(part, classes.GeometricQuantity) or (isinstance(part, fd.Function) and not is_constant(part)):
+            raise TypeError(f"{title} varies in space. {advice}, with s.integral, s.at, s.max or s.min.")
+    if scalar.ufl_shape:
+        raise ValueError(f"{title} must be a scalar, but it has the shape {scalar.ufl_shape}")
+    ldg.reductions_in(scalar)
+    return scalar
+
+
+def observable(ldg: LDG, title: str, function: Any) -> Form | Expression:
+    """A finished form, or a scalar that does not vary in space."""
+    value = _value(ldg, title, function)
+    if not is_ufl(value):
+        return ldg.functional(title, value)
+    return _of_the_path(ldg, title, value, "It must return a UFL form such as s.u**2 * dx, or one number for the path")
+
+
+def observables(ldg: LDG, given: Any) -> dict[str, Form | Expression]:
+    functions = named("observables", given)
+    return {name: observable(ldg, f"the observable {name!r}", function) for name, function in functions.items()}
+
+
+def expressions(ldg: LDG, keyword: str, given: Any) -> dict[str, Expression]:
+    """Of any shape. A condition counts as 1 where it holds, and as 0 elsewhere."""
+    found = {}
+    for name, function in named(keyword, given).items():
+        value = _value(ldg, title := f"{keyword}[{name!r}]", function)
+        found[name] = ldg.pointwise(title, ufl.conditional(value, 1, 0) if _is_condition(value) else value)
+    return found
+
+
+def fields(ldg: LDG, given: Any) -> dict[str, Expression]:
+    found = expressions(ldg, "fields", given)
+    for name, expression in found.items():
+        if name in ldg.system.fields:
+            raise ValueError(f"fields names {name!r}, which the equation has already. Choose another name.")
+        if len(shape := expression.ufl_shape) > 1:
+            raise ValueError(f"fields[{name!r}] must be a scalar or a vector, but it has the shape {shape}")
+    return found
+
+
+def condition(ldg: LDG, function: Any) -> Expression:
+    """1 on a path where it holds, and 0 on the others."""
+    value = _value(ldg, "stop_when", function)
+    if not _is_condition(value):
+        raise TypeError(f"stop_when must return a condition such as s.max(s.u) > 1, not {type(value).__name__}")
+    return _of_the_path(ldg, "stop_when", ufl.conditional(value, 1, 0), "Compare numbers of the whole path")
+
+
+def _is_condition(value: Any) -> bool:
+    return isinstance(value, classes.Condition)
