@@ -16,8 +16,8 @@ from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import Domain
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
-from .._studies import identity, quantities
-from .._studies.comparison import NORMS, Comparison, Exact, exact_solution, require_same_noise
+from .._studies import coupling, identity, quantities
+from .._studies.comparison import NORMS, Comparison, Exact, exact_solution
 from .._studies.layout import Layout, checked_domain
 from .._studies.memory import require_memory
 from .._studies.method import Method
@@ -94,24 +94,23 @@ def convergence(
             problems = [Problem(system, layout.mesh(mesh), method, timelines[0].end) for mesh in meshes]
             solutions = None if exact is None else [exact_solution(problem, exact) for problem in problems]
             forms = [quantities.observables(problem.ldg, observables) for problem in problems]
-            require_same_noise(problems)
+            noises = [coupling.projected_noise(problem, coupling.finest_of(problems)) for problem in problems]
             finest = max(timelines, key=lambda timeline: timeline.steps)
-            driving = driving.shaped(count, finest.steps, problems[0].modes)
+            driving = driving.shaped(count, finest.steps, coupling.finest_of(problems).modes)
 
             def build(simulations: list[Simulation]) -> Comparison:
-                runs = [Level(s, t, driving.coarsened(finest, t)) for s, t in zip(simulations, timelines, strict=True)]
+                runs = list(map(Level, simulations, timelines, coupling.coupled(driving, timelines, noises)))
                 return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max")
 
             task = on_best_engine(problems, math.ceil(count / layout.across.size), build)
             warn_of_instability(problems, [timeline.sizes.max() for timeline in timelines])
 
         def marks() -> dict[str, identity.Mark]:
-            named = [part for name in sorted(forms[0]) for part in (name, forms[0][name])]
             return {
                 "exact solution": identity.mark_of(
                     problems[0], _exact_parts(solutions[0], system) if solutions else [None]
                 ),
-                "observables": identity.mark_of(problems[0], named),
+                "observables": identity.mark_by_name(problems[0], forms[0]),
                 "norms": (identity.digest(sorted(norms), over), []),
             }
 
@@ -126,7 +125,8 @@ def convergence(
             for mesh, problem, timeline in zip(meshes, problems, timelines, strict=True)
         ]
         further = {"paths": count, "levels": described, "norms": norms, "over": over, "has_exact": exact is not None}
-        settings = execution.settings(method, task, driving, equation=problems[0].described(), **further)
+        engine = task.levels[0].simulation.engine.name
+        settings = execution.settings(problems[0], driving, engine, equation=problems[0].described(), **further)
         record = Record("convergence", settings, {}, task.fresh(count), [t.times for t in timelines], finest.times[-1:])
         return ConvergenceResult(execution.run(task, record, driving, marks), writes_files=layout.world.rank == 0)
 

@@ -17,14 +17,17 @@ from .._base import arguments
 from .._base.errors import OutputError
 from .._equation.system import Lone
 from .._output.folder import Folder
+from .._output.sample_file import SampleFile, stored_samples
 from .._output.stored import Stored
 from .._studies import driver, identity
 from .._studies.driving import Driving
 from .._studies.layout import Layout
-from .._studies.method import Method
+from .._studies.problem import Problem
 from .._studies.progress import Progress
 from .._studies.record import Record
 from .._studies.retries import Retries
+from .._studies.samples import SamplePlan, SamplesInMemory
+from .._studies.task import Task
 
 
 @functools.cache
@@ -67,16 +70,16 @@ class Execution:
         self.layout.require_agreement(seed=driving.seed, brownian=brownian)
         return driving
 
-    def settings(self, method: Method, task: driver.Task, driving: Driving, **further: Any) -> dict[str, Any]:
-        problem = task.levels[0].simulation.problem
+    def settings(self, problem: Problem, driving: Driving, engine: str, **further: Any) -> dict[str, Any]:
+        method = problem.method
         is_plain = isinstance(problem.system, Lone) and not problem.shapes["u"]
         settings = {
             **method.described(problem.system),
             **({} if is_plain else {"fields": problem.shapes}),
-            "T": task.levels[0].timeline.end,
+            "T": problem.end_time,
             "seed": driving.seed if driving.increments is None else None,
             **driving.described,
-            "engine": task.levels[0].simulation.engine.name,
+            "engine": engine,
             "solver_parameters": method.solver_parameters,
             "ranks": self.layout.world.size,
             "ranks_per_path": self.layout.within.size,
@@ -93,55 +96,68 @@ class Execution:
 
     def run(
         self,
-        task: driver.Task,
+        task: Task,
         record: Record,
         driving: Driving,
         marks: Callable[[], dict[str, identity.Mark]],
         retries: Retries | None = None,
+        samples: SamplePlan | None = None,
     ) -> Record:
         """`marks` gives what identifies the problem, beyond the task's equations, meshes and time levels."""
-        self.has_begun = True
-        checkpoints, record.extents = None, [level.simulation.problem.extent for level in task.levels]
+        self.has_begun, checkpoints, file = True, None, None
+        problems = [level.simulation.problem for level in task.levels]
+        record.extents = [*(problem.extent for problem in problems), task.extent]
         if (folder := self._folder) is not None:
-            record.identity = self._identity(task, record, driving) | marks()
+            record.identity = identity_of(problems, task.stops, record, driving) | marks()
             if self._stored is not None:
-                record.progress = self._resumed(self._stored, record, driving, folder)
+                record.progress = self._resumed(self._stored, record, driving)
+            if samples and not record.progress.is_finished:
+                file = task.samples = SampleFile(samples, self.layout, folder.path, record, resumes=bool(self._stored))
 
-            def save(progress: Progress) -> None:
-                folder.write(dataclasses.replace(record, progress=progress))
+            def record_of(progress: Progress) -> Record:
+                if file:
+                    file.save(is_last=progress.is_finished)
+                return dataclasses.replace(record, progress=progress)
 
-            checkpoints = driver.Checkpoints(save, self._seconds)
+            checkpoints = self.checkpoints(record_of)
+        elif samples:
+            task.samples = memory = SamplesInMemory(samples, self.layout)
+            record.samples = memory.whole
         run = retries.run if retries else functools.partial(driver.run, task)
         progress = run(record.progress, self.layout, show=self._show_progress, checkpoints=checkpoints)
+        if folder is not None and samples:
+            record.samples = stored_samples(folder.path, record)
         return dataclasses.replace(record, progress=progress)
 
-    @staticmethod
-    def _identity(task: driver.Task, record: Record, driving: Driving) -> dict[str, identity.Mark]:
-        problems = [level.simulation.problem for level in task.levels]
-        exact = {
-            "kind of run": record.kind,
-            **problems[0].method.described(problems[0].system),
-            "saved times": task.stops,
-            **driving.described,
-        }
-        return {
-            **{name: (identity.digest(value), []) for name, value in exact.items()},
-            "equation": identity.combined(map(identity.equation_mark, problems)),
-            "mesh": identity.combined(map(identity.mesh_mark, problems)),
-            "time levels": identity.combined((str(len(t)), [t[-1], t.sum(), (t**2).sum()]) for t in record.timelines),
-            "seed or increments": _noise_mark(driving, record.progress.paths),
-        }
+    @property
+    def has_output(self) -> bool:
+        return self._folder is not None
 
-    def _resumed(self, file: Stored, record: Record, driving: Driving, folder: Folder) -> Progress:
-        stored = file.header
-        held, wanted = stored.progress.paths, record.progress.paths
-        comparable = record.identity | {"seed or increments": _noise_mark(driving, held)}
-        different = self.layout.world.bcast(identity.differences(stored.identity, comparable))
-        if different:
-            named = ["kind of run"] if "kind of run" in different else different
+    def checkpoints(self, record_of: Callable[[Progress], Record]) -> driver.Checkpoints | None:
+        if (folder := self._folder) is None:
+            return None
+        return driver.Checkpoints(lambda progress: folder.write(record_of(progress)), self._seconds)
+
+    def store(self, record: Record) -> None:
+        if self._folder is not None:
+            self._folder.write(record)
+
+    def stored(self, marks: dict[str, identity.Mark]) -> Stored | None:
+        """What the folder holds, which must be of the problem with these marks."""
+        if self._folder is None or self._stored is None:
+            return None
+        if different := self.layout.world.bcast(identity.differences(self._stored.header.identity, marks)):
+            named = ", ".join(["kind of run"] if "kind of run" in different else different)
             raise OutputError(
-                f"{folder.path} holds a different problem: it differs in its {', '.join(named)}. Choose another output."
+                f"{self._folder.path} holds a different problem: it differs in its {named}. Choose another output."
             )
+        return self._stored
+
+    def _resumed(self, file: Stored, record: Record, driving: Driving) -> Progress:
+        stored, folder = file.header, self._folder
+        assert folder is not None
+        held, wanted = stored.progress.paths, record.progress.paths
+        self.stored(record.identity | {"seed or increments": _noise_mark(driving, held)})
         if wanted < held:
             raise OutputError(
                 f"{folder.path} holds a run of {held} paths, and its statistics cannot be cut down to {wanted}. "
@@ -150,6 +166,22 @@ class Execution:
         if stored.progress.is_finished and wanted == held:
             record.settings = stored.settings
         return file.progress(record).extended(wanted)
+
+
+def identity_of(problems: list[Problem], stops: Any, record: Record, driving: Driving) -> dict[str, identity.Mark]:
+    exact = {
+        "kind of run": record.kind,
+        **problems[0].method.described(problems[0].system),
+        "saved times": stops,
+        **driving.described,
+    }
+    return {
+        **{name: (identity.digest(value), []) for name, value in exact.items()},
+        "equation": identity.combined(map(identity.equation_mark, problems)),
+        "mesh": identity.combined(map(identity.mesh_mark, problems)),
+        "time levels": identity.combined((str(len(t)), [t[-1], t.sum(), (t**2).sum()]) for t in record.timelines),
+        "seed or increments": _noise_mark(driving, record.progress.paths),
+    }
 
 
 def _noise_mark(driving: Driving, paths: int) -> identity.Mark:

@@ -8,11 +8,13 @@ from .._base.errors import OutputError, PathError
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
 from .._output.folder import Folder
+from .._output.multilevel import MultilevelResult, multilevel_result
 from .._output.results import EnsembleResult, PathResult
+from .._output.sample_file import stored_samples
 from .._studies.memory import has_room
 
 
-def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult:
+def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult | MultilevelResult:
     """The result of the run that was given this `output` folder.
 
     It is not collective: each rank that calls it gets the whole result, on a mesh of its own.
@@ -24,11 +26,11 @@ def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult:
     if stored is None:
         raise FileNotFoundError(f"{folder.path} holds no stored run: there is no run.h5 in it")
     progress = stored.header.progress
-    if not progress.is_finished:
+    if not stored.header.is_finished:
         done = progress.paths - len(progress.waiting) - sum(len(batch.paths) for batch in progress.under_way)
         raise OutputError(
-            f"the run in {folder.path} is unfinished, with {done} of {progress.paths} paths done. "
-            "Run the same call again to resume it."
+            f"the run in {folder.path} is unfinished, with {done} of {progress.paths} paths done"
+            f"{' in its present round' * (stored.header.kind == 'multilevel')}. Run the same call again to resume it."
         )
     if not has_room(size := stored.bytes_of_fields, MPI.COMM_SELF):
         raise MemoryError(
@@ -36,6 +38,10 @@ def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult:
             "again with the mesh split over more machines, which only reads them; or read parts with h5py or xarray."
         )
     record = stored.whole()
+    if "samples" in record.settings:
+        record.samples = stored_samples(folder.path, record)
+    if record.kind == "multilevel":
+        return multilevel_result(record, None, writes_files=True)
     if record.kind == "convergence":
         return ConvergenceResult(record, writes_files=True)
     if record.kind == "ensemble":

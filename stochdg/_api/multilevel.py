@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
@@ -13,28 +17,38 @@ from .._equation.system import System, as_system
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import Domain
-from .._output.multilevel import MultilevelResult
+from .._output.files import FileName
+from .._output.multilevel import MultilevelResult, field_arrays, multilevel_result
+from .._output.stored import Stored
 from .._studies import quantities
-from .._studies.driving import Driving
+from .._studies.corrections import Resolution
 from .._studies.layout import Layout, checked_domain
 from .._studies.memory import require_memory
 from .._studies.method import Method
-from .._studies.multilevel import Multilevel, Resolution
+from .._studies.multilevel import Aims, Multilevel
 from .._studies.problem import Problem
+from .._studies.progress import Extent, Moments, Progress
+from .._studies.quantities import Quantities
+from .._studies.record import Record
 from .._studies.retries import checked as checked_retries
+from .._studies.tallies import summed_fields
 from .._studies.timeline import Timeline
+from .execution import Execution, identity_of
+from .request import marks_of
 
 
 @arguments.suggests_keywords
 def multilevel(
     equation: Equation | System,
     domain: Any,
-    observable: Callable[..., Any],
+    observable: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
     *,
-    rms_error: float,
+    rms_error: float | Mapping[str, float],
     T: float,
     steps: int,
     degree: int = 1,
+    observables: Mapping[str, Callable[..., Any]] | None = None,
+    fields: Mapping[str, Callable[..., Any]] | None = None,
     seed: int | None = None,
     brownian: str = "tree",
     step_factor: int = 4,
@@ -53,9 +67,14 @@ def multilevel(
     solver_parameters: Mapping[str, Any] | None = None,
     ranks_per_path: int | None = None,
     comm: MPI.Comm | None = None,
+    output: FileName | None = None,
+    checkpoint_seconds: float = 60.0,
     progress: bool | None = None,
 ) -> MultilevelResult:
     """Estimate the expectation of `observable(s)` at time T to a root mean square error.
+
+    Several `observables` by name, and the means of `fields`, come from the same paths. `rms_error` holds for each, or
+    is a dictionary for some of them. With `output`, the same call resumes a run, or takes it to a smaller error.
 
     `domain` and `steps` are the coarsest level. Each further one refines the mesh once and takes
     `step_factor` times the steps. Levels are added until the bias is small enough, each starting
@@ -70,21 +89,102 @@ def multilevel(
         raise ValueError("a Firedrake mesh cannot be refined here; pass sd.Box or sd.MeshFile, or refine_mesh=False")
     coarsest = Timeline.read(T, steps, None)
     factor = arguments.whole("step_factor", step_factor, 1 if refine_mesh else 2)
-    target = arguments.positive("rms_error", rms_error)
-    counts = arguments.whole("first_paths", first_paths, 2), arguments.whole("max_levels", max_levels, 3)
-    most_retries = checked_retries(retries, brownian)
-    driving = Driving.read(seed, None, brownian, layout.world)
-    layout.require_agreement(brownian=brownian)
-    layout.require_agreement(seed=driving.seed, rms_error=target, steps=coarsest.steps, retries=most_retries)
+    if isinstance(observable, Mapping) and observables is None:
+        observable, observables = None, observable
+    names = _names(observable, observables, fields)
+    aims = Aims(
+        _errors(rms_error, names),
+        arguments.whole("first_paths", first_paths, 2),
+        arguments.whole("max_levels", max_levels, 3),
+        checked_retries(retries, brownian),
+    )
+    layout.require_agreement(rms_error=tuple(aims.errors.items()), steps=coarsest.steps, retries=aims.retries)
+    meshes = (domain.refined(level) if refine_mesh else domain for level in itertools.count())
 
-    def resolution(level: int) -> Resolution:
-        mesh, count = domain.refined(level) if refine_mesh else domain, coarsest.steps * factor**level
+    def resolution(below: Resolution | None) -> Resolution:
+        mesh, count = next(meshes), below.timeline.steps * factor if below else coarsest.steps
         require_memory(system, [mesh], method, layout, steps=[count], paths=1, columns=0, snapshots=0)
         timeline = Timeline.read(T, count, None)
         with layout.shared_errors():
             problem = Problem(system, layout.mesh(mesh), method, timeline.end)
-            return Resolution(problem, timeline, quantities.observable(problem.ldg, "the observable", observable))
+            wanted = Quantities.read(problem.ldg, observables, fields, None, None)
+            if observable is not None:
+                wanted.observables[""] = quantities.observable(problem.ldg, "the observable", observable)
+            return Resolution(problem, timeline, wanted, below)
 
-    study = Multilevel(resolution, driving, layout, progress, most_retries)
-    levels, bias = study.estimate(target, *counts)
-    return MultilevelResult(tuple(levels), bias, driving.seed, study.engine, sorted(study.retried))
+    with Execution(layout, output, checkpoint_seconds, progress) as execution:
+        driving = execution.driving(seed, None, brownian)
+        study = Multilevel(resolution, aims, driving, layout, progress)
+        first = study.tally(0).resolution
+        levels = {"steps": coarsest.steps, "step_factor": factor, "refine_mesh": bool(refine_mesh)}
+        levels |= {"first_paths": aims.first_paths, "retries": aims.retries}
+        further = {"domain": repr(domain), "equation": first.problem.described(), "derived": first.wanted.field_sizes}
+        settings = execution.settings(first.problem, driving, "", rms_error=aims.errors, **levels, **further)
+        nothing = Progress.fresh(0, {}, Moments.empty(0, 0))
+        record = Record("multilevel", settings, {}, nothing, [coarsest.times], coarsest.times[-1:])
+        if execution.has_output:
+            record.identity = identity_of([first.problem], None, record, driving)
+            record.identity |= marks_of(first.problem, first.wanted, None)
+            record.identity |= {name: (str(value), []) for name, value in levels.items()}
+        begun = _resumed(study, record, stored) if (stored := execution.stored(record.identity)) else None
+        checkpoints = execution.checkpoints(functools.partial(_record_of, study, record))
+        study.estimate(checkpoints, begun)
+        finished = _record_of(study, record, nothing)
+        execution.store(finished)
+    grid = study.tallies[-1].resolution.problem.grid
+    return multilevel_result(finished, grid, writes_files=layout.world.rank == 0)
+
+
+def _names(observable: Any, observables: Any, fields: Any) -> list[str]:
+    """A lone observable's is empty."""
+    if observable is not None and observables is not None:
+        raise TypeError("give either one observable or several observables, not both")
+    names = [*[""] * (observable is not None), *quantities.named("observables", observables)]
+    if shared := set(names).intersection(quantities.named("fields", fields)):
+        raise ValueError(f"{min(shared)!r} names both an observable and a field. Choose another name.")
+    if not (names := [*names, *quantities.named("fields", fields)]):
+        raise TypeError("give something to estimate: an observable such as lambda s: s.u**2 * dx, or fields")
+    return names
+
+
+def _errors(rms_error: Any, names: list[str]) -> dict[str, float]:
+    if not isinstance(rms_error, Mapping) or not rms_error:
+        return dict.fromkeys(names, arguments.positive("rms_error", rms_error))
+    return {
+        arguments.choice("a key of rms_error", name, names): arguments.positive(f"rms_error[{name!r}]", error)
+        for name, error in rms_error.items()
+    }
+
+
+def _extents(study: Multilevel) -> list[Extent]:
+    return [one.problem.extent for one in study.tally(study.plan[0][0]).resolution.pair] if study.plan else []
+
+
+def _record_of(study: Multilevel, record: Record, progress: Progress) -> Record:
+    """With the progress of the round under way, if there is one. Collective."""
+    arrays = {
+        "plan": np.array(study.plan, dtype=int).reshape(-1, 2),
+        "retried": np.array(sorted(study.retried), dtype=int),
+    }
+    for level, tally in enumerate(study.tallies):
+        own = tally.stored(progress.moments if study.plan and study.plan[0][0] == level else None)
+        arrays |= {f"levels/{level}/{name}": values for name, values in own.items()}
+    settings = record.settings | {"engine": study.engine}
+    if not study.plan:
+        settings["levels"] = {name: list(map(dataclasses.asdict, some)) for name, some in study.summaries().items()}
+        if settings["derived"]:
+            settings["cell_type"] = study.tallies[-1].space.cell_name
+            arrays |= field_arrays(*summed_fields(study.tallies))
+    return dataclasses.replace(record, settings=settings, progress=progress, extents=_extents(study), arrays=arrays)
+
+
+def _resumed(study: Multilevel, record: Record, stored: Stored) -> Progress | None:
+    """The progress of the round under way."""
+    arrays, level = stored.header.arrays, 0
+    while f"levels/{level}/paths" in arrays:
+        prefix = f"levels/{level}/"
+        study.tally(level).restore({name.removeprefix(prefix): values for name, values in arrays.items()})
+        level += 1
+    study.plan, study.retried = list(map(tuple, arrays["plan"].tolist())), arrays["retried"].tolist()
+    study.engine = stored.header.settings["engine"]
+    return stored.progress(dataclasses.replace(record, extents=_extents(study))) if study.plan else None

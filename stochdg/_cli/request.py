@@ -15,7 +15,7 @@ from .._base.errors import OutputError
 from .._base.parallel import on_root, print_once
 from .._output.files import replacing
 from .._output.folder import Folder
-from .._output.plots import save_figure
+from .._output.plots import finished
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Request:
         self._write(f"{name}.csv", write)
 
     def write_figure(self, name: str, figure: Any) -> None:
-        self._write(f"{name}.png", lambda file: save_figure(figure, file))
+        self._write(f"{name}.png", lambda file: finished(figure, file, writes_files=True))
 
     def _write(self, name: str, write: Any) -> None:
         try:

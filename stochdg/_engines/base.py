@@ -195,6 +195,16 @@ class Engine(abc.ABC):
         return lambda: self.write(symbol, measure()[None])
 
     @abc.abstractmethod
+    def latch(
+        self, flag: Any, time: Any, endings: np.ndarray, fields: Sequence[Any], others: Sequence[Any]
+    ) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        """The call that ends the paths whose flag is set, and the call that puts back what those have kept.
+
+        A path runs while its entry of `endings` is +inf. On ending, that becomes the time, and the path keeps its
+        values of the fields and the other symbols. While any path runs, one that has ended goes on with made-up fields.
+        """
+
+    @abc.abstractmethod
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
         """The call returns which paths have blown up, or None if none has."""
 

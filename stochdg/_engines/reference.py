@@ -132,6 +132,16 @@ class ReferenceEngine(Engine):
         sampler = Sampler(self.grid, expression, patch)
         return lambda: sampler.values().reshape(1, -1)
 
+    def latch(
+        self, flag: Any, time: Any, endings: np.ndarray, fields: Sequence[Any], others: Sequence[Any]
+    ) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        def end() -> None:
+            if self.read(flag).item() and endings[0] == np.inf:
+                endings[0] = self.read(time).item()
+
+        # No step follows the end of the one path.
+        return end, lambda: None
+
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
         def detect() -> np.ndarray | None:
             is_bounded = (abs(symbol.dat.data_ro) < BLOW_UP).all()

@@ -173,6 +173,12 @@ class LDG:
             )
         return dict(reversed(found.items()))
 
+    def behind(self, *expressions: Any) -> list[Any]:
+        """The expressions, and the forms and scalars of all gradients and reductions that they need."""
+        found = [*expressions, *(projection.form for projection in self.gradients_in(*expressions))]
+        found += [one.operand for one in self.reductions_in(*found).values()]
+        return [*found, *(projection.form for projection in self.gradients_in(*found))]
+
     def _reduction(self, operand: Any, position: tuple[float, ...] | None) -> Reduction:
         if isinstance(operand, ufl.Form):
             return Reduction(self.functional("s.integral", operand))

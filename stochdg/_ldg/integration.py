@@ -75,13 +75,13 @@ class Integration:
     @functools.cached_property
     def inverse_width(self) -> Any:
         """1/h on each cell, where h = volume / diameter^(dim - 1) is its thinnest width."""
-        return self.grid.cellwise(self.grid.diameters ** (self.grid.dim - 1) / self._cell_volumes)
+        return self.grid.cellwise(self.grid.diameters ** (self.grid.dim - 1) / self.cell_volumes)
 
     @functools.cached_property
-    def _cell_volumes(self) -> np.ndarray:
+    def cell_volumes(self) -> np.ndarray:
         return Patch.on_cells(self.grid, cell_rule(self.grid.cell, 0)).cell_volume()[:, 0]
 
     @functools.cached_property
     def volume(self) -> float:
         """Collective."""
-        return float(self.grid.comm.allreduce(self._cell_volumes[: self.grid.owned].sum()))
+        return float(self.grid.comm.allreduce(self.cell_volumes[: self.grid.owned].sum()))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from .._base import arguments
 from .._base.mail import Mail, Share, levels
 from .._base.parallel import summed
 from . import internals
@@ -122,6 +123,19 @@ class WholeSpace:
         shape = len(positions), len(self.corners) * size
         return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=shape), is_inside
 
+    def evaluations(self, positions: np.ndarray) -> Iterable[tuple[sparse.csr_array, np.ndarray]]:
+        """The same, piece by piece. The last is remembered if it is small, since each snapshot asks for it again."""
+        count = len(positions) * self.basis.size // 2**21 + len(positions) // 2**17 + 1
+        if count > 1:
+            return map(self.evaluation, np.array_split(positions, count))
+        if not np.array_equal(positions, self._last_evaluation[0]):
+            self._last_evaluation[:] = positions.copy(), self.evaluation(positions)
+        return self._last_evaluation[1:]
+
+    @functools.cached_property
+    def _last_evaluation(self) -> list[Any]:
+        return [None]
+
     @functools.cached_property
     def locator(self) -> Locator:
         curved = None if self.curved_nodes is None else (self.map_basis, self.curved_nodes)
@@ -139,10 +153,21 @@ class WholeSpace:
         space = grid.space(self.map_basis.degree, (dim,))
         return grid_of(fd.Mesh(grid.function(space, self.curved_nodes.reshape(-1, dim))))
 
+    @functools.cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower = summed(self.comm, self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+        return lower, summed(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+
+    def natural_shape(self, degree: int) -> tuple[int, ...]:
+        """Of a grid with degree + 1 points across a mean cell; fewer if the mesh fills little of its box."""
+        (lower, upper), total = self.bounds, self.share.total
+        counts = (upper - lower) * total / summed(self.comm, np.ptp(self.corners, axis=1).sum(axis=0))
+        counts /= max(counts.prod() / (4 * total), 1) ** (1 / len(counts))
+        return tuple(((degree + 1) * np.maximum(np.floor(counts + 0.499), 1).astype(int)).tolist())
+
     def grid_axes(self, shape: tuple[int, ...]) -> list[np.ndarray]:
         """The centres of a regular division of the bounding box."""
-        lower = summed(self.comm, self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
-        upper = summed(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+        lower, upper = self.bounds
         return [a + (b - a) * (np.arange(count) + 0.5) / count for a, b, count in zip(lower, upper, shape, strict=True)]
 
     def function(self, field: np.ndarray, name: str, grid: Grid | None = None) -> Any:
@@ -176,9 +201,7 @@ class WholeField:
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """A masked array if some positions lie outside the mesh."""
-        count = len(positions) * self.space.basis.size // 2**21 + len(positions) // 2**17 + 1
-        pieces = (self.space.evaluation(piece) for piece in np.array_split(positions, count))
-        found = [(matrix @ self.nodal, inside) for matrix, inside in pieces]
+        found = [(matrix @ self.nodal, inside) for matrix, inside in self.space.evaluations(positions)]
         values, is_inside = map(np.concatenate, zip(*found, strict=True))
         if (comm := self.space.comm).size > 1:
             holders = summed(comm, np.where(is_inside, comm.rank, comm.size), MPI.MIN)
@@ -188,5 +211,18 @@ class WholeField:
 
     def on_grid(self, shape: tuple[int, ...]) -> tuple[list[np.ndarray], np.ndarray]:
         axes = self.space.grid_axes(shape)
-        positions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
-        return axes, self.at(positions).reshape(shape)
+        return axes, self.at(grid_positions(axes)).reshape(shape)
+
+
+def grid_positions(axes: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def grid_shape(title: str, shape: Any, dim: int) -> tuple[int, ...]:
+    """From the user's number of points in each direction, or in all."""
+    counts = tuple(
+        arguments.whole(title, count) for count in (shape if arguments.is_sequence(shape) else [shape] * dim)
+    )
+    if len(counts) != dim:
+        raise ValueError(f"{title} must have one entry for each of the {dim} directions, not {len(counts)}")
+    return counts

@@ -60,7 +60,9 @@ def sample(streams: np.ndarray, times: np.ndarray, short_steps: np.ndarray | Non
 
 def short_steps(times: np.ndarray) -> np.ndarray:
     """The ends of the steps that span so few of the tree's leaves that they would lose 1 % of their variance."""
-    sizes, octaves = np.diff(times), np.ldexp(1.0, np.frexp(times[1:])[1] - 1)
+    if (sizes := np.diff(times)).min(initial=np.inf) >= 2.0**-23 * times.max(initial=0):
+        return np.empty((0, 2))
+    octaves = np.ldexp(1.0, np.frexp(times[1:])[1] - 1)
     # Times that differ by rounding alone are one instant.
     chosen = np.flatnonzero((sizes < 2.0**-23 * octaves) & (sizes > 2.0**-50 * octaves))
     return np.column_stack([times[chosen], times[chosen + 1]])
@@ -283,6 +285,32 @@ class GivenBlock(BrownianBlock):
 
     def areas(self, first: int, last: int) -> None:
         return None
+
+
+class MappedBlock(BrownianBlock):
+    """Sums of another block's Brownian motions, by a matrix with orthonormal rows."""
+
+    def __init__(self, source: BrownianBlock, matrix: Any) -> None:
+        self._source, self._matrix = source, matrix
+
+    def _mapped(self, values: Any) -> Any:
+        if values is None:
+            return None
+        steps, modes, paths = values.shape
+        mapped = self._matrix @ values.swapaxes(0, 1).reshape(modes, steps * paths)
+        return mapped.reshape(len(mapped), steps, paths).swapaxes(0, 1).copy()
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return self._mapped(self._source.values(first, last))
+
+    def increments(self, first: int, last: int) -> np.ndarray | None:
+        return self._mapped(self._source.increments(first, last))
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        return self._mapped(self._source.integrals(first, last))
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        return self._mapped(self._source.areas(first, last))
 
 
 def _trapezoids(values: np.ndarray, times: np.ndarray) -> np.ndarray:

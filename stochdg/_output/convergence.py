@@ -15,7 +15,7 @@ from .._base import arguments
 from .._studies import estimates
 from .._studies.estimates import Estimate
 from .._studies.record import Record
-from . import plots
+from . import labelled, plots
 from .files import FileName, replacing
 from .results import Result
 from .tables import Table
@@ -179,6 +179,24 @@ class ConvergenceResult(Result):
             writer.writerows([norm, *("" if math.isnan(value) else value for value in row)] for row in rows)
         return self._written(text.getvalue(), file)
 
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of each path's errors and observables, with the settings as attributes."""
+        levels, tables = self._record.settings["levels"], self._record.progress.tables
+        coordinates: dict[str, Any] = {"path": np.arange(self.paths), "norm": self.norms}
+        coordinates |= {"row": np.arange(len(self._rows))}
+        coordinates |= {name: ("row", self._column(name)) for name in ("cells", "steps", "h", "k")}
+        variables = [(name, "observable", ["path", "level"], table) for name, table in self.observables.items()]
+        if variables:
+            coordinates["level"] = np.arange(len(levels))
+            coordinates |= {f"level_{name}": ("level", [one[name] for one in levels]) for name in ("h", "k")}
+        fields = dict.fromkeys(key.split("/")[1] for key in tables if key.startswith("field_errors/"))
+        parts = {"error": self} | {f"{name}_error": self[name] for name in fields if not self._field}
+        for name, part in reversed(parts.items()):
+            variables.insert(
+                0, (name, "of_path", ["norm", "path", "row"], np.array(list(map(part.errors, self.norms))))
+            )
+        return labelled.dataset(variables, coordinates, self._record.settings)
+
     def _written(self, text: str, file: FileName | None) -> str:
         if file is not None and self._writes_files:
             with replacing(file) as scratch:
@@ -196,7 +214,7 @@ class ConvergenceResult(Result):
         ax: Any = None,
     ) -> Any:
         """Errors with their intervals and slope guides; by default, the half-integer nearest to the last rate."""
-        axes = plots.new_figure(file, (6.4, 4.6)).add_subplot() if ax is None else ax
+        axes = plots.axes_for(file, ax)
         against = self._against(against)
         if slopes is None:
             rates = self.rates(moments[0], norm, against=against).value
@@ -206,9 +224,7 @@ class ConvergenceResult(Result):
             axes, getattr(self, against), curves, slopes, {"h": "mesh size h", "k": "time step k"}[against]
         )
         axes.set_title(self._caption(norm).replace(", against", ",\nagainst"), fontsize="medium")
-        if file is not None and self._writes_files:
-            plots.save_figure(axes.figure, file)
-        return axes.figure
+        return plots.finished(axes.figure, file, self._writes_files)
 
 
 def error_text(value: float, lower: float, upper: float, blown_up: int) -> str:

@@ -113,7 +113,7 @@ class Folder:
         scratch = self.path / "run.partial"
         try:
             file_format.write(record, scratch, self._layout)
-            on_root(self._comm, lambda: self._put_in_place(scratch, is_last=record.progress.is_finished))
+            on_root(self._comm, lambda: self._put_in_place(scratch, is_last=record.is_finished))
         except OSError as error:
             if self._comm.rank == 0 and scratch.exists():
                 scratch.unlink()

@@ -11,7 +11,6 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 import h5py
 import numpy as np
@@ -21,7 +20,7 @@ from .._base.parallel import on_root, summed
 from .._mesh.whole import WholeSpace
 from .._studies.layout import Layout
 from .._studies.record import Record
-from . import transfer
+from . import datasets, transfer
 from .checksums import checksum, word_sum
 
 FORMAT_VERSION = 4
@@ -33,6 +32,8 @@ _COLUMNS_OF_TABLES = {
     "level_observables": "level",
     "stability": "quantity",
     "retries": "retry_count",
+    "stopping_times": "stop",
+    "values": "value",
 }
 
 
@@ -67,13 +68,13 @@ def write(record: Record, path: Path, layout: Layout) -> None:
         with transfer.created(path) as file:
             _put_header(file, record)
             for name, one in spread.items():
-                _label(file, transfer.reserve(file, name, one.shape, one.dtype), one.dimensions)
+                datasets.label(file, transfer.reserve(file, name, one.shape, one.dtype), one.dimensions)
             file.attrs["checksum"] = checksum(file, sums)
             return {name: file[name].id.get_offset() for name in spread}
 
     places = on_root(layout.world, lay_out)
     pieces = [(places[name] + 8 * first, values) for name, one in spread.items() for first, values in one.pieces]
-    transfer.fill(path, layout.world, pieces)
+    transfer.Writer(path, layout.world)(pieces)
 
 
 def _put_header(file: h5py.File, record: Record) -> None:
@@ -82,19 +83,19 @@ def _put_header(file: h5py.File, record: Record) -> None:
         format="stochdg",
         format_version=FORMAT_VERSION,
         kind=record.kind,
-        finished=int(progress.is_finished),
+        finished=int(record.is_finished),
         settings=json.dumps(record.settings),
         identity=json.dumps(record.identity),
         tables=json.dumps(list(progress.tables)),
     )
-    _put(file, "path", np.arange(progress.paths))
-    _put(file, "time", record.saved_times)
+    datasets.put(file, "path", np.arange(progress.paths))
+    datasets.put(file, "time", record.saved_times)
     for name, table in progress.tables.items():
-        _put(file, dataset_name(name), table, "path", _COLUMNS_OF_TABLES[name.partition("/")[0]])
+        datasets.put(file, dataset_name(name), table, "path", _COLUMNS_OF_TABLES[name.partition("/")[0]])
     if record.space is not None:
         file.attrs.update(cell_type=record.space.cell_name, degree=record.space.degree)
-        _put(file, "snapshot_time", record.saved_times[-len(progress.moments.count) :])
-        _put(file, "count", progress.moments.count, "snapshot_time")
+        datasets.put(file, "snapshot_time", record.saved_times[-len(progress.moments.count) :])
+        datasets.put(file, "count", progress.moments.count, "snapshot_time")
     for level, times in enumerate(record.timelines):
         file[f"timelines/{level}"] = times
     rows = [(level, failure.path, failure.step, failure.time, failure.cause) for level, failure in progress.failures]
@@ -102,6 +103,8 @@ def _put_header(file: h5py.File, record: Record) -> None:
         zip(FAILURE_COLUMNS, (int, int, int, float, h5py.string_dtype()), strict=True)
     ):
         file[f"failures/{name}"] = np.array([row[column] for row in rows], dtype=kind)
+    for name, values in record.arrays.items():
+        file[f"multilevel/{name}"] = values
     file["restart/waiting"] = progress.waiting
     for index, batch in enumerate(progress.under_way):
         file.create_group(f"restart/batches/{index}").update(paths=batch.paths, stop=batch.stop, steps=batch.steps)
@@ -111,21 +114,7 @@ def dataset_name(table: str) -> str:
     group, _, name = table.partition("/")
     if group == "field_errors":  # a field's name is an identifier
         return table
-    return f"{group}/{quote(name, safe=' ').replace('.', '%2E')}" if name else group
-
-
-def _put(file: h5py.File, name: str, values: np.ndarray, *dimensions: str) -> None:
-    _label(file, file.create_dataset(name, data=values), dimensions)
-
-
-def _label(file: h5py.File, dataset: h5py.Dataset, dimensions: tuple[str, ...] | None) -> None:
-    """Named dimensions are what lets xarray read the file. With an empty list, the dataset is itself one."""
-    if dimensions == ():
-        dataset.make_scale(dataset.name[1:])
-    for axis, dimension in enumerate(dimensions or ()):
-        if dimension not in file:
-            _put(file, dimension, np.arange(dataset.shape[axis]))
-        dataset.dims[axis].attach_scale(file[dimension])
+    return f"{group}/{datasets.encoded(name)}" if name else group
 
 
 def _batch_values(record: Record) -> Iterator[tuple[str, _Spread]]:
@@ -165,11 +154,12 @@ def _fields(record: Record, space: WholeSpace, *, writes: bool) -> dict[str, _Sp
         rest = values.reshape(len(values), record.extents[-1].components, count, basis.size)
         for group, size in groups.items():
             own, rest = np.split(rest, [max(size, 1)], axis=1)
-            last = [f"component_of_{size}"] if size else []
+            last = datasets.component_dimensions((size,) * bool(size))
             put(group + name, np.moveaxis(own, 1, -1) if size else own[:, 0], "snapshot_time", "cell", node, *last)
     return found
 
 
 def field_groups(settings: dict[str, Any]) -> dict[str, int]:
     """Where each field's datasets are, and its entries. A lone scalar's are at the top, as in all earlier versions."""
-    return {f"fields/{name}/": size for name, size in settings["fields"].items()} if "fields" in settings else {"": 0}
+    own = {f"fields/{name}/": size for name, size in settings["fields"].items()} if "fields" in settings else {"": 0}
+    return own | {f"derived/{datasets.encoded(name)}/": size for name, size in settings.get("derived", {}).items()}

@@ -3,33 +3,48 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay
 
-from .._mesh.whole import WholeField
+from .._mesh.whole import WholeField, WholeSpace, grid_positions
 from .files import FileName, replacing
 
 # A 2D picture has no more pixels than about this many points can colour.
 _MOST_POINTS = 160_000
+# Along the longer side of a picture.
+_ARROWS = 18
+# The axis to which a slice of a 3D field is normal, and its position there.
+Plane = tuple[int, float]
 
 
-def new_figure(file: FileName | None, size: tuple[float, float]) -> Any:
+def new_figure(file: FileName | None, size: tuple[float, float], layout: Any = "constrained") -> Any:
     """pyplot, which shows figures and keeps them alive, is used only if there is no file."""
     if file is None:
         from matplotlib import pyplot
 
-        return pyplot.figure(figsize=size, layout="constrained")
+        return pyplot.figure(figsize=size, layout=layout)
     from matplotlib.figure import Figure
 
-    return Figure(figsize=size, layout="constrained")
+    return Figure(figsize=size, layout=layout)
 
 
-def save_figure(figure: Any, file: FileName) -> None:
-    with replacing(file) as scratch:
-        figure.savefig(scratch, dpi=110, format=scratch.suffix[1:].replace("partial", "png"))
+def axes_for(file: FileName | None, ax: Any) -> Any:
+    return new_figure(file, (6.4, 4.6)).add_subplot() if ax is None else ax
+
+
+def finished(figure: Any, file: FileName | None, writes_files: bool) -> Any:
+    if file is not None and writes_files:
+        with replacing(file) as scratch:
+            figure.savefig(scratch, dpi=110, format=scratch.suffix[1:].replace("partial", "png"))
+    return figure
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read it as a formula."""
+    return text.replace("$", r"\$")
 
 
 def draw_line(axes: Any, field: WholeField, variance: WholeField | None = None, **style: Any) -> None:
@@ -51,39 +66,65 @@ def draw_line(axes: Any, field: WholeField, variance: WholeField | None = None, 
     axes.set_xlabel("x")
 
 
-def draw_surface(axes: Any, field: WholeField, **style: Any) -> Any:
-    space = field.space
-    if space.is_split:
-        (x, y), values = field.on_grid((math.isqrt(_MOST_POINTS),) * 2)
-        axes.set(aspect="equal", xlabel="x", ylabel="y")
-        return axes.pcolormesh(x, y, values.T, rasterized=True, **style)
+def _size(parts: list[np.ndarray]) -> np.ndarray:
+    """A scalar itself, or a vector's length."""
+    return parts[0] if len(parts) == 1 else sum(part**2 for part in parts) ** 0.5
+
+
+def draw_space_time(axes: Any, times: Sequence[float], fields: Sequence[WholeField], **style: Any) -> Any:
+    space = fields[0].space
+    shape = (int(np.clip(4 * space.natural_shape(space.degree)[0], 200, 1600)),)
+    values = np.ma.stack([field.on_grid(shape)[1] for field in fields])
+    axes.set(xlabel="x", ylabel="t")
+    picture = axes.pcolormesh(space.grid_axes(shape)[0], times, values, shading="nearest", rasterized=True, **style)
+    axes.set_ylim(min(times), max(times))
+    return picture
+
+
+def shown_axes(space: WholeSpace, plane: Plane | None) -> list[int]:
+    return [axis for axis in range(space.cell.dim) if plane is None or axis != plane[0]]
+
+
+def _on_plane(parts: Sequence[WholeField], plane: Plane | None, counts: Sequence[int]) -> list[np.ndarray]:
+    """The two axes of a grid, and then each part's values with the second axis first."""
+    space = parts[0].space
+    shown = shown_axes(space, plane)
+    lines = space.grid_axes(tuple(counts[shown.index(axis)] if axis in shown else 1 for axis in range(space.cell.dim)))
+    if plane:
+        lines[plane[0]] = np.array([plane[1]])
+    return [*(lines[axis] for axis in shown), *(part.at(grid_positions(lines)).reshape(counts).T for part in parts)]
+
+
+def draw_surface(axes: Any, parts: Sequence[WholeField], plane: Plane | None, **style: Any) -> Any:
+    """Of a scalar, or of a vector's length."""
+    space = parts[0].space
+    first, second = ("xyz"[axis] for axis in shown_axes(space, plane))
+    axes.set(
+        aspect="equal", xlabel=first, ylabel=f"{second}, at {'xyz'[plane[0]]} = {plane[1]:.3g}" if plane else second
+    )
+    if space.is_split or plane:
+        x, y, *values = _on_plane(parts, plane, [240 if plane else math.isqrt(_MOST_POINTS)] * 2)
+        return axes.pcolormesh(x, y, _size(values), rasterized=True, **style)
     affordable = int(math.sqrt(_MOST_POINTS / len(space.corners))) - 1
     points = space.cell.lattice(max(1, min(4 * space.degree, affordable))).coordinates
     pattern = Delaunay(points).simplices
     triangles = (np.arange(len(space.corners))[:, None, None] * len(points) + pattern).reshape(-1, 3)
     x, y = space.positions(points).reshape(-1, 2).T
-    axes.set(aspect="equal", xlabel="x", ylabel="y", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
-    return axes.tripcolor(x, y, triangles, field.in_cells(points).ravel(), shading="gouraud", rasterized=True, **style)
+    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    colours = _size([part.in_cells(points).ravel() for part in parts])
+    return axes.tripcolor(x, y, triangles, colours, shading="gouraud", rasterized=True, **style)
 
 
-def draw_slice(axes: Any, field: WholeField, **style: Any) -> Any:
-    """The plane half way up in z."""
-    (x, y, z), values = field.on_grid((240, 240, 1))
-    axes.set(aspect="equal", xlabel="x", ylabel=f"y, at z = {z[0]:.3g}")
-    return axes.pcolormesh(x, y, values[:, :, 0].T, rasterized=True, **style)
-
-
-def draw_panels(figure: Any, axes: Sequence[Any], panels: dict[str, WholeField], label: str, **style: Any) -> None:
-    """2D or 3D fields under their titles, on one colour scale."""
-    draw: Callable[..., Any] = draw_surface if next(iter(panels.values())).space.cell.dim == 2 else draw_slice
-    pictures = [draw(one, field, **style) for one, field in zip(axes, panels.values(), strict=True)]
-    if not style.keys() & {"norm", "vmin", "vmax"}:
-        limits = np.array([picture.get_clim() for picture in pictures], dtype=float)
-        for picture in pictures:
-            picture.set_clim(np.nanmin(limits), np.nanmax(limits))
-    for one, title in zip(axes, panels, strict=True):
-        one.set_title(title)
-    figure.colorbar(pictures[0], ax=list(axes), label=label, shrink=0.85)
+def draw_arrows(axes: Any, parts: Sequence[WholeField], plane: Plane | None, longest: float) -> None:
+    """Of a vector's part in the plane. One of the `longest` length reaches the next."""
+    space = parts[0].space
+    shown = shown_axes(space, plane)
+    spans = np.subtract(*space.bounds[::-1])[shown]
+    counts = np.maximum(np.rint(_ARROWS * spans / spans.max()), 2).astype(int).tolist()
+    x, y, u, v = _on_plane([parts[axis] for axis in shown], plane, counts)
+    scale = (longest or 1) * _ARROWS / spans.max()
+    outlined = {"color": "white", "edgecolor": "black", "linewidth": 0.3, "width": 0.006}
+    axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=scale, pivot="middle", **outlined)
 
 
 def draw_convergence(

@@ -6,6 +6,7 @@ import base64
 import copy
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from .._base.errors import FailedPathWarning, Failure, warn
 from .._mesh.grid import Grid
 from .._studies.record import Record
 from .._studies.stability import StabilityReport
+from . import distributions, labelled, plots
+from .files import FileName
 from .snapshots import Fields, PathSnapshot, Snapshot, Snapshots, StatisticsSnapshot
 from .tables import Table
 
@@ -70,6 +73,10 @@ class Result:
 class _Sampled(Result, Snapshot):
     """A run that stands for its own snapshot at time T."""
 
+    @property
+    def snapshots(self) -> Snapshots[Any]:
+        raise NotImplementedError
+
     def __init__(self, record: Record, grid: Grid | None, *, writes_files: bool) -> None:
         assert record.space is not None
         moments = record.progress.moments
@@ -82,8 +89,31 @@ class _Sampled(Result, Snapshot):
             writes_files,
             record.shapes,
             "fields" in record.settings,
+            record.settings.get("derived", {}),
         )
         Snapshot.__init__(self, fields, len(moments.count) - 1)
+        for name in fields.derived:
+            part = fields.part(name)
+            if not all(np.isfinite(part.own(mean, part.space)).all() for mean in moments.mean):
+                warn(f"fields[{name!r}] is NaN or infinite on paths that did not fail", RuntimeWarning)
+
+    def _samples(self) -> dict[str, np.ndarray]:
+        if self._record.samples is None:
+            return {}
+        places, arrays = self._record.samples()
+        if places.is_inside.all():
+            return dict(arrays)
+        masks = {
+            name: ~places.is_inside[..., *[None] * (one.ndim - places.is_inside.ndim - 2)]
+            for name, one in arrays.items()
+        }
+        return {name: np.ma.MaskedArray(one, np.broadcast_to(masks[name], one.shape)) for name, one in arrays.items()}
+
+    def _stopping_times(self) -> np.ndarray:
+        times = self._record.progress.tables.get("stopping_times")
+        if times is None:
+            raise AttributeError("stopping times are recorded only with stop_when=lambda s: ...")
+        return times[:, 0]
 
     @property
     def times(self) -> np.ndarray:
@@ -96,6 +126,14 @@ class _Sampled(Result, Snapshot):
         counts = self._record.progress.tables.get("retries", ())
         return [row + self._record.settings.get("path", 0) for row in np.flatnonzero(counts).tolist()]
 
+    def to_xarray(self, shape: Any = None) -> Any:
+        """An `xarray.Dataset` of the observables, samples, stopping times and fields, with the settings as attributes.
+
+        Fields are on a grid of this `shape`, as in `on_grid`. By default it is that of the samples, or else has about
+        a point for each degree of freedom. Samples that lie on the disk stay there until they are used.
+        """
+        return labelled.of_run(self._record, self._observables(), self.snapshots, shape)
+
     def _facts(self) -> dict[str, str]:
         settings, space = self._record.settings, self._fields.space
         return {
@@ -104,8 +142,16 @@ class _Sampled(Result, Snapshot):
             "time": f"{len(self._record.timelines[0]) - 1} steps of {settings['scheme']} to T = {self.t:g}",
             "engine": self.engine,
             "noise": "given increments" if self.seed is None else f"seed {self.seed}",
+            **({"further fields": ", ".join(settings["derived"])} if "derived" in settings else {}),
+            **({"samples": ", ".join(settings["samples"])} if "samples" in settings else {}),
+            **({"stopped": self._stopped()} if "stopping_times" in self._record.progress.tables else {}),
             **({"retried": f"{len(self.retried)} of {self._record.progress.paths} paths"} if self.retried else {}),
         }
+
+    def _stopped(self) -> str:
+        times = self._stopping_times()[np.isfinite(self._stopping_times())]
+        when = f", at t = {times.mean():.6g}{' on average' * (len(times) > 1)}" if len(times) else ""
+        return f"{len(times)} of {self._record.progress.paths} paths{when}"
 
     def __repr__(self) -> str:
         return "\n  ".join([type(self).__name__, *(f"{name}: {fact}" for name, fact in self._facts().items())])
@@ -128,6 +174,16 @@ class PathResult(_Sampled, PathSnapshot):
     def observables(self) -> dict[str, np.ndarray]:
         """For each observable, its values at `times`."""
         return {name: table[0] for name, table in self._observables().items()}
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """For each of `samples=`, an array (times, *points, *components), masked outside the mesh."""
+        return {name: array[0] for name, array in self._samples().items()}
+
+    @property
+    def stopping_times(self) -> float:
+        """The first time level at which `stop_when` held, or inf."""
+        return float(self._stopping_times()[0])
 
     @property
     def snapshots(self) -> Snapshots[PathSnapshot]:
@@ -156,6 +212,55 @@ class EnsembleResult(_Sampled, StatisticsSnapshot):
     def observables(self) -> dict[str, np.ndarray]:
         """For each observable, an array (paths, times). A failed path has NaN from its failure on."""
         return self._observables()
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """For each of `samples=`, an array (paths, times, *points, *components).
+
+        It is masked at points outside the mesh, and NaN from a path's failure on. With `output` it is mapped from the
+        disk, so only what is used of it is read.
+        """
+        return self._samples()
+
+    @property
+    def stopping_times(self) -> np.ndarray:
+        """For each path, the first time level at which `stop_when` held: inf if none did, and NaN if it failed."""
+        return self._stopping_times()
+
+    def plot_quantiles(
+        self,
+        name: str,
+        file: FileName | None = None,
+        *,
+        quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+        t: float | None = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw nested bands between `quantiles` of the paths, save them if `file` is given, and return the figure.
+
+        `name` is an observable or samples at one point, which are drawn over time. Scalar samples along a line are
+        drawn at the saved time nearest to `t`, by default T. `ax` is Matplotlib axes to draw on, and `style` goes to
+        the median's line.
+        """
+        along, label, values, title = distributions.curves(self._record, name, t)
+        axes = plots.axes_for(file, ax)
+        distributions.draw_bands(axes, along, values, quantiles, **style)
+        axes.set(xlabel=label, ylabel=plots.literal(name), title=title)
+        return plots.finished(axes.figure, file, self._fields.writes_files)
+
+    def plot_histogram(
+        self, name: str, file: FileName | None = None, *, t: float | None = None, ax: Any = None, **style: Any
+    ) -> Any:
+        """Draw a histogram over the paths, save it if `file` is given, and return the figure.
+
+        `name` is an observable or samples at one point, at the saved time nearest to `t`, by default T; or
+        "stopping_times". `ax` is Matplotlib axes to draw on, and `style` goes to its `hist`.
+        """
+        values, label = distributions.numbers(self._record, name, t)
+        axes = plots.axes_for(file, ax)
+        distributions.draw_histogram(axes, values, label, **style)
+        return plots.finished(axes.figure, file, self._fields.writes_files)
 
     @property
     def snapshots(self) -> Snapshots[StatisticsSnapshot]:

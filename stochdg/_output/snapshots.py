@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import itertools
-import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,9 +16,9 @@ from .._base import arguments
 from .._base.errors import FallbackWarning, warn
 from .._equation.system import require_known
 from .._mesh.grid import Grid
-from .._mesh.whole import WholeField, WholeSpace
+from .._mesh.whole import WholeField, WholeSpace, grid_shape
 from .._studies.progress import Moments
-from . import plots, vtk
+from . import figures, plots, vtk
 from .files import FileName
 
 _ONLY_AT_NODES = (
@@ -42,20 +41,23 @@ class Fields:
     shapes: Mapping[str, int]
     # A lone scalar equation's field needs no name in pictures and files.
     is_named: bool
+    # The entries of the user's further fields, which follow the others in the moments.
+    derived: Mapping[str, int]
     first: int = 0
 
     def part(self, key: Any) -> Fields:
         """A field by its name, or a component of a vector field by its number."""
         if isinstance(key, str) or len(self.shapes) > 1:
-            require_known("the key", [key], self.shapes)
-            before = list(self.shapes.values())[: list(self.shapes).index(key)]
-            return replace(self, shapes={key: self.shapes[key]}, first=self.first + sum(max(n, 1) for n in before))
+            require_known("the key", [key], shapes := {**self.shapes, **self.derived})
+            first = self.first + sum(max(size, 1) for size in list(shapes.values())[: list(shapes).index(key)])
+            is_named = self.is_named or key in self.derived
+            return replace(self, shapes={key: shapes[key]}, first=first, is_named=is_named, derived={})
         ((name, size),) = self.shapes.items()
         if not isinstance(key, numbers.Integral) or not -size <= int(key) < size:
             raise IndexError(
                 f"{name!r} has {f'{size} components' if size else 'no components'}, so it has no [{key!r}]"
             )
-        return replace(self, shapes={f"{name}[{int(key) % size}]": 0}, first=self.first + int(key) % size)
+        return replace(self, shapes={f"{name}[{int(key) % size}]": 0}, first=self.first + int(key) % size, derived={})
 
     def own(self, values: np.ndarray, space: WholeSpace) -> np.ndarray:
         """Those of the shown components."""
@@ -75,7 +77,7 @@ class Snapshot:
         self._parts: dict[tuple[str, ...], Any] = {}
 
     def __getitem__(self, key: str | int) -> Self:
-        """One field of a system, by name; or one component of a vector field."""
+        """One field of a system or of `fields=`, by name; or one component of a vector field."""
         fields = self._fields.part(key)
         if (names := tuple(fields.shapes)) not in self._parts:
             self._parts[names] = part = copy.copy(self)
@@ -106,9 +108,13 @@ class Snapshot:
         """The time level at which the snapshot was taken."""
         return float(self._fields.times[self._index])
 
+    def _row(self, quantity: str | None) -> int:
+        """In the moments."""
+        return self._index
+
     def _array(self, quantity: str | None) -> np.ndarray:
         quantity = arguments.choice("quantity", quantity or self._QUANTITIES[0], self._QUANTITIES)
-        fields, index = self._fields, self._index
+        fields, index = self._fields, self._row(quantity)
         count, mean = fields.moments.count[index], fields.own(fields.moments.mean[index], fields.space)
         if count == 0:
             return np.full(len(mean), np.nan)
@@ -120,13 +126,13 @@ class Snapshot:
     def _field(self, quantity: str | None) -> WholeField:
         """Of a scalar. Right at every point, where `_array` is so at the nodes."""
         nodal, space, moments = self._array(quantity), self._fields.space, self._fields.moments
-        count = moments.count[self._index]
+        count = moments.count[index := self._row(quantity)]
         if quantity not in ("variance", "standard_error") or count <= 1:
             return WholeField(space, nodal)
         if moments.to_fine is not None:
-            space, squares = space.squared, moments.fine_squares[self._index]
+            space, squares = space.squared, moments.fine_squares[index]
         else:
-            squares = moments.squares[self._index]
+            squares = moments.squares[index]
             if space.degree:
                 warn(_ONLY_AT_NODES, UserWarning)
 
@@ -149,12 +155,7 @@ class Snapshot:
         `shape` is the number of points in each direction, or in all. `values[i, j]` belongs to
         `(x[i], y[j])`; where the box reaches outside the mesh, it is a masked array. A vector has a last axis.
         """
-        dim = self._fields.space.cell.dim
-        counts = tuple(
-            arguments.whole("shape", count) for count in (shape if arguments.is_sequence(shape) else [shape] * dim)
-        )
-        if len(counts) != dim:
-            raise ValueError(f"shape must have one entry for each of the {dim} directions, not {len(counts)}")
+        counts = grid_shape("shape", shape, self._fields.space.cell.dim)
         return *self._fields.space.grid_axes(counts), self._sampled(lambda field: field.on_grid(counts)[1], quantity)
 
     def at(self, points: Any, quantity: str | None = None) -> np.ndarray:
@@ -165,9 +166,24 @@ class Snapshot:
         values = self._sampled(lambda field: field.at(positions.reshape(-1, dim)), quantity)
         return values.reshape((*(positions.shape if dim == 1 else positions.shape[:-1]), *values.shape[1:]))
 
-    def plot(self, file: FileName | None = None, *, quantity: str | None = None, ax: Any = None, **style: Any) -> Any:
-        """Draw the field, save it if `file` is given, and return the Matplotlib figure. 3D shows a slice."""
-        return Snapshots([self]).plot(file, quantity=quantity, ax=ax, **style)
+    def plot(
+        self,
+        file: FileName | None = None,
+        *,
+        quantity: str | None = None,
+        kind: str | None = None,
+        slice: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the field, save it if `file` is given, and return the Matplotlib figure.
+
+        `quantity` is "u", or "mean", "variance" or "standard_error". A vector field in the plane or in space shows its
+        length with arrows, or with `kind="components"` a panel for each. In 3D, `slice` is a plane such as {"y": 0.3},
+        or an axis for its middle plane; by default "z". `ax` is Matplotlib axes to draw on, one for each panel, and
+        `style` goes to the line or the colours, as `cmap="RdBu_r"` does.
+        """
+        return Snapshots([self]).plot(file, quantity=quantity, kind=kind, slice=slice, ax=ax, **style)
 
     def write_vtk(self, file: FileName) -> None:
         """Write a .pvd file for ParaView."""
@@ -252,56 +268,83 @@ class Snapshots(Sequence[S], Generic[S]):
     def __repr__(self) -> str:
         return f"Snapshots(at t = {np.array2string(np.array([s.t for s in self]), separator=', ', threshold=12)})"
 
-    def plot(self, file: FileName | None = None, *, quantity: str | None = None, ax: Any = None, **style: Any) -> Any:
-        """Curves in 1D, panels otherwise. `ax` is Matplotlib axes to draw on, one for each panel.
+    def plot(
+        self,
+        file: FileName | None = None,
+        *,
+        quantity: str | None = None,
+        kind: str | None = None,
+        slice: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw all times, save them if `file` is given, and return the Matplotlib figure.
 
-        Each component of a system has its own.
+        In 1D, `kind` is "curves" or "space-time", which is the default for more than 12 times. Otherwise each time has
+        a panel. `ax` is Matplotlib axes to draw on, one for each panel. For the rest, see a snapshot's own `plot`.
         """
-        fields, label = self[0]._fields, (quantity or self[0]._QUANTITIES[0])
-        series = [Snapshots(list(row)) for row in zip(*(snapshot._scalars() for snapshot in self), strict=True)]
-        is_line = fields.space.cell.dim == 1
-        each = 1 if is_line else len(self)
-        if (count := each * len(series)) > 36:
-            advice = f"take a slice, such as snapshots[::{count // 8}]" if each > 1 else "choose a field"
-            raise ValueError(f"{count} panels are too many for one figure; {advice}")
-        if ax is None:
-            columns = each if len(series) > 1 < each else min(count, 4 if len(series) == 1 else 2 if is_line else 3)
-            rows, width = math.ceil(count / columns), 3 if each > 1 else 5 if is_line else 4
-            figure = plots.new_figure(
-                file, (6.4, 4.4) if count == 1 else (width * columns + 0.8, (2.9 if each > 1 else 3.4) * rows)
-            )
-            axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-        else:
-            axes = list(np.ravel(ax))
-            figure = axes[0].figure
-            if len(series) > 1 and len(axes) != count:
-                raise ValueError(f"ax must have {count} axes, one for each panel, or else choose a field")
-        for place, one in enumerate(series):
-            one._draw(axes[place * each : (place + 1) * each], label, style)
-        if file is not None and fields.writes_files:
-            plots.save_figure(figure, file)
-        return figure
+        fields = self[0]._fields
+        if kind is None and fields.space.cell.dim == 1:
+            is_coloured = len(self) > (1 if style else figures.MOST_CURVES) and style.keys() <= figures.COLOUR_STYLE
+            kind = "space-time" if is_coloured else "curves"
+        if kind is None and ax is not None and np.size(ax) != len(self):
+            kind = "components"
+        if kind == "space-time" and len(self) < 2:
+            raise ValueError('kind="space-time" needs several snapshots: give the run save_at, and plot its snapshots')
+        series = self._series(quantity, kind)
+        figure = figures.figure_of(
+            series, is_space_time=kind == "space-time", slice=slice, ax=ax, file=file, style=style
+        )
+        return plots.finished(figure, file, fields.writes_files)
 
-    def _draw(self, axes: list[Any], quantity: str, style: dict[str, Any]) -> None:
-        """Of a scalar."""
-        (name,), words = self[0]._fields.shapes, quantity.replace("_", " ")
-        is_line = self[0]._fields.space.cell.dim == 1
-        words = "mean ± standard deviation" if is_line and quantity == "mean" else words
-        label = name if quantity == "u" else f"{name}: {words}" if self[0]._fields.is_named else words
-        if is_line:
-            for snapshot in self:
-                variance = snapshot._field("variance") if quantity == "mean" else None
-                plots.draw_line(
-                    axes[0], snapshot._field(quantity), variance, **{"label": f"t = {snapshot.t:g}", **style}
+    def animate(
+        self,
+        file: FileName,
+        *,
+        quantity: str | None = None,
+        kind: str | None = None,
+        slice: Any = None,
+        fps: float = 15,
+        **style: Any,
+    ) -> None:
+        """Write a movie with a frame for each snapshot, `fps` of them in a second, on fixed scales.
+
+        `file` ends in .gif, or in .mp4, which needs the program ffmpeg. For the rest, see a snapshot's own `plot`.
+        """
+        if kind == "space-time":
+            raise ValueError('kind="space-time" shows all times at once, so it is for plot')
+        writes = self[0]._fields.writes_files
+        figures.write_movie(self._series(quantity, kind), file, fps=fps, slice=slice, writes=writes, style=style)
+
+    def _series(self, quantity: str | None, kind: str | None) -> list[figures.Series]:
+        """One for each component, or for a vector with arrows."""
+        first = self[0]
+        fields, quantity = (
+            first._fields,
+            arguments.choice("quantity", quantity or first._QUANTITIES[0], first._QUANTITIES),
+        )
+        dim, is_spread = fields.space.cell.dim, quantity in ("variance", "standard_error")
+        may_point = dim > 1 and list(fields.shapes.values()) == [dim] and not is_spread
+        kinds = ("curves", "space-time") if dim == 1 else ("arrows", "components")
+        kind = arguments.choice(f"kind, in {dim}D,", kind or kinds[dim > 1 and not may_point], kinds)
+        if kind == "arrows" and not may_point:
+            raise ValueError(f'kind="arrows" needs one vector field with {dim} components, or its mean')
+        has_band = kind == "curves" and quantity == "mean"
+        words, found = "mean ± standard deviation" if has_band else quantity.replace("_", " "), []
+        for row in [self] if kind == "arrows" else zip(*(snapshot._scalars() for snapshot in self), strict=True):
+            (name,) = row[0]._fields.shapes
+            name = f"|{name}|" if kind == "arrows" else name
+            frames = [
+                figures.Frame(
+                    one.t,
+                    [part._field(quantity) for part in one._scalars()],
+                    one._field("variance") if has_band else None,
                 )
-            axes[0].set_ylabel(label)
-            if len(self) <= 12:
-                axes[0].legend()
-        else:
-            panels = {f"t = {snapshot.t:.10g}": snapshot._field(quantity) for snapshot in self}
-            if quantity in ("variance", "standard_error") and "norm" not in style and len(self) == 1:
-                style = {"vmin": 0, **style}
-            plots.draw_panels(axes[0].figure, axes, panels, label, **style)
+                for one in row
+            ]
+            label = name if quantity == "u" else f"{name}: {words}" if fields.is_named else words
+            found.append(figures.Series(label, frames, is_spread))
+        return found
 
     def write_vtk(self, file: FileName) -> None:
         """Write a .pvd time series for ParaView, with discontinuous cells of the fields' degree."""
@@ -314,8 +357,8 @@ class Snapshots(Sequence[S], Generic[S]):
 
 def _arrays_of(snapshot: Snapshot) -> dict[str, list[WholeField]]:
     """The components of each array in a file for ParaView."""
-    names, found = snapshot._fields.shapes, {}
+    names, found = [*snapshot._fields.shapes, *snapshot._fields.derived], {}
     for name, quantity in itertools.product(names, snapshot._QUANTITIES):
-        title = name if quantity == "u" else f"{name} {quantity}" if snapshot._fields.is_named else quantity
+        title = name if quantity == "u" else f"{name} {quantity}" if snapshot[name]._fields.is_named else quantity
         found[title] = [one._field(quantity) for one in snapshot[name]._scalars()]
     return found

@@ -166,7 +166,8 @@ class Stored:
                 requests += [(name, np.s_[start : start + cells.size * nodes, paths]) for start in starts.tolist()]
         arrays = iter(self._arrays(requests))
         for batch in (batches[number] for number in own):
-            batch.values = [np.concatenate([next(arrays) for _ in range(extents[0].components)]) for _ in batch.values]
+            counts = [extents[min(level, len(extents) - 1)].components for level in range(len(batch.values))]
+            batch.values = [np.concatenate([next(arrays) for _ in range(count)]) for count in counts]
             batch.is_here = True
         return batches
 
@@ -194,4 +195,5 @@ def _header(file: h5py.File) -> Record:
     tables = {name: file[dataset_name(name)][()] for name in json.loads(file.attrs["tables"])}
     progress = Progress(len(file["path"]), tables, moments, file["restart/waiting"][()], batches, failures)
     timelines = [times[()] for times in _numbered(file["timelines"])]
-    return Record(file.attrs["kind"], settings, identity, progress, timelines, file["time"][()])
+    arrays = {name: one[()] for name, one in datasets(file["multilevel"]).items()} if "multilevel" in file else {}
+    return Record(file.attrs["kind"], settings, identity, progress, timelines, file["time"][()], arrays=arrays)

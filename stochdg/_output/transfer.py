@@ -7,7 +7,7 @@ import contextlib
 import io
 import os
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -60,7 +60,7 @@ def created(path: Path) -> Iterator[h5py.File]:
 
 
 def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
-    """A dataset whose bytes have their place, in one piece, but are left for `fill` to write."""
+    """A dataset whose bytes have their place, in one piece, but are left for a `Writer` to write."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
@@ -73,7 +73,7 @@ def _write_at(descriptor: int, place: int, data: Any) -> None:
         rest, place = rest[written:], place + written
 
 
-def _write(path: Path, pieces: Sequence[tuple[int, np.ndarray]], *, syncs: bool) -> None:
+def _write(path: Path, pieces: Iterable[tuple[int, np.ndarray]], *, syncs: bool) -> None:
     with path.open("r+b", buffering=0) as stream:
         for place, values in pieces:
             _write_at(stream.fileno(), place, np.ascontiguousarray(values).reshape(-1))
@@ -81,27 +81,40 @@ def _write(path: Path, pieces: Sequence[tuple[int, np.ndarray]], *, syncs: bool)
             os.fsync(stream.fileno())
 
 
-def fill(path: Path, comm: MPI.Comm, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
-    """Write each rank's arrays at their places in bytes, and see that they are on the disk. Collective."""
-    if comm.size > 1 and _can_all_write(path, comm):
+class Writer:
+    """Puts arrays at their places in bytes, in a file that exists. Collective."""
+
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self._path, self._comm = path, comm
+        self.is_parallel = comm.size == 1 or _can_all_write(path, comm)
+
+    def alone(self, pieces: Iterable[tuple[int, np.ndarray]]) -> None:
+        """For any one rank, if it `is_parallel`."""
+        _write(self._path, pieces, syncs=False)
+
+    def __call__(self, pieces: Iterable[tuple[int, np.ndarray]], *, syncs: bool = True) -> None:
+        """Each rank's own. If it `syncs`, they are then on the disk, with all before them."""
+        comm = self._comm
+        if self.is_parallel:
+            with shared_errors(comm):
+                _write(self._path, pieces, syncs=syncs)
+            return
+        # An error must not stop the first rank from taking the others' messages.
+        messages, errors = of_any_size(private(comm)), []
+        for rank in range(comm.size if comm.rank == 0 else 0):
+            if rank:
+                messages.send(None, rank)
+            try:
+                some = messages.recv(source=rank) if rank else pieces
+                _write(self._path, some, syncs=syncs and rank == comm.size - 1)
+            except OSError as error:
+                errors.append(error)
+        if comm.rank:
+            messages.recv(source=0)
+            messages.send(list(pieces), 0)
         with shared_errors(comm):
-            _write(path, pieces, syncs=True)
-        return
-    # An error must not stop the first rank from taking the others' messages.
-    messages, errors = of_any_size(private(comm)), []
-    for rank in range(comm.size if comm.rank == 0 else 0):
-        if rank:
-            messages.send(None, rank)
-        try:
-            _write(path, messages.recv(source=rank) if rank else pieces, syncs=rank == comm.size - 1)
-        except OSError as error:
-            errors.append(error)
-    if comm.rank:
-        messages.recv(source=0)
-        messages.send(pieces, 0)
-    with shared_errors(comm):
-        if errors:
-            raise errors[0]
+            if errors:
+                raise errors[0]
 
 
 def _can_all_write(path: Path, comm: MPI.Comm) -> bool:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from scipy import sparse
 
 from .._base.kinds import Expression
 from .._compiler import algebra
@@ -17,13 +16,12 @@ from .._equation.system import Lone, by_name
 from .._ldg.coefficients import owned
 from .._ldg.input.reading import read_components, value_of
 from .._ldg.symbols import Unknown
-from .._mesh.patches import Patch
-from .._mesh.whole import WholeSpace
+from .._mesh.prolongation import Prolongation
 from .._schemes.upkeep import all_updates
-from .driver import Task
 from .problem import Problem
 from .progress import Progress
 from .simulation import Level, Simulation
+from .task import Task
 
 NORMS = ("l2", "l2-normalised", "max", "gradient")
 
@@ -48,16 +46,6 @@ def exact_solution(problem: Problem, exact: Any) -> Exact:
     if not found:
         raise ValueError("exact must give at least one field")
     return found
-
-
-def require_same_noise(problems: Sequence[Problem]) -> None:
-    symbols = problems[0].ldg.symbols
-    expansions = [*symbols.expansions, *(draw.expansion for draw in symbols.all_draws)]
-    if len({problem.dofs for problem in problems}) > 1 and any(expansion.is_tied_to_mesh for expansion in expansions):
-        raise ValueError(
-            "white noise and random fields with independent cells differ from mesh to mesh, so the levels would share "
-            "no path. Use one mesh, or a process that does not depend on it, such as sd.FourierWiener."
-        )
 
 
 class Comparison(Task):
@@ -143,7 +131,7 @@ class _Row:
             for one, value in (values.items() if "gradient" in norms else ())
         }
         if exact is None:
-            self._bring, self._prolongation = self._coarse_at_fine_nodes()
+            self._prolong = Prolongation(coarse.ldg.grid, ldg.grid, degree)
         sources = [source for source, _ in self._copies]
         self._update_coarse = all_updates(coarse.ldg, coarse.engine, *sources)
         self.fields = {one.name: ldg.of[one] for one in values}
@@ -169,29 +157,11 @@ class _Row:
         self._copies.append((symbol, ldg.symbols.field(ldg.grid.space(ldg.options.degree, symbol.ufl_shape), "coarse")))
         return self._copies[-1][1]
 
-    def _coarse_at_fine_nodes(self) -> tuple[Callable[[np.ndarray], np.ndarray], sparse.csr_array]:
-        """The call that brings the coarse cells near this rank's own, and the matrix from their nodes."""
-        ldg = self._fine.ldg
-        grid, nodes = ldg.grid, ldg.grid.nodes(ldg.space, np.arange(ldg.grid.owned))
-        positions = np.empty((nodes.size, grid.dim))
-        positions[nodes] = Patch.on_cells(grid, grid.basis(ldg.space).node_points, np.arange(grid.owned)).positions()
-        space = WholeSpace.of(self._coarse.ldg.grid, ldg.options.degree)
-        matrix, is_inside = space.with_cells(bring := space.bringing_near(positions)).evaluation(positions)
-        # Errors are taken on the owned cells alone.
-        matrix.resize(len(grid.frames) * nodes.shape[1], matrix.shape[1])
-        if grid.comm.allreduce(not is_inside.all()):
-            raise ValueError(
-                "a mesh of the study reaches outside the one before it. Use refinements of one mesh, or give exact."
-            )
-        return bring, matrix
-
     def transfer(self) -> None:
         self._update_coarse()
         engine = self._fine.engine
         for source, copy in self._copies:
-            values, extent = self._coarse.values(source), self._coarse.problem.extent
-            near = self._bring(values.reshape(extent.cells.size, extent.nodes, values.shape[1]))
-            engine.write(copy, (self._prolongation @ near.reshape(-1, values.shape[1])).reshape(-1, engine.width))
+            engine.write(copy, self._prolong(self._coarse.values(source)).reshape(-1, engine.width))
 
     def errors(self, norm: str, paths: int) -> dict[str, np.ndarray]:
         """Of each field. Infinite on a path that has failed."""

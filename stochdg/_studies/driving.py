@@ -5,17 +5,35 @@ from __future__ import annotations
 import secrets
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from .._base import arguments
-from .._noise.brownian import KINDS, BrownianBlock, GivenBlock, Modes, Moment, SeededBlock, SteppedBlock, run_streams
+from .._noise.brownian import (
+    KINDS,
+    BrownianBlock,
+    GivenBlock,
+    MappedBlock,
+    Modes,
+    Moment,
+    SeededBlock,
+    SteppedBlock,
+    run_streams,
+)
 from .timeline import Timeline
 
 # Brownian values are made for a run of steps at a time, about this many in all.
 _VALUES_AT_A_TIME = 2**16
+
+
+class Projected(NamedTuple):
+    """A run's Brownian motions as this matrix times some of a finer mesh."""
+
+    modes: list[Modes]
+    matrix: sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +45,7 @@ class Driving:
     # The finest time levels that must see the same paths.
     finest: Timeline | None = None
     is_stepped: bool = False
+    projected: Projected | None = None
 
     @classmethod
     def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm) -> Driving:
@@ -65,10 +84,17 @@ class Driving:
             return replace(self, finest=fine)
         return Driving(self.seed, np.add.reduceat(self.increments, fine.nearest(coarse.times[:-1]), axis=1))
 
+    def drawn(self, modes: list[Modes]) -> int:
+        """How many Brownian motions this rank makes for a path."""
+        return sum(some.drawn for some in (self.projected.modes if self.projected else modes))
+
     def block(
         self, modes: list[Modes], paths: np.ndarray, times: np.ndarray, run_steps: int | None = None, origin: int = 0
     ) -> BrownianBlock:
         """With `run_steps`, the steps of the whole run, a seed gives areas too. `origin` steps lie before `times`."""
+        if self.projected:
+            finer = replace(self, projected=None).block(self.projected.modes, paths, times, run_steps, origin)
+            return MappedBlock(finer, self.projected.matrix)
         if self.increments is not None:
             return GivenBlock(self.increments, modes, paths, times)
         finest = self.finest
@@ -83,15 +109,18 @@ class BrownianFeed:
     """Hands out the time levels after `step` in order, holding only a few at a time.
 
     `size` is the most values that any rank of the mesh has for a level, so that all hold the same levels.
+    It holds at `most` so many.
     """
 
-    def __init__(self, block: BrownianBlock, step: int, steps: int, needed: Collection[str], size: int) -> None:
+    def __init__(
+        self, block: BrownianBlock, step: int, steps: int, needed: Collection[str], size: int, most: int
+    ) -> None:
         self._block, self._steps, self._needs_integral = block, steps, "integral" in needed
         origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
         self._needs_values = not is_direct or self._needs_integral or "value" in needed
         # The tree is walked from its root for each run of steps, and direct increments come in twos.
         least = 1 if size >= 2**21 else 2 if is_direct else int(np.clip(2**21 // size, 4, 16))
-        self._length = int(np.clip(_VALUES_AT_A_TIME // size // 2 * 2, least, 512))
+        self._length = int(np.clip(_VALUES_AT_A_TIME // size // 2 * 2, least, most))
         self._values, self._integrals = origin[None], np.zeros_like(origin)[None]
         self._areas: np.ndarray | None = None
         self._increments: np.ndarray | None = None
@@ -127,9 +156,10 @@ class BrownianFeed:
         first = self._step + 1 - self._first
         steps = slice(first, first + most)
         values = self._values[steps]
-        increments = (
-            np.diff(values, axis=0, prepend=before[None]) if self._increments is None else self._increments[steps]
-        )
+        if self._increments is None:
+            increments = values - np.concatenate([before[None], values[:-1]])
+        else:
+            increments = self._increments[steps]
         return {"increment": increments, "value": values, "integral": self._integrals[steps]}
 
     def _fetch(self) -> None:

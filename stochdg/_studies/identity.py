@@ -108,6 +108,10 @@ def mark_of(problem: Problem, parts: list[Any]) -> Mark:
     return digest(*(_structure(part, labels) for part in parts)), numbers
 
 
+def mark_by_name(problem: Problem, named: Mapping[str, Any]) -> Mark:
+    return mark_of(problem, [part for name in sorted(named) for part in (name, named[name])])
+
+
 def _summary(problem: Problem, expression: Any) -> list[float]:
     """Sums of the positive and negative parts, with weights that no symmetry of the data can cancel."""
     grid = problem.grid

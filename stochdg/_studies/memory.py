@@ -25,6 +25,7 @@ from .method import Method
 _IMPORTS, _TRIFLE = 250e6, 1e6
 _PER_CELL_OF_A_FILE = 300
 _PER_LOCAL_CELL = 600
+_PER_POINT = 100.0
 # By dimension. A cell's matrices are dense, so beyond these the set-up alone takes minutes for a few cells.
 _HIGHEST_DEGREE = {1: 200, 2: 24, 3: 8}
 # Up to so many dofs, messages cost more than splitting saves. In 1D, one rank does the whole solve in any case.
@@ -49,16 +50,22 @@ def require_memory(
     columns: int,
     snapshots: int,
     holds_back: bool = False,
+    derived: int = 0,
+    samples: int = 0,
+    points: int = 0,
 ) -> None:
-    """`columns` counts the numbers that are recorded for each path. Collective.
+    """`columns` counts the numbers that are recorded for each path, and `samples` those that it leaves in memory.
 
-    With `holds_back`, the paths under way keep their own snapshots.
+    With `holds_back`, the paths under way keep their own snapshots. A snapshot has so many `derived` fields.
+    Collective.
     """
     parts = {"the time levels": 16.0 * sum(count for count in steps if arguments.is_number(count))}
     parts["the paths' records"] = 8.0 * paths * (columns + 1)
+    parts["the samples"] = 8.0 * paths * samples
+    parts["the points of sample_at"] = _PER_POINT * points
     parts["the mesh and its operators"] = parts["the snapshots"] = 0.0
     for domain in domains:
-        cells, dim, is_simplex = domain._size() if isinstance(domain, Domain) else _size_of_mesh(domain)
+        cells, dim, is_simplex = size_of(domain)
         degree = method.space.degree
         if degree > _HIGHEST_DEGREE.get(dim, 0):
             raise ValueError(f"degree is {degree}, but the limit in {dim}D is {_HIGHEST_DEGREE.get(dim, 0)}")
@@ -72,7 +79,7 @@ def require_memory(
             8.0
             * dofs
             / layout.within.size
-            * len(system.fields)
+            * (len(system.fields) + derived)
             * snapshots
             * ((1 if paths == 1 else 2 + _nodes(2 * degree, dim, is_simplex) / nodes) + holds_back * min(each, 4))
         )
@@ -82,6 +89,8 @@ def require_memory(
         advice = {
             "the time levels": "Use fewer steps.",
             "the paths' records": "Use fewer paths, observables or saved times.",
+            "the samples": "Give an output folder, to which they stream; or use fewer paths, saved times or points.",
+            "the points of sample_at": "Use fewer.",
             "the snapshots": "Save at fewer times, pass snapshots=False, or split the mesh over more machines.",
         }.get(
             largest, "Use a coarser mesh or a lower degree, or split the mesh over more machines with ranks_per_path."
@@ -115,8 +124,12 @@ def _nodes(degree: int, dim: int, is_simplex: bool) -> int:
     return math.comb(degree + dim, dim) if is_simplex else (degree + 1) ** dim
 
 
-def _size_of_mesh(mesh: Any) -> tuple[int, int, bool]:
-    return mesh.comm.allreduce(internals.owned_cell_count(mesh)), mesh.geometric_dimension, mesh.ufl_cell().is_simplex
+def size_of(domain: Any) -> tuple[int, int, bool]:
+    """Its cells, its dimension, and whether the cells are simplices. Collective."""
+    if isinstance(domain, Domain):
+        return domain._size()
+    cells = domain.comm.allreduce(internals.owned_cell_count(domain))
+    return cells, domain.geometric_dimension, domain.ufl_cell().is_simplex
 
 
 def _memory_for_one_of(ranks: int) -> float:

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.errors import Failure, FallbackWarning, PathError, warn
-from . import driver
-from .comparison import require_same_noise
+from .._base.errors import FallbackWarning, PathError, warn
+from . import corrections, driver, retries
+from .corrections import Correction, Resolution
 from .driving import Driving
 from .layout import Layout
-from .problem import Problem, warn_of_instability
+from .problem import warn_of_instability
 from .progress import Progress
-from .simulation import Level, Simulation, on_best_engine
-from .timeline import Timeline
+from .simulation import on_best_engine
+from .tallies import LevelSummary, Tally
 
 # Each level takes its paths from a stretch of the seed's sequence that no other level reaches.
 _PATHS_PER_LEVEL = 2**48
@@ -27,162 +28,101 @@ _MOST_PATHS_AT_A_TIME = 2**20
 _BIAS_SHARE = 0.25
 
 
-@dataclass(frozen=True, eq=False)
-class Resolution:
-    problem: Problem
-    timeline: Timeline
-    observable: object
-
-    @property
-    def work(self) -> int:
-        return self.problem.dofs * self.timeline.steps
-
-
 @dataclass(frozen=True)
-class LevelSummary:
-    """One level of a multilevel estimate. `mean` and `variance` are those of its correction.
+class Aims:
+    """The root mean square error for some observables and fields, by name."""
 
-    `cost` is the work for one path, in degrees of freedom times steps, of the coarser partner too.
-    """
-
-    cells: int
-    steps: int
-    paths: int
-    mean: float
-    variance: float
-    observable_variance: float
-    cost: int
-    seconds: float
-
-
-class _Correction(driver.Task):
-    """The observable at T on one resolution and, except on the coarsest, on the one below."""
-
-    # Whether a path that fails gets no further attempt.
-    is_final = True
-
-    def __init__(
-        self, resolutions: list[Resolution], simulations: list[Simulation], driving: Driving, first_path: int
-    ) -> None:
-        pairs = list(zip(resolutions, simulations, strict=True))
-        finest = resolutions[-1].timeline
-        self.levels = [Level(s, each.timeline, driving.coarsened(finest, each.timeline)) for each, s in pairs]
-        self._measurements = [simulation.measurement(resolution.observable) for resolution, simulation in pairs]
-        self.stops = np.array([[resolution.timeline.steps for resolution in resolutions]])
-        self.columns, self.first_path = {"values": len(pairs)}, first_path
-
-    def record(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
-        progress.tables["values"][paths] = np.column_stack([measure()[: len(paths)] for measure in self._measurements])
-        for level in () if self.is_final else self.levels:
-            level.simulation.look_ahead()
+    errors: Mapping[str, float]
+    first_paths: int
+    most_levels: int
+    retries: int
 
 
 class Multilevel:
+    """`resolution(below)` makes the next level's. A run goes on from `tallies`, `plan` and `retried`."""
+
     def __init__(
-        self, resolution: Callable[[int], Resolution], driving: Driving, layout: Layout, show: bool | None, retries: int
+        self,
+        resolution: Callable[[Resolution | None], Resolution],
+        aims: Aims,
+        driving: Driving,
+        layout: Layout,
+        show: bool | None,
     ) -> None:
-        self._retries, self.retried = retries, set[int]()
-        self._resolution, self._driving, self._layout, self._show = resolution, driving, layout, show
-        self._resolutions: list[Resolution] = []
-        self._samples: list[np.ndarray] = []
-        self._seconds: list[float] = []
+        self._resolution, self._aims, self._driving, self._layout, self._show = resolution, aims, driving, layout, show
+        self.tallies: list[Tally] = []
+        # The rounds that are decided on: each one's level, and its paths.
+        self.plan = [(level, aims.first_paths) for level in range(3)]
+        self.retried: list[int] = []
         self.engine = ""
 
-    def estimate(self, rms_error: float, first_paths: int, most_levels: int) -> tuple[list[LevelSummary], float]:
-        """The levels, and the estimated bias."""
-        for _ in range(3):
-            self._add_level(first_paths)
-        while True:
-            levels = self._summaries()
-            variances, costs = (
-                _guarded([level.variance for level in levels]),
-                np.array([level.cost for level in levels]),
-            )
-            wanted = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / ((1 - _BIAS_SHARE) * rms_error**2)
-            missing = [math.ceil(paths) - level.paths for paths, level in zip(wanted, levels, strict=True)]
-            if any(count > 0.01 * level.paths for count, level in zip(missing, levels, strict=True)):
-                for index, count in enumerate(missing):
-                    if count > 0:
-                        self._sample(index, min(count, _MOST_PATHS_AT_A_TIME))
-                continue
-            bias = _remaining_bias(np.abs([level.mean for level in levels[1:]]))
-            if bias > math.sqrt(_BIAS_SHARE) * rms_error:
-                if len(levels) < most_levels:
-                    self._add_level(first_paths)
-                    continue
+    def tally(self, level: int) -> Tally:
+        while len(self.tallies) <= level:
+            resolution = self._resolution(self.tallies[-1].resolution if self.tallies else None)
+            with self._layout.shared_errors():
+                _ = resolution.noises
+            warn_of_instability([resolution.problem], [resolution.timeline.sizes.max()])
+            self.tallies.append(Tally(resolution))
+        return self.tallies[level]
+
+    def estimate(self, checkpoints: driver.Checkpoints | None, begun: Progress | None) -> None:
+        """The first round may have `begun`."""
+        self.plan = self.plan or self._next_rounds()
+        while self.plan:
+            self._sample(*self.plan[0], checkpoints, begun)
+            self.plan, begun = self.plan[1:] or self._next_rounds(), None
+
+    def summaries(self) -> dict[str, list[LevelSummary]]:
+        found = [tally.summaries() for tally in self.tallies]
+        return self._layout.world.bcast({name: [level[name] for level in found] for name in found[0]})
+
+    def _next_rounds(self) -> list[tuple[int, int]]:
+        summaries, errors = self.summaries(), self._aims.errors
+        wanted = np.max([_paths_for(summaries[name], error) for name, error in errors.items()], axis=0)
+        have = [tally.paths for tally in self.tallies]
+        missing = [math.ceil(paths) - count for paths, count in zip(wanted, have, strict=True)]
+        if any(count > 0.01 * paths for count, paths in zip(missing, have, strict=True)):
+            return [(level, min(count, _MOST_PATHS_AT_A_TIME)) for level, count in enumerate(missing) if count > 0]
+        for name, error in errors.items():
+            if (bias := remaining_bias(summaries[name])) > math.sqrt(_BIAS_SHARE) * error:
+                if len(have) < self._aims.most_levels:
+                    return [(len(have), self._aims.first_paths)]
                 warn(
-                    f"max_levels={most_levels} leaves a bias of about {bias:.2g}, too much for rms_error={rms_error:g}",
+                    f"max_levels={self._aims.most_levels} leaves a bias of about {bias:.2g}"
+                    f"{f' in {name!r}' if name else ''}, too much for rms_error={error:g}",
                     FallbackWarning,
                 )
-            return levels, bias
+        return []
 
-    def _add_level(self, paths: int) -> None:
-        self._resolutions.append(self._resolution(len(self._resolutions)))
-        require_same_noise([resolution.problem for resolution in self._resolutions])
-        self._samples.append(np.empty((0, 2)))
-        self._seconds.append(0.0)
-        self._sample(len(self._samples) - 1, paths)
-
-    def _sample(self, index: int, paths: int) -> None:
-        started, layout = time.monotonic(), self._layout
-        resolutions = self._resolutions[max(index - 1, 0) : index + 1]
-        first_path = index * _PATHS_PER_LEVEL + len(self._samples[index])
-        task = self._task(resolutions, paths, first_path)
-        task.is_final = not self._retries
-        if not len(self._samples[index]):
-            warn_of_instability([resolutions[-1].problem], [resolutions[-1].timeline.sizes.max()])
-        self.engine = task.levels[0].simulation.engine.name
-        found = driver.run(task, task.fresh(paths), layout, show=self._show)
-        values = found.tables["values"]
-        for place, resolution in enumerate(resolutions):
-            failures = [failure for level, failure in found.failures if level == place]
-            self._retry(resolution, failures, first_path, values[:, place])
-        if not np.isfinite(values).all():
-            raise ValueError("the observable is NaN or infinite on some paths")
-        corrections = values[:, -1] - (values[:, 0] if index else 0)
-        self._samples[index] = np.concatenate([self._samples[index], np.column_stack([corrections, values[:, -1]])])
-        self._seconds[index] += layout.world.bcast(time.monotonic() - started)
-
-    def _task(self, resolutions: list[Resolution], paths: int, first_path: int) -> _Correction:
-        with self._layout.shared_errors():
-            return on_best_engine(
-                [resolution.problem for resolution in resolutions],
-                math.ceil(paths / self._layout.across.size),
-                lambda simulations: _Correction(resolutions, simulations, self._driving, first_path),
-            )
-
-    def _retry(self, resolution: Resolution, failures: list[Failure], first_path: int, values: np.ndarray) -> None:
-        """A resolution is treated alike in both corrections that hold it, so their sum still telescopes."""
-        for attempt in range(1, self._retries + 1):
-            if not failures:
-                return
-            self.retried |= {failure.path for failure in failures}
-            resolution = dataclasses.replace(resolution, timeline=resolution.timeline.refined(2))
-            task, rows = (
-                self._task([resolution], len(failures), first_path),
-                [one.path - first_path for one in failures],
-            )
-            task.is_final = attempt == self._retries
-            found = driver.run(task, dataclasses.replace(task.fresh(len(values)), waiting=np.array(rows)), self._layout)
-            values[rows], failures = found.tables["values"][rows, 0], [failure for _, failure in found.failures]
+    def _sample(self, level: int, paths: int, checkpoints: driver.Checkpoints | None, begun: Progress | None) -> None:
+        tally, most = self.tally(level), self._aims.retries
+        started, first_path, pair = time.monotonic(), level * _PATHS_PER_LEVEL + tally.paths, tally.resolution.pair
+        task_for = functools.partial(self._task, tally.resolution, first_path)
+        columns = {corrections.TABLE: len(tally.observables.mean[0]), retries.TABLE: len(pair)}
+        progress = begun or Progress.fresh(paths, {name: n for name, n in columns.items() if n}, tally.fields)
+        found = retries.Retries(most, first_path, task_for).run(
+            dataclasses.replace(progress, moments=tally.fields), self._layout, show=self._show, checkpoints=checkpoints
+        )
         # Leaving a failed path out would bias the estimate by an unknown amount.
-        if failures:
-            raise PathError(failures[0])
+        if found.failures:
+            raise PathError(found.failures[0][1])
+        self.retried += (first_path + np.flatnonzero(found.tables[retries.TABLE].any(axis=1))).tolist()
+        tally.add(found, self._layout.world.bcast(time.monotonic() - started))
 
-    def _summaries(self) -> list[LevelSummary]:
-        return [
-            LevelSummary(
-                resolution.problem.grid.total,
-                resolution.timeline.steps,
-                len(samples),
-                float(samples[:, 0].mean()),
-                float(samples[:, 0].var(ddof=1)),
-                float(samples[:, 1].var(ddof=1)),
-                sum(each.work for each in self._resolutions[max(index - 1, 0) : index + 1]),
-                self._seconds[index],
+    def _task(self, resolution: Resolution, first_path: int, attempts: tuple[int, ...], paths: int) -> Correction:
+        with self._layout.shared_errors():
+            task = on_best_engine(
+                [one.problem for one in resolution.pair],
+                math.ceil(paths / self._layout.across.size),
+                lambda simulations: Correction(resolution, simulations, self._driving, attempts, self._aims.retries),
             )
-            for index, (resolution, samples) in enumerate(zip(self._resolutions, self._samples, strict=True))
-        ]
+        task.first_path, self.engine = first_path, task.levels[0].simulation.engine.name
+        return task
+
+
+def _paths_for(levels: list[LevelSummary], error: float) -> np.ndarray:
+    variances, costs = _guarded([level.variance for level in levels]), np.array([level.cost for level in levels])
+    return np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / ((1 - _BIAS_SHARE) * error**2)
 
 
 def _decay(values: np.ndarray) -> float:
@@ -200,7 +140,8 @@ def _guarded(variances: list[float]) -> np.ndarray:
     return guarded
 
 
-def _remaining_bias(corrections: np.ndarray) -> float:
+def remaining_bias(levels: list[LevelSummary]) -> float:
     """The geometric tail of the corrections. The last two both have a say, since one can be small by chance."""
-    factor = min(_decay(corrections), 4.0)
-    return float(max(corrections[-1], corrections[-2] / factor) / (factor - 1))
+    means = np.abs([level.mean for level in levels[1:]])
+    factor = min(_decay(means), 4.0)
+    return float(max(means[-1], means[-2] / factor) / (factor - 1))

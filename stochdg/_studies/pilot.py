@@ -17,6 +17,7 @@ from .layout import Layout
 from .problem import Problem
 from .progress import Progress
 from .simulation import Level, Simulation, on_best_engine
+from .task import Task
 from .timeline import Timeline
 
 # The pilot's paths are the same for every seed, and no run reaches them.
@@ -35,7 +36,7 @@ class _Run(NamedTuple):
     failures: list[Failure]
 
 
-class _Ends(driver.Task):
+class _Ends(Task):
     def __init__(self, simulation: Simulation, timeline: Timeline) -> None:
         self.levels, self.stops = [Level(simulation, timeline, Driving(0))], np.array([[timeline.steps]])
         self.columns, self.first_path = {"values": simulation.problem.extent.own_dofs}, _FIRST_PATH

@@ -114,6 +114,14 @@ class Moments:
         whole.count = self.count
         return whole
 
+    def own_share(self, extent: Extent) -> Moments:
+        """The other way."""
+        cells, arrays = extent.cells, []
+        for whole in (self.mean, self.squares, self.fine_squares):
+            by_cell = whole.reshape(len(whole), extent.components, cells.total, -1)
+            arrays.append(by_cell[:, :, cells.own].reshape(len(whole), -1).copy())
+        return Moments(self.count, arrays[0], arrays[1], arrays[2], self.to_fine)
+
     @property
     def degrees_of_freedom(self) -> np.ndarray:
         """What the squares are divided by for an unbiased variance, as a column."""
@@ -129,7 +137,7 @@ def _library() -> ctypes.CDLL:
     return native.load(Path(__file__).with_name("moments.c").read_text())
 
 
-@dataclass
+@dataclass(eq=False)
 class Batch:
     """Paths under way: the next stop to record and, for each level, the step and the values (dofs, paths).
 
@@ -142,9 +150,13 @@ class Batch:
     values: list[np.ndarray]
     is_here: bool = True
 
-    def part(self, chosen: slice) -> Batch:
+    def part(self, chosen: slice | np.ndarray) -> Batch:
         values = [values[:, chosen] for values in self.values]
         return Batch(self.paths[chosen], self.stop, self.steps, values, self.is_here)
+
+    def joined(self, other: Batch) -> Batch:
+        values = list(map(np.hstack, zip(self.values, other.values, strict=True)))
+        return Batch(np.append(self.paths, other.paths), self.stop, self.steps, values)
 
     def elsewhere(self) -> Batch:
         return Batch(self.paths, self.stop, self.steps, [np.zeros((0, len(self.paths)))] * len(self.values), False)

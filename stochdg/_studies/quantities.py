@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import ufl
 from ufl import classes
 
+from .._base import arguments
 from .._base.kinds import Expression, Form
 from .._compiler.inputs import is_constant, terminals
 from .._equation.state import checked_function, is_ufl
@@ -23,9 +24,36 @@ _EXAMPLES = {
 }
 
 
+class Quantities(NamedTuple):
+    observables: dict[str, Form | Expression]
+    fields: dict[str, Expression]
+    samples: dict[str, Expression]
+    stop_when: Expression | None
+
+    @classmethod
+    def read(cls, ldg: LDG, *given: Any) -> Quantities:
+        """From the user's arguments, in the same order."""
+        stop_when = None if given[3] is None else condition(ldg, given[3])
+        return cls(observables(ldg, given[0]), fields(ldg, given[1]), expressions(ldg, "samples", given[2]), stop_when)
+
+    @property
+    def field_sizes(self) -> dict[str, int]:
+        """The entries of each; 0 for a scalar."""
+        return {name: sum(expression.ufl_shape) for name, expression in self.fields.items()}
+
+    @property
+    def field_components(self) -> int:
+        return sum(max(size, 1) for size in self.field_sizes.values())
+
+    @property
+    def measured(self) -> list[Any]:
+        return [*self.observables.values(), *self.fields.values(), *self.samples.values()]
+
+
 def named(keyword: str, given: Any) -> Mapping[str, Any]:
     if given is not None and not (isinstance(given, Mapping) and all(isinstance(name, str) and name for name in given)):
-        raise TypeError(f"{keyword} must map names to functions, such as {_EXAMPLES[keyword]}")
+        hint = ". Did you mean 'paths'?" * (keyword == "samples" and arguments.is_number(given))
+        raise TypeError(f"{keyword} must map names to functions, such as {_EXAMPLES[keyword]}{hint}")
     return given or {}
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 
 from .._mesh.whole import WholeSpace
 from .progress import Extent, Progress
+from .samples import Samples
 
 
 @dataclass
 class Record:
-    """`kind` is "solve", "ensemble" or "convergence". `settings` and `identity` are JSON."""
+    """`kind` is "solve", "ensemble", "convergence" or "multilevel". `settings` and `identity` are JSON."""
 
     kind: str
     settings: dict[str, Any]
@@ -23,8 +25,15 @@ class Record:
     timelines: list[np.ndarray]
     saved_times: np.ndarray
     space: WholeSpace | None = None
-    # Of each level's values, while the run goes on.
+    # Of each level's values and then of a snapshot, while the run goes on.
     extents: list[Extent] = field(default_factory=list)
+    samples: Callable[[], Samples] | None = None
+    # All that a multilevel run has found, but for its round under way, which is the progress.
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.progress.is_finished and not len(self.arrays.get("plan", ()))
 
     @property
     def bytes_of_fields(self) -> float:

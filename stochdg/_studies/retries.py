@@ -12,10 +12,11 @@ from .._base import arguments
 from . import driver
 from .layout import Layout
 from .progress import Batch, Progress
+from .task import Task
 
 # A path that truly blows up goes through them all, and the last takes 2^retries times the steps.
 _MOST = 16
-# The table that counts how often each path's steps have been doubled.
+# The table that counts how often each path's steps have been doubled, with a column for each level.
 TABLE = "retries"
 
 
@@ -34,11 +35,14 @@ def checked(retries: Any, brownian: Any, increments: Any = None) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Retries:
-    """`task_for(attempt, paths)` makes the task for this many paths whose steps have been doubled `attempt` times."""
+    """`task_for(attempt, paths)` makes the task for this many paths whose steps have been doubled so often.
+
+    Each level counts for itself, so that it treats a path alike whichever other level runs beside it.
+    """
 
     most: int
     first_path: int
-    task_for: Callable[[int, int], driver.Task]
+    task_for: Callable[[tuple[int, ...], int], Task]
 
     def run(
         self, progress: Progress, layout: Layout, *, show: bool | None, checkpoints: driver.Checkpoints | None
@@ -51,32 +55,36 @@ class Retries:
     def _next_attempt(
         self, progress: Progress, layout: Layout, show: bool | None, checkpoints: driver.Checkpoints | None
     ) -> Progress:
-        attempts, waiting = progress.tables[TABLE][:, 0].astype(int), progress.waiting
-        attempt = int(attempts[_paths_of(waiting, progress.under_way)].min())
+        attempts, waiting = progress.tables[TABLE].astype(int), progress.waiting
+        attempt = np.unique(attempts[_paths_of(waiting, progress.under_way)], axis=0)[0]
+        is_due = (attempts == attempt).all(axis=1)
         due = dataclasses.replace(
             progress,
-            waiting=waiting[attempts[waiting] == attempt],
-            under_way=[batch for batch in progress.under_way if attempts[batch.paths[0]] == attempt],
+            waiting=waiting[is_due[waiting]],
+            under_way=[batch for batch in progress.under_way if is_due[batch.paths[0]]],
         )
-        others = [batch for batch in progress.under_way if attempts[batch.paths[0]] != attempt]
+        others = [batch for batch in progress.under_way if not is_due[batch.paths[0]]]
 
         def whole(part: Progress) -> Progress:
-            later = np.append(part.waiting, waiting[attempts[waiting] != attempt])
+            later = np.append(part.waiting, waiting[~is_due[waiting]])
             return self._requeued(dataclasses.replace(part, waiting=later, under_way=part.under_way + others))
 
         saving = checkpoints and dataclasses.replace(checkpoints, save=lambda part: checkpoints.save(whole(part)))
-        task = self.task_for(attempt, len(_paths_of(due.waiting, due.under_way)))
+        task = self.task_for(tuple(attempt.tolist()), len(_paths_of(due.waiting, due.under_way)))
         return whole(driver.run(task, due, layout, show=show, checkpoints=saving))
 
     def _requeued(self, progress: Progress) -> Progress:
         """A path that has failed waits again, once its batch has ended. No shorter step mends an initial value."""
-        busy, attempts = set(_paths_of(progress.waiting, progress.under_way).tolist()), progress.tables[TABLE][:, 0]
-        rows = {failure.path - self.first_path for _, failure in progress.failures if failure.step}
-        again = {row for row in rows - busy if attempts[row] < self.most}
+        busy, attempts = set(_paths_of(progress.waiting, progress.under_way).tolist()), progress.tables[TABLE].copy()
+        failed = [(failure.path - self.first_path, level, failure.step) for level, failure in progress.failures]
+        hopeless = {row for row, level, step in failed if not step or attempts[row, level] >= self.most}
+        again = {row for row, _, _ in failed} - busy - hopeless
+        for row, level in {(row, level) for row, level, _ in failed if row in again}:
+            attempts[row, level] += 1
         chosen = np.array(sorted(again), dtype=int)
         tables = {name: table.copy() for name, table in progress.tables.items()}
         for name, table in tables.items():
-            table[chosen] = table[chosen] + 1 if name == TABLE else 0
+            table[chosen] = attempts[chosen] if name == TABLE else 0
         failures = [entry for entry in progress.failures if entry[1].path - self.first_path not in again]
         waiting = np.append(progress.waiting, chosen)
         return dataclasses.replace(progress, tables=tables, waiting=waiting, failures=failures)

@@ -13,12 +13,14 @@ from .._base import loops, native
 from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
 from .._base.kinds import Expression, Form
 from .._compiler.block import Block
+from .._compiler.components import components
 from .._compiler.inputs import is_lasting, symbols_in
 from .._compiler.reductions import Reduction
 from .._engines.base import Engine, Failed
 from .._engines.batched.engine import BatchedEngine
 from .._engines.batched.solvers.choice import can_factorise
 from .._engines.reference import ReferenceEngine
+from .._mesh.patches import Patch
 from .._noise.brownian import Moment
 from .._schemes.base import Tools
 from .._schemes.clock import Clock
@@ -88,11 +90,15 @@ class Simulation:
         self._in_canonical_order = self._nodes[problem.grid.position.argsort()].ravel()
         self.failures: list[Failure] = []
         self.alive = np.ones(engine.width, dtype=bool)
+        # For each lane: +inf while its path runs, the time at which it stopped, NaN if it failed, -inf if it has none.
+        self.endings = np.full(engine.width, np.inf)
         self.step = 0
         # How many steps in a row have had the same size, and what can take more of them.
         self._alike = 0
         self._loop: loops.Loop | None = None
         self.before_step: list[Callable[[], Any]] = []
+        # These follow the start too.
+        self.after_step = native.InTurn()
         if not problem.is_examined:
             zeros = np.zeros((problem.drawn_modes, engine.width))
             self._begin(np.zeros(engine.width, dtype=int), 0, 0, 0.0, Moment(zeros, zeros), None)
@@ -110,15 +116,45 @@ class Simulation:
 
         return measure
 
+    def evaluation(self, expression: Expression, patch: Patch) -> Callable[[], np.ndarray]:
+        """The call gives a new array (paths, this rank's points, components)."""
+        update, scalars = all_updates(self.ldg, self.engine, expression), components(expression).ravel()
+        parts = [self.engine.values_at(scalar, patch) for scalar in scalars]
+
+        def evaluate() -> np.ndarray:
+            update()
+            values = np.stack([part() for part in parts], axis=2) if len(parts) > 1 else parts[0]()[:, :, None]
+            if not self.alive.all():
+                values[~self.alive] = np.nan
+            return values
+
+        return evaluate
+
+    def interpolation(self, expression: Expression) -> Callable[[], np.ndarray]:
+        """The call gives its values at the solution's nodes, as `values` does."""
+        grid, basis = self.problem.grid, self.problem.grid.basis(self.ldg.space)
+        evaluate = self.evaluation(expression, Patch.on_cells(grid, basis.node_points, np.arange(grid.owned)))
+
+        def interpolate() -> np.ndarray:
+            values = evaluate()
+            by_cell = values.reshape(len(values), grid.owned, basis.size, values.shape[2]).transpose(1, 3, 2, 0)
+            return grid.to_share(by_cell).swapaxes(0, 1).reshape(-1, len(values))
+
+        return interpolate
+
     def start(
         self, paths: np.ndarray, seed: int, step: int, time: float, moment: Moment | None, values: np.ndarray | None
     ) -> None:
         """Begin at the initial value, or from canonical values. `paths` fills the block's width."""
+        # What repeats a step serves other paths too, unless it was made for their random fields.
+        kept = (None, 0) if self._symbols.draws or self._loop is None else (self._loop, self._alike)
         self._begin(paths, seed, step, time, moment, values)
+        self._loop, self._alike = kept
         if values is None:
             self._note_failures({}, 0.0, "its initial value is not finite")
             self._limit()
             self.settle()
+            self.after_step()
         else:
             self.alive = self.problem.grid.reduce(np.isfinite(values).all(axis=0), MPI.LAND)
 
@@ -152,8 +188,13 @@ class Simulation:
     def resume(self, step: int, time: float, moment: Moment | None) -> None:
         """Set the clock, and forget all failures."""
         self.step, self.failures, self.alive = step, [], np.ones(self.engine.width, dtype=bool)
+        self.endings.fill(np.inf)
         self._clock.reset(time, moment)
         self._loop, self._alike = None, 0
+
+    @property
+    def last_size(self) -> float:
+        return self._clock.size
 
     @property
     def time(self) -> float:
@@ -176,7 +217,9 @@ class Simulation:
         if self._loop is None and self._alike.bit_count() == 1:
             with contextlib.suppress(loops.NeedsPythonError):
                 before = self.before_step, self._post_mortem.remember
-                self._loop = loops.Loop(before, self._scheme.repetition(), self._detectors, self._limiters)
+                self._loop = loops.Loop(
+                    before, self._scheme.repetition(), self._detectors, self._limiters, self.after_step
+                )
             if self.problem.grid.comm.allreduce(self._loop is None):
                 self._loop = None
         return self._loop is not None
@@ -200,6 +243,7 @@ class Simulation:
         self._limit()
         if self.problem.limiters and self.ldg.constraints:
             self._note_failures(self._upkeep.after_limiting(), size)
+        self.after_step()
 
     def look_ahead(self) -> None:
         """Fail the paths that are on their way to blowing up, by repeating the last step without noise.
@@ -209,17 +253,22 @@ class Simulation:
         """
         size, start, end, moment = self._clock.size, self._clock.start, self._clock.end, self._clock.last
         still = moment and moment.still()
-        sizes = self._sizes()
-        for _ in range(_STEPS_AHEAD if self.alive.any() else 0):
+        sizes, after_step, self.after_step = self._sizes(), self.after_step, native.InTurn()
+        for _ in range(_STEPS_AHEAD if self.is_running.any() else 0):
             self._clock.reset(start, still)
             self.advance(size, end, still)
             before, sizes = sizes, self._sizes()
             if not (sizes > _RUNAWAY * before).any():
-                return
+                break
+        self.after_step = after_step
+
+    @property
+    def is_running(self) -> np.ndarray:
+        return self.alive & (self.endings == np.inf)
 
     def _sizes(self) -> np.ndarray:
         own = np.max([abs(self.engine.read(one.u)).max(axis=0, initial=0) for one in self.ldg.components], axis=0)
-        return self.problem.grid.reduce(np.where(self.alive, own, 0), MPI.MAX)
+        return self.problem.grid.reduce(np.where(self.is_running, own, 0), MPI.MAX)
 
     def _note_failures(self, failed: Failed, size: float, without_a_step: str | None = None) -> None:
         engine = self.engine
@@ -228,13 +277,15 @@ class Simulation:
             return
         lost = np.any([np.zeros_like(self.alive), *blown_up], axis=0)
         lost[list(failed)] = True
-        if places := np.flatnonzero(lost & self.alive).tolist():
+        if places := np.flatnonzero(lost & self.is_running).tolist():
             if without_a_step is None:
                 causes = self._post_mortem.explain(places, failed, size, float(self.time))
             else:
                 causes = [failed[place] + _GUESS if place in failed else without_a_step for place in places]
             for place, cause in zip(places, causes, strict=True):
                 self.failures.append(Failure(int(self._paths[place]), self.step, float(self.time), cause))
+            self.endings[places] = np.nan
+        if (lost & self.alive).any():
             self.alive &= ~lost
             for one in self.ldg.components:
                 engine.write(one.u, np.where(self.alive, engine.read(one.u), np.nan))
@@ -260,14 +311,18 @@ class Level:
     def __init__(self, simulation: Simulation, timeline: Timeline, driving: Driving) -> None:
         self.simulation, self.timeline, self._driving = simulation, timeline, driving
         self._feed: BrownianFeed | None = None
+        # The most steps for which noise is made at a time.
+        self.steps_ahead = 512
 
     def start(self, paths: np.ndarray, step: int = 0, values: np.ndarray | None = None) -> None:
         symbols, timeline = self.simulation.ldg.symbols, self.timeline
         if symbols.channels:
             uses_areas = self.simulation.problem.method.scheme.uses_areas
             block = self._driving.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
-            modes = self.simulation.problem.grid.comm.allreduce(self.simulation.problem.drawn_modes, op=MPI.MAX)
-            self._feed = BrownianFeed(block, step, timeline.steps, symbols.channels, modes * len(paths))
+            modes = self.simulation.problem.grid.comm.allreduce(self._driving.drawn(symbols.modes), op=MPI.MAX)
+            self._feed = BrownianFeed(
+                block, step, timeline.steps, symbols.channels, modes * len(paths), self.steps_ahead
+            )
         moment = self._feed.now if self._feed else None
         self.simulation.start(paths, self._driving.seed, step, timeline.times[step], moment, values)
 
@@ -287,7 +342,7 @@ class Level:
             return False
         data = feed.ahead(count) if feed else {}
         count = len(data["increment"]) if feed else count
-        if (others := np.flatnonzero(sizes[step : step + count] != sizes[step - 1])).size:
+        if (others := np.flatnonzero(sizes[step : step + count] != simulation.last_size)).size:
             count = int(others[0])
         if count:
             times = self.timeline.times[step + 1 : step + 1 + count]

@@ -17,7 +17,7 @@ from support import assert_same, canonical, mesh_file, nodal
 from ufl import dx, sin
 
 import stochdg as sd
-from stochdg._api import runs
+from stochdg._api import request
 from stochdg._output import checksums, folder, transfer
 from stochdg._studies import driver
 
@@ -82,7 +82,7 @@ def check(name, result, expected):
 
 
 warnings.simplefilter("ignore")
-transfer._SMALL, checksums._WORDS_IN_MEMORY, runs.has_room = 0, 40, lambda *_: False
+transfer._SMALL, checksums._WORDS_IN_MEMORY, request.has_room = 0, 40, lambda *_: False
 driver._SAVING_SHARE = 1.0
 opened, write_at, touched = transfer.opened, transfer._write_at, set()
 transfer.opened = lambda path: (opened(path), touched.add("read"))[0]

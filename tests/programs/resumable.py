@@ -8,12 +8,12 @@ from support import ENERGY
 
 import stochdg as sd
 from stochdg import paper
-from stochdg._studies.driver import _Member
+from stochdg._studies.member import Member
 
 kind, folder, seconds, *endless = sys.argv[1:]
 if endless:
     # A run that is to be killed idles before its last steps, so that it cannot finish first on a fast machine.
-    work = _Member.work
+    work = Member.work
 
     def slice_of_work(member, deadline):
         for _ in range(100):
@@ -21,7 +21,7 @@ if endless:
                 return time.sleep(0.01)
             work(member, deadline=0)
 
-    _Member.work = slice_of_work
+    Member.work = slice_of_work
 
 equation = paper.burgers_1d(1, 0.5).replace(source=lambda s: s.W_integral * s.u / 10)
 shared = {
@@ -34,6 +34,11 @@ shared = {
 }
 if kind == "solve":
     sd.solve(equation, sd.PeriodicBox(400), steps=25_000, save_at=np.linspace(0, 0.5, 40), **shared)
+elif kind == "stopping":
+    asked = {"samples": {"u": lambda s: s.u}, "fields": {"W": lambda s: s.W}, "stop_when": lambda s: s.W > 0.4}
+    sd.ensemble(
+        equation, sd.PeriodicBox(400), steps=1500, paths=150, save_at=np.linspace(0, 0.5, 40), **asked, **shared
+    )
 elif kind == "ensemble":
     sd.ensemble(equation, sd.PeriodicBox(400), steps=1500, paths=150, save_at=np.linspace(0, 0.5, 40), **shared)
 else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,15 @@ class BatchedEngine(Engine):
                 raise UnsupportedFormError(f"the solver parameter {key}={value} is for Firedrake's mixed system")
         self._block, self.width = block, block.width
         self._context = Context(grid, block, varying, self.watch)
-        self._combined: list[np.ndarray] = []
+        self._addressed: list[np.ndarray] = []
 
     def _vector(self, symbol: Any) -> np.ndarray:
         return symbol if isinstance(symbol, np.ndarray) else self._context.vector(symbol)
+
+    def _addresses(self, vectors: list[np.ndarray]) -> np.ndarray:
+        # An address alone would not keep its array alive.
+        self._addressed += vectors
+        return np.array([vector.ctypes.data for vector in vectors], dtype=np.uintp)
 
     def write(self, symbol: Any, values: np.ndarray) -> None:
         self._vector(symbol)[...] = self._block.from_columns(values)
@@ -131,9 +137,7 @@ class BatchedEngine(Engine):
 
     def combiner(self, targets: Sequence[Any], factors: np.ndarray, x: Any, z: Any, *, adds: bool) -> Callable[[], Any]:
         x, z, *vectors = map(self._vector, [x, z, *targets])
-        # An address alone would not keep its array alive.
-        self._combined += vectors
-        addresses = np.array([vector.ctypes.data for vector in vectors], dtype=np.uintp)
+        addresses = self._addresses(vectors)
         arguments = len(x) * x.shape[1], len(vectors), addresses, np.array(factors, dtype=float, order="C"), x, z
         return native.bind(self._context.library, "combine", *arguments, int(adds))
 
@@ -192,6 +196,16 @@ class BatchedEngine(Engine):
         measure = self.reducer(reduction)
         assert isinstance(measure, loops.Output)
         return native.InTurn(*measure.calls, self.mover(Slot(measure.source), Slot(symbol)))
+
+    def latch(
+        self, flag: Any, time: Any, endings: np.ndarray, fields: Sequence[Any], others: Sequence[Any]
+    ) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        vectors = list(map(self._vector, [*fields, *others]))
+        kept, rows = [self._block.zeros(one.shape[1]) for one in vectors], np.array([one.shape[1] for one in vectors])
+        library = self._block.library(Path(__file__).with_name("latch.c"))
+        shared = self.width, endings, len(vectors), rows, self._addresses(vectors), self._addresses(kept)
+        end = native.bind(library, "end_paths", *shared, len(fields), self._vector(flag), self._vector(time))
+        return end, native.bind(library, "put_back", *shared)
 
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
         rows, vector, squares = self._context.rows(symbol), self._context.vector(symbol), self._block.zeros(1)

@@ -5,10 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from ..._base.mail import Mail
+from ..._base.numbering import Numbering
 from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
+from ..._mesh.prolongation import Prolongation
 from ..._mesh.quadrature import cell_rule, facet_rule
+from ..._noise.brownian import Modes
 from ..integration import Integration
 from .base import NodalExpansion
 
@@ -33,6 +37,7 @@ class WhiteExpansion(NodalExpansion):
         scales, vectors = np.linalg.eigh(masses)
         scales[scales <= negligible * scales[:, -1:]] = np.inf
         roots = vectors / np.sqrt(scales)[:, None, :] @ vectors.transpose(0, 2, 1)
+        self._grid, self._roots = grid, roots
         nodes, count = grid.nodes(self.space), self.space.block_size
         rows, modes = (
             (numbers[:, :, None] * count + np.arange(count)).reshape(len(nodes), masses.shape[1])
@@ -45,6 +50,36 @@ class WhiteExpansion(NodalExpansion):
         self.maps = [
             sparse.csr_array((entries, (rows[:, i].ravel(), modes[:, j].ravel())), (rows.size, self.on_rank.drawn))
         ]
+
+    def in_terms_of(self, fine: WhiteExpansion) -> tuple[Modes, sparse.csr_array]:
+        """Some modes of a finer mesh, and the matrix from those to the ones that this rank draws. Collective.
+
+        A coarse mode lies in the fine space, so it is a sum of fine ones, and the noise is their projection.
+        """
+        grid, finer = self._grid, fine._grid
+        nodes, size = finer.nodes(fine.space, np.arange(finer.owned)).ravel(), grid.basis(self.space).size
+        blocks = np.broadcast_to(np.linalg.inv(fine._roots)[: finer.owned or None], (finer.owned, size, size))
+        to_modes = sparse.bsr_array(
+            (blocks.copy(), np.arange(finer.owned), np.arange(finer.owned + 1)), shape=(len(nodes),) * 2
+        )
+        entries = (to_modes.tocsr() @ Prolongation(grid, finer, self.degree).matrix()[nodes]).tocoo()
+        # The coefficients of each coarse basis function go to the rank in whose share it lies.
+        numbering = Numbering(grid.comm, grid.share.size * size)
+        owners, rows = numbering.located(entries.col)
+        mail, modes = Mail(grid.comm, owners), finer.canonical_numbers(fine.space)[nodes][entries.row]
+        arrived = mail.forth(entries.data), (mail.forth(rows), mail.forth(modes))
+        functions = sparse.csr_array(arrived, shape=(numbering.owned, fine.modes))
+        functions = numbering.fetched_rows(functions, grid.canonical_numbers(self.space))
+        used, columns = np.unique(functions.indices, return_inverse=True)
+        narrow = sparse.csr_array((functions.data, columns, functions.indptr), shape=(functions.shape[0], len(used)))
+        matrix = sparse.csr_array(self.maps[0].T @ narrow)  # type: ignore[union-attr]
+        defect = matrix @ matrix.T - sparse.eye_array(matrix.shape[0])
+        if grid.comm.allreduce(abs(defect.data).max(initial=0) > 1e-7):
+            raise ValueError(
+                "white noise is the same process only on nested meshes, where each cell is a union of finer ones. "
+                "Refine one mesh with straight sides, or take a process such as sd.FourierWiener."
+            )
+        return Modes(fine.modes, used), matrix
 
 
 class FacetWhiteExpansion(WhiteExpansion):
@@ -68,3 +103,7 @@ class FacetWhiteExpansion(WhiteExpansion):
             traces = traces.reshape(len(traces), len(rule), basis.size * grid.dim)
             masses = masses + traces.transpose(0, 2, 1) * weights[:, None, :] @ traces
         self._invert(grid, masses, 1e-10)
+
+    def in_terms_of(self, fine: WhiteExpansion) -> tuple[Modes, sparse.csr_array]:
+        """It acts on jumps alone, which vanish in the limit, so any of the finer mesh's modes will do."""
+        return Modes(fine.modes, self.on_rank.numbers), sparse.eye_array(self.on_rank.drawn, format="csr")

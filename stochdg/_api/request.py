@@ -1,0 +1,212 @@
+"""From the arguments of `solve` and `ensemble` to their record."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.errors import FallbackWarning, warn
+from .._equation.system import System
+from .._mesh.grid import Grid
+from .._mesh.whole import WholeSpace
+from .._studies import identity, pilot, quantities, regrouping
+from .._studies.layout import Layout
+from .._studies.memory import has_room, require_memory, size_of
+from .._studies.method import Method
+from .._studies.problem import Problem, warn_of_instability
+from .._studies.quantities import Quantities
+from .._studies.record import Record
+from .._studies.retries import TABLE as RETRIES
+from .._studies.retries import Retries
+from .._studies.samples import SampleAt, SamplePlan
+from .._studies.sampling import Sampling
+from .._studies.simulation import Level, Simulation, on_best_engine
+from .._studies.stability import Stability, StabilityTerms
+from .._studies.timeline import Timeline, Times
+from .execution import Execution
+
+
+class Chance(NamedTuple):
+    seed: int | None
+    increments: Any
+    brownian: str
+    retries: int
+
+
+class Kept(NamedTuple):
+    observables: Any
+    fields: Any
+    samples: Any
+    sample_at: Any
+    stop_when: Any
+    save_at: Any
+    snapshots: bool
+    stability: Stability | None = None
+
+
+class Request(NamedTuple):
+    """The seed, the increments and `kept` are not checked yet."""
+
+    system: System
+    domain: Any
+    method: Method
+    time: Times
+    chance: Chance
+    kept: Kept
+
+
+def _saved(
+    request: Request, layout: Layout, timeline: Timeline, paths: int, points: int, components: int
+) -> tuple[np.ndarray, int]:
+    """The saved steps, and how many of them keep their fields. Refuses what cannot fit.
+
+    At each of them, a path's samples at so many `points` leave so many `components` in memory.
+    """
+    system, domain, method, _, chance, kept = request
+    saved = timeline.saved_steps(kept.save_at)
+    if not isinstance(kept.snapshots, bool | np.bool_):
+        raise TypeError("snapshots is True or False; give their times as save_at")
+    snapshots = len(saved) if kept.snapshots else 1
+    sizes = {
+        "paths": paths,
+        "columns": len(saved) * len(quantities.named("observables", kept.observables)),
+        "snapshots": snapshots,
+        "derived": len(quantities.named("fields", kept.fields)),
+        "samples": len(saved) * points * components,
+        "points": points,
+    }
+    require_memory(system, [domain], method, layout, steps=[timeline.steps], holds_back=chance.retries > 0, **sizes)
+    return saved, snapshots
+
+
+def _sample_at(domain: Any, kept: Kept) -> SampleAt:
+    if kept.sample_at is not None and not quantities.named("samples", kept.samples):
+        raise TypeError('sample_at needs something to sample, such as samples={"u": lambda s: s.u}')
+    return SampleAt.read(kept.sample_at, size_of(domain)[1])
+
+
+def on_whole_mesh(request: Request, execution: Execution, first_path: int) -> Record | None:
+    """None if the run cannot be set up there, as when it holds Functions of the split mesh."""
+    try:
+        return sample(request, execution, None, first_path)[0]
+    except Exception:
+        if execution.has_begun:
+            raise
+        return None
+
+
+def sample(request: Request, execution: Execution, paths: int | None, first_path: int) -> tuple[Record, Grid]:
+    """`paths` is None for `solve`."""
+    system, domain, method, time, chance, kept = request
+    layout, stability, count = execution.layout, kept.stability, paths or 1
+    at = _sample_at(domain, kept)
+
+    def fitted(timeline: Timeline, components: int) -> tuple[np.ndarray, int]:
+        points = math.prod(at.shape or ()) * bool(components)
+        return _saved(request, layout, timeline, count, points, 0 if execution.has_output else components)
+
+    require_memory(system, [domain], method, layout, steps=[time.steps], paths=count, columns=0, snapshots=1)
+    timeline = time.timeline()
+    fitted(timeline, len(quantities.named("samples", kept.samples)))
+    layout.require_agreement(paths=count, path=first_path, steps=timeline.steps, T=timeline.end)
+    layout.require_agreement(tolerance=time.tolerance, retries=chance.retries)
+
+    with execution:
+        driving = execution.driving(chance.seed, chance.increments, chance.brownian)
+        with layout.shared_errors():
+            problem = Problem(system, layout.mesh(domain), method, timeline.end)
+            wanted = Quantities.read(problem.ldg, kept.observables, kept.fields, kept.samples, kept.stop_when)
+            driving = driving.shaped(paths, timeline.steps, problem.modes)
+        if time.tolerance is not None:
+            steps = execution.stored_steps(time.tolerance) or pilot.steps_for(problem, layout, time.tolerance)
+            timeline = time.timeline(pilot.aligned(steps, timeline.end, kept.save_at))
+        shapes = {name: expression.ufl_shape for name, expression in wanted.samples.items()}
+        at = at.shaped(problem.grid, method.space.degree) if shapes else at
+        saved, snapshots = fitted(timeline, sum(map(math.prod, shapes.values())))
+        plan, points = None, None
+        if shapes:
+            places, points = at.on(problem.grid)
+            plan = SamplePlan(places, shapes, count, timeline.times[saved])
+
+        def new_task(attempt: int, paths: int) -> Sampling:
+            def build(simulations: list[Simulation]) -> Sampling:
+                level = Level(simulations[0], timeline.refined(2**attempt) if attempt else timeline, driving)
+                terms = StabilityTerms(level, stability) if stability else None
+                is_final = attempt == chance.retries
+                return Sampling(level, saved * 2**attempt, snapshots, wanted, points, terms, is_final=is_final)
+
+            each = math.ceil(paths / layout.across.size)
+            with layout.shared_errors():
+                made = on_best_engine(
+                    [problem], each if wanted.stop_when is None else regrouping.block_for(each), build
+                )
+            made.first_path, made.samples = first_path, task.samples if attempt else None
+            return made
+
+        task: Sampling = new_task(0, count)
+        retries = None
+        with layout.shared_errors():
+            warn_of_instability([problem], [timeline.sizes.max()])
+        if chance.retries:
+            task.columns[RETRIES] = 1
+            retries = Retries(chance.retries, first_path, lambda n, paths: new_task(n[0], paths) if n[0] else task)
+        further = {
+            "tolerance": time.tolerance,
+            "retries": chance.retries,
+            "derived": wanted.field_sizes,
+            "samples": shapes,
+        }
+
+        def marks() -> dict[str, identity.Mark]:
+            found = marks_of(problem, wanted, plan)
+            found["path or records"] = identity.digest(saved, snapshots, stability, first_path), []
+            return found | ({"retries": (str(chance.retries), [])} if chance.retries else {})
+
+        settings = execution.settings(
+            problem,
+            driving,
+            task.levels[0].simulation.engine.name,
+            **({"path": first_path} if paths is None else {"paths": paths}),
+            steps=timeline.steps,
+            domain=repr(domain),
+            equation=problem.described(),
+            delta=stability.delta if stability and math.isfinite(stability.delta) else None,
+            **{name: value for name, value in further.items() if value},
+        )
+        space = WholeSpace.of(problem.grid, method.space.degree)
+        kind = "solve" if paths is None else "ensemble"
+        progress = task.fresh(count, None if paths is None else space.to_squared)
+        record = Record(kind, settings, {}, progress, [timeline.times], timeline.times[saved], space)
+        return _whole_if_it_fits(execution.run(task, record, driving, marks, retries, plan), layout), problem.grid
+
+
+def marks_of(problem: Problem, wanted: Quantities, plan: SamplePlan | None) -> dict[str, identity.Mark]:
+    """What earlier releases could not have is added only if it is there."""
+    found = {"observables": identity.mark_by_name(problem, wanted.observables)}
+    if wanted.fields:
+        # Their order is that of their values in a snapshot.
+        found["fields"] = identity.mark_of(problem, [part for pair in wanted.fields.items() for part in pair])
+    if wanted.stop_when is not None:
+        found["stop_when"] = identity.mark_of(problem, [wanted.stop_when])
+    if plan:
+        found["samples"], places = identity.mark_by_name(problem, wanted.samples), plan.places
+        found["sample_at"] = (
+            identity.digest(places.is_inside.shape, *(() if places.is_grid else places.coordinates)),
+            [],
+        )
+    return found
+
+
+def _whole_if_it_fits(record: Record, layout: Layout) -> Record:
+    if layout.within.size == 1:
+        return record
+    if has_room(size := record.bytes_of_fields, layout.world):
+        return record.joined()
+    warn(
+        f"the result's fields take {size / 1e9:.3g} GB, which no rank has room for, so they stay split. All ranks must "
+        "ask together for its Functions, values, pictures and files.",
+        FallbackWarning,
+    )
+    return record
