@@ -34,6 +34,8 @@ def everything(result):
     arrays = list(result.observables.values())
     if isinstance(result, sd.ConvergenceResult):
         return arrays + [result.errors(norm) for norm in result.norms]
+    arrays += [*result.samples.values(), np.minimum(getattr(result, "stopping_times", 0.0), 99)]
+    arrays += [nodal(result[name]) for name in result.settings.get("derived", ())]
     return arrays + [np.array([nodal(s, quantity) for s in result.snapshots]) for quantity in result._QUANTITIES[:2]]
 
 
@@ -138,6 +140,21 @@ def test_a_run_stopped_again_and_again_equals_the_unbroken_one_and_repeats_no_st
     assert taken == all_steps
     assert_equal_results(result, unbroken)
     assert_equal_results(sd.load(tmp_path), unbroken)
+
+
+@pytest.mark.filterwarnings("ignore::stochdg.FailedPathWarning")
+@pytest.mark.parametrize("changes", [{}, {"equation": WILD, "retries": 2}, {"engine": "reference", "paths": 3}])
+def test_samples_fields_and_stopping_times_survive_any_number_of_stops(tmp_path, stop_after, changes):
+    asked = {"samples": {"u": lambda s: s.u}, "fields": {"W": lambda s: s.W}, "stop_when": lambda s: s.W < -0.2}
+    call, result = CALL | {"paths": 40, "save_at": [0, 0.06, 0.1]} | asked | changes, None
+    while result is None:
+        assert not (tmp_path / "samples.h5").exists()
+        result, _ = stop_after(6, sd.ensemble, **call, output=tmp_path)
+    assert_equal_results(result, unbroken := sd.ensemble(**call))
+    assert_equal_results(sd.load(tmp_path), unbroken)
+    assert np.isfinite(result.stopping_times).any()
+    with pytest.raises(sd.OutputError, match="differs in its stop_when"):
+        sd.ensemble(**call | {"stop_when": lambda s: s.W < -0.3}, output=tmp_path)
 
 
 def test_a_finished_run_is_returned_and_more_paths_extend_it(tmp_path, stop_after):
@@ -258,7 +275,10 @@ def test_a_signal_saves_the_run_and_a_second_job_is_refused(tmp_path, unbroken, 
 
 def kill_and_resume(folder, unbroken, attempt):
     """Odd attempts are killed while a checkpoint is being written."""
-    random, kind = np.random.default_rng(attempt), ["ensemble", "convergence", "solve"][attempt % 3]
+    random, kind = (
+        np.random.default_rng(attempt),
+        ["ensemble", "convergence", "solve", "ensemble", "stopping"][attempt % 5],
+    )
     ranks = random.integers(1, 4, size=2).tolist() if attempt % 4 < 2 else [1, 1]
     process = start(PROGRAMS / "resumable.py", kind, folder, 0.02, "endless", ranks=ranks[0])
     wait_for((folder / "run.h5").exists, process)
@@ -274,7 +294,7 @@ def kill_and_resume(folder, unbroken, attempt):
     return f"{kind} on {ranks[0]} then {ranks[1]} ranks" + ", killed in mid-write" * was_writing
 
 
-@pytest.mark.parametrize("attempt", [1, 3])
+@pytest.mark.parametrize("attempt", [1, 3, 9])
 def test_a_killed_run_resumes(tmp_path, unbroken, attempt):
     kill_and_resume(tmp_path, unbroken, attempt)
 

@@ -187,6 +187,30 @@ def studies():
     return [*map(study.errors, study.norms), np.array([levels.estimate, levels.cost])]
 
 
+def questions():
+    """Samples on facets, extremes, further fields and stopping; and white noise on nested meshes."""
+    equation, box = (
+        sd.Equation(0, 0.1, noise=[sd.Noise(1), sd.Noise(0.1, sd.WhiteNoise())]),
+        sd.Box((4, 6), simplex=True),
+    )
+    wanted = {
+        "observables": {"range": lambda s: s.max(s.u) - s.min(s.u) + s.at(s.u, (np.pi, np.pi))},
+        "samples": {"both": lambda s: [s.u, s.W[1]]},
+        "fields": {"slope": lambda s: s.grad_u},
+        "stop_when": lambda s: s.max(s.u) > 1,
+    }
+    found = []
+    for output in (None, f"{file}-samples"):
+        call = {"sample_at": (2, 3), "save_at": [0.3], "output": output, **wanted, **LAYOUT}
+        result = sd.ensemble(equation, box, 1, 1, 30, 41, **call)
+        found += [result.samples["both"], result.stopping_times.clip(0, 9), result.observables["range"]]
+        found += [nodal(result["slope"], "variance")]
+    found.append(sd.convergence(equation, box, 1, 0.1, [1, 2], 3, levels=2, **LAYOUT).errors())
+    call = {"rms_error": 1, "T": 0.1, "steps": 1, "step_factor": 2, "first_paths": 5, **LAYOUT}
+    levels = sd.multilevel(equation, sd.PeriodicBox(4), fields={"v": lambda s: s.u}, output=f"{file}-levels", **call)
+    return [*found, *(nodal(levels["v"], quantity) for quantity in ("mean", "variance", "standard_error"))]
+
+
 def reference():
     # One rank comes late, while the others are compiling.
     time.sleep(2 * (WORLD.rank == 1))

@@ -1,7 +1,9 @@
 """Fails if memory grows over a long loop. Usage: long_loops.py CASE SHARE_OF_FULL_LENGTH"""
 
 import gc
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -26,6 +28,11 @@ def snapshots(count):
     assert all(np.isfinite(snapshot.u.dat.data_ro).all() for snapshot in path.snapshots)
 
 
+def samples(count):
+    wanted = {"samples": {"u": lambda s: s.u}, "save_at": "all", "snapshots": False, "output": f"samples{count}"}
+    assert sd.ensemble(BURGERS, sd.PeriodicBox(100), 1, 0.1, 50, paths=count, seed=1, **wanted).samples["u"][-1].any()
+
+
 def solves(count):
     for seed in range(count):
         sd.solve(NONLINEAR if seed % 4 == 0 else BURGERS, sd.PeriodicBox(8), 1, 0.1, 2, seed=seed)
@@ -43,10 +50,12 @@ def reference(count):
 
 def megabytes():
     gc.collect()
+    if case == "samples":
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
     return psutil.Process().memory_info().rss / 1e6
 
 
-length = round(share * {"steps": 100_000, "snapshots": 500, "reference": 200}.get(case, 1000))
+length = round(share * {"steps": 100_000, "snapshots": 500, "samples": 20_000, "reference": 200}.get(case, 1000))
 globals()[case](max(length // 10, 40))
 before = megabytes()
 globals()[case](length)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import PROGRAMS, run, slow
 
-WHOLE_PATHS = ["periodic", "failing", "studies", "reference", "schemes"]
+WHOLE_PATHS = ["periodic", "failing", "studies", "reference", "schemes", "questions"]
 SPLIT_MESH = [
     *WHOLE_PATHS,
     "deterministic",
@@ -19,7 +19,7 @@ SPLIT_MESH = [
 QUICK = {
     (2, 1): ["periodic", "failing", "studies", "schemes"],
     (3, 3): ["periodic", "solvers", "noises", "limited", "systems"],
-    (4, 2): ["periodic", "deterministic", "own_mesh", "rough_data", "one_rank_alone", "studies"],
+    (4, 2): ["periodic", "deterministic", "own_mesh", "rough_data", "one_rank_alone", "studies", "questions"],
 }
 ALL = {
     (2, 1): WHOLE_PATHS,
@@ -81,17 +81,19 @@ def test_an_exception_on_one_rank_of_a_split_mesh_ends_the_job_with_its_message(
 
 @pytest.mark.study
 @pytest.mark.parametrize(
-    ("case", "ranks"), [("steps", 1), ("snapshots", 2), ("solves", 1), ("solves", 2), ("meshes", 2), ("reference", 2)]
+    ("case", "ranks"),
+    [("steps", 1), ("snapshots", 2), ("samples", 2), ("solves", 1), ("solves", 2), ("meshes", 2), ("reference", 2)],
 )
 def test_long_loops_keep_memory_flat_and_exhaust_no_communicators(case, ranks, tmp_path):
     print(run(PROGRAMS / "long_loops.py", case, 1, ranks=ranks, cwd=tmp_path))
-
-
-def test_short_loops_keep_memory_flat(tmp_path):
-    assert "grew" in run(PROGRAMS / "long_loops.py", "meshes", 0.1, ranks=2, cwd=tmp_path)
 
 
 def test_multigrid_takes_as_many_iterations_on_more_ranks_and_on_64_times_the_cells():
     counts = [int(word) for ranks in (1, 4) for word in run(PROGRAMS / "iterations.py", ranks=ranks).split()]
     assert len(counts) == 8
     assert max(counts) <= 1.5 * min(counts) <= 15
+
+
+@pytest.mark.parametrize(("case", "share", "ranks"), [("meshes", 0.1, 2), ("samples", 0.2, 1)])
+def test_short_loops_keep_memory_flat(tmp_path, case, share, ranks):
+    assert "grew" in run(PROGRAMS / "long_loops.py", case, share, ranks=ranks, cwd=tmp_path)
