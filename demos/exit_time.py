@@ -1,0 +1,37 @@
+"""How long Allen-Cahn with white noise takes to leave one well for the other.
+
+du = (u_xx + u - u^3) dt + sigma dW on [0, 1], from u = -1, until the mean of u passes 1/2.
+"""
+
+import sys
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from ufl import dx
+
+import stochdg as sd
+
+sigma, paths = 0.5, 300 if "--small" in sys.argv else 10_000
+allen_cahn = sd.Equation(-1.0, 1.0, source=lambda s: s.u - s.u**3, noise=sd.Noise(sigma, sd.WhiteNoise()))
+result = sd.ensemble(
+    allen_cahn,
+    sd.Box(16, bounds=(0, 1)),
+    T=1000,
+    steps=100_000,
+    paths=paths,
+    seed=1,
+    brownian="steps",
+    stop_when=lambda s: s.integral(s.u * dx) > 0.5,
+)
+times = result.stopping_times
+result.plot_histogram("stopping_times", "results/exit_time.png")
+
+# The mean of u diffuses in a double well, to which the fast modes add their free energy. That has a classical formula.
+m = np.linspace(-2.5, 0.5, 3001)
+root = np.sqrt(3 * m**2 - 1 + 0j)
+weight = np.exp((m**2 - m**4 / 2) / sigma**2) * (root / np.sinh(root)).real ** 0.5
+known = 2 / sigma**2 * np.trapezoid((cumulative_trapezoid(weight, m, initial=0) / weight)[m >= -1], m[m >= -1])
+
+error = times.std() / paths**0.5
+sd.print_once(f"the mean exit time is {times.mean():.2f} ± {error:.2f}; theory gives {known:.2f}")
+assert abs(times.mean() - known) < 4.5 * error
