@@ -20,7 +20,7 @@ def rows():
         yield (
             f"study with the error {name}",
             f"{study / alone:.2f}x the time of the paths",
-            "",
-            None,
+            "4x" if options == {"over": "max"} else "",
+            study <= 4 * alone if options == {"over": "max"} else None,
             "1D Burgers, exact solution",
         )

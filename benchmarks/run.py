@@ -15,6 +15,7 @@ import errors
 import features
 import high_order
 import limits
+import questions
 import scaling
 import split
 import systems
@@ -37,6 +38,7 @@ SECTIONS = {
     "start": scaling.start_rows,
     "limits": limits.rows,
     "errors": errors.rows,
+    "questions": questions.rows,
     "features": features.rows,
     "systems": systems.rows,
 }
