@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -72,6 +73,8 @@ class KernelWriter:
         }
         # What fills all lanes.
         self._wide: set[Node] = set(self._own if self._OF_OWN == "lanes" else ())
+        # The longest chain of calls to mathematical functions behind each node.
+        self._calls_in_a_row: dict[Node, int] = {}
         self._numbers = itertools.count()
         self._names: dict[Node, str] = {}
         # What is the same at all points is worked out once, before the loop over the entities.
@@ -85,8 +88,6 @@ class KernelWriter:
     def source(self, name: str) -> str:
         section = {key: "\n".join(lines) for key, lines in self._sections.items()}
         text = defaultdict(str, section)
-        points = len(self._points)
-        unroll = points if points * len(self._sections["point"]) <= _UNROLLED_OPERATIONS else 1
         own_row = f"(long)places[e] * {sum(self._shapes[node][1] for node in self._own)}" if self._own else 0
         is_reduction = self._result in ("sum", "max")
         return f"""
@@ -102,16 +103,20 @@ for (long e = 0; e < entities; e++) {{
 const {self._OF_OWN} *own = (const {self._OF_OWN} *)tables + {own_row};
 const int *index = indices + e * {self._offset(None)};
 {text["gather"]}
-#pragma GCC unroll {unroll}
-for (int q = 0; q < {points}; q++) {{
-{text["point"]}
-}}
+{self._loop_over_points()}
 {text["scatter"]}
 }}
 {self._reduced() if is_reduction else ""}
 }}
 }}
 """
+
+    def _loop_over_points(self) -> str:
+        lines, points = self._sections["point"], len(self._points)
+        if points > 1 and max(self._calls_in_a_row.values(), default=0) > 1 and len(lines) <= _UNROLLED_OPERATIONS:
+            return _side_by_side(lines, points)
+        unroll = points if points * len(lines) <= _UNROLLED_OPERATIONS else 1
+        return "\n".join([f"#pragma GCC unroll {unroll}", f"for (int q = 0; q < {points}; q++) {{", *lines, "}"])
 
     def index(self) -> np.ndarray:
         patch = self._integral.patch
@@ -274,7 +279,7 @@ for (int q = 0; q < {points}; q++) {{
             self._uniform.add(node)
         if node not in self._wide:
             return self._declare(section, f"const double @ = {_scalar_code(op, names)};")
-        kind = "lanes"
+        kind, self._calls_in_a_row[node] = "lanes", max(self._calls_in_a_row.get(arg, 0) for arg in node.args)
         if op in _INFIX:
             code = f" {_INFIX[op]} ".join(names)
         elif op in _COMPARISONS:
@@ -290,8 +295,26 @@ for (int q = 0; q < {points}; q++) {{
         else:
             if op not in _IN_HEADER:
                 self.math_functions[op] = len(node.args)
+                self._calls_in_a_row[node] += section == "point"
             code = f"lanes_{op}({', '.join(map(self._vector, node.args))})"
         return self._declare(section, f"const {kind} @ = {code};")
+
+
+def _side_by_side(lines: list[str], points: int) -> str:
+    """Each operation for several points in turn. At one point, a call would wait for the result of the one before."""
+    count = min(range(min(points, 4), min(points, 6) + 1), key=lambda count: -points % count)
+    declared = [re.match(r"const (\w+) (a\d+) = ", line) for line in lines]
+    names, code = (
+        {found[2] for found in declared if found},
+        [f"for (int first = 0; first < {points}; first += {count}) {{"],
+    )
+    for line, found in zip(lines, declared, strict=True):
+        rest = line[found.start(2) :] if found else f"if (first + j < {points}) {line}"
+        statement = re.sub(r"\ba\d+\b", lambda name: name[0] + "[j]" * (name[0] in names), rest)
+        code += [f"{found[1]} {found[2]}[{count}];"] if found else []
+        point = f"const int q = first + j < {points} ? first + j : 0;"
+        code.append(f"for (int j = 0; j < {count}; j++) {{ {point} {statement} }}")
+    return "\n".join([*code, "}"])
 
 
 def _scalar_code(op: str, names: list[str]) -> str:

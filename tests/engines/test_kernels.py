@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from support import ENERGY, assert_same, slow
-from ufl import conditional, sin
+from ufl import conditional, cos, dx, exp, sin
 
 import stochdg as sd
 from stochdg._base.repeats import without_repeats
@@ -80,3 +80,15 @@ def test_a_lone_path_with_its_cells_in_the_lanes_is_the_same_path(mesh, degree):
     run = {"domain": mesh(), "degree": degree, "T": 0.5, "steps": 5, "seed": 1, "observables": ENERGY, "save_at": "all"}
     together = sd.ensemble(equation, paths=5, **run).observables["energy"]
     assert_same(sd.solve(equation, path=3, **run).observables["energy"], together[3], 1e-13)
+
+
+@pytest.mark.parametrize("paths", [1, 5])
+@pytest.mark.parametrize("rule", [2, 8, 12])
+def test_a_chain_of_functions_is_right_for_any_number_of_points(paths, rule):
+    def chain(s):
+        return sin(s.x[0] + conditional(cos(s.u) > 0.7, exp(sin(s.u)), s.t))
+
+    equation = sd.Equation(lambda s: sin(s.x[0]), source=chain, noise=1.0)
+    call = {"T": 1, "steps": 2, "seed": 1, "quadrature_degree": rule, "observables": {"f": lambda s: chain(s) * dx}}
+    found = sd.ensemble(equation, sd.Box(5), paths=paths, **call).observables["f"]
+    np.testing.assert_allclose(found[0], sd.solve(equation, sd.Box(5), engine="reference", **call).observables["f"])
