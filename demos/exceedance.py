@@ -18,7 +18,7 @@ seepage = sd.Equation(0.0, lambda s: exp(Z(s)), boundary={"polluted": sd.Dirichl
 times = np.append(np.linspace(0, 1, 11), [101, 201, 301])
 fields = {"P(u > 1/2)": lambda s: s.u > 0.5}
 result = sd.ensemble(
-    seepage, ground, times=times, paths=100 if is_small else 2000, seed=1, save_at=[0.3], fields=fields
+    seepage, ground, times=times, paths=100 if is_small else 1000, seed=1, save_at=[0.3], fields=fields
 )
 
 early, steady = (snapshot["P(u > 1/2)"] for snapshot in result.snapshots)

@@ -26,12 +26,19 @@ result = sd.ensemble(
 times = result.stopping_times
 result.plot_histogram("stopping_times", "results/exit_time.png")
 
-# The mean of u diffuses in a double well, to which the fast modes add their free energy. That has a classical formula.
-m = np.linspace(-2.5, 0.5, 3001)
-root = np.sqrt(3 * m**2 - 1 + 0j)
-weight = np.exp((m**2 - m**4 / 2) / sigma**2) * (root / np.sinh(root)).real ** 0.5
-known = 2 / sigma**2 * np.trapezoid((cumulative_trapezoid(weight, m, initial=0) / weight)[m >= -1], m[m >= -1])
+
+def theory(k):
+    """The mean of u diffuses in a double well, to which the fast modes add their free energy: a classical formula.
+
+    A step k lowers those modes' variance, and lets a path overshoot its limit.
+    """
+    m, rates = np.linspace(-2.5, 0.5 + 0.5826 * sigma * k**0.5, 3001), (np.pi * np.arange(1, 1000)[:, None]) ** 2
+    fast = np.log1p((3 * m**2 - 1) / (rates * (1 + k * rates / 2))).sum(axis=0) / 2
+    density = np.exp((m**2 - m**4 / 2) / sigma**2 - fast)
+    return 2 / sigma**2 * np.trapezoid((cumulative_trapezoid(density, m, initial=0) / density)[m >= -1], m[m >= -1])
+
 
 error = times.std() / paths**0.5
-sd.print_once(f"the mean exit time is {times.mean():.2f} ± {error:.2f}; theory gives {known:.2f}")
-assert abs(times.mean() - known) < 4.5 * error
+sd.print_once(f"the mean exit time is {times.mean():.2f} ± {error:.2f}")
+sd.print_once(f"theory gives {theory(0.01):.2f} at this step, and {theory(0):.2f} in the limit")
+assert abs(times.mean() - theory(0.01)) < 4.5 * error

@@ -130,7 +130,10 @@ def multilevel(
         checkpoints = execution.checkpoints(functools.partial(_record_of, study, record))
         study.estimate(checkpoints, begun)
         finished = _record_of(study, record, nothing)
-        execution.store(finished)
+        if not (
+            stored and stored.header.is_finished and stored.header.settings["levels"] == finished.settings["levels"]
+        ):
+            execution.store(finished)
     grid = study.tallies[-1].resolution.problem.grid
     return multilevel_result(finished, grid, writes_files=layout.world.rank == 0)
 

@@ -80,6 +80,7 @@ def _new_axes(series: Sequence[Series], each: int, plane: plots.Plane | None, fi
     height = 4.4 if count == 1 else 3.4
     if not is_line:
         across, up = np.subtract(*space.bounds[::-1])[plots.shown_axes(space, plane)]
+        width *= 1.4 if across > 1.5 * up and count > 1 and columns < 4 else 1
         height = min((width - 0.6) * float(np.clip(up / across, 0.3, 1.5)) + 0.7, 4.8)
     figure = plots.new_figure(file, (width * columns + 0.8, height * rows), "constrained" if is_line else "compressed")
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]

@@ -210,3 +210,29 @@ def test_stored_retries_open_whole_and_resume(tmp_path, version, name):
         assert (result.retried, result.count) == (fresh.retried, 12)
         assert_same(result.observables["energy"], fresh.observables["energy"])
         assert_same(nodal(result.snapshots[0], "variance"), nodal(fresh.snapshots[0], "variance"))
+
+
+def with_questions(**output):
+    asked = {"samples": {"u": lambda s: s.u}, "fields": {"W": lambda s: s.W}, "stop_when": lambda s: s.W > 0.1}
+    return sd.ensemble(EQUATION, sd.PeriodicBox(4), 1, 0.2, 8, 20, seed=1, save_at=[0.05], **asked, **output)
+
+
+def with_levels(**output):
+    call = {"rms_error": 0.1, "T": 0.2, "steps": 1, "seed": 1, "first_paths": 8, "fields": {"W": lambda s: s.W * s.u}}
+    return sd.multilevel(EQUATION, sd.PeriodicBox(4), ENERGY, **call, **output)
+
+
+@pytest.mark.parametrize("name", ["questions", "questions-unfinished", "multilevel", "multilevel-unfinished"])
+def test_stored_samples_and_levels_open_whole_and_resume(tmp_path, name):
+    folder, call = (
+        shutil.copytree(DATA / "format4" / name, tmp_path / name),
+        with_levels if "multi" in name else with_questions,
+    )
+    fresh = call()
+    for result in [*([] if "unfinished" in name else [sd.load(folder)]), call(output=folder)]:
+        assert_same(nodal(result["W"], "variance"), nodal(fresh["W"], "variance"))
+        if call is with_levels:
+            assert result.estimate == pytest.approx(fresh.estimate, rel=1e-11)
+        else:
+            assert_same(result.samples["u"], fresh.samples["u"])
+            assert np.array_equal(result.stopping_times, fresh.stopping_times)
