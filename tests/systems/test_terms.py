@@ -175,3 +175,16 @@ def test_an_integrand_need_not_hold_a_field():
     observables = {"mean": lambda s: mean(s) * dx(degree=0), "time": lambda s: s.t * dx}
     path = sd.solve(sd.Equation(lambda s: s.x[0] + s.x[1]), sd.Box(2, 2, (0, 2)), T=5, steps=1, observables=observables)
     assert_same(np.ravel(list(path.observables.values())), [12, 20])
+
+
+@pytest.mark.parametrize(("degree", "paths"), [(1, 1), (2, 3)])
+def test_the_fft_passes_no_rounding_from_a_large_field_to_a_small_one(degree, paths):
+    def solved(unit):
+        unit = fd.Constant(unit)
+        fields = {
+            "a": sd.Equation(lambda s: unit * exp(sin(s.x[0] + 2 * s.x[1])), {"a": 1.0, "b": unit / 2}),
+            "b": sd.Equation(lambda s: exp(sin(s.x[0] - s.x[1])), {"b": 1.0, "a": 0.3 / unit}),
+        }
+        return by_field(sd.ensemble(sd.System(fields), sd.PeriodicBox(5, 2), degree, 1, 2, paths))["b"]
+
+    assert_same(solved(1e15), solved(1.0), 1e-12)

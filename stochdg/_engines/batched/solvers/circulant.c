@@ -3,7 +3,10 @@
  * A cell has BLOCK unknowns. With ACROSS there is one path, and `rows` lists only each cell's first. The lanes then
  * hold lines of the last axis, and after its transform, frequencies. */
 
-enum { PAIRS = (BLOCK + 1) / 2 };
+/* A node has FIELDS unknowns. Those of a pair share their rounding errors, so they must be of one field and its units. */
+enum { PAIRS = (BLOCK / FIELDS + 1) / 2 * FIELDS };
+#define FIRST(i) ((i) + (i) / FIELDS * FIELDS)
+#define SECOND(i) (FIRST(i) + FIELDS)
 
 #if ACROSS
 enum { TOGETHER = LANES, LISTED = LANES };
@@ -50,9 +53,9 @@ static void real_forward(workspace w, long n, long half, const number *roots, co
     w = arranged(w, PAIRS, n);
     for (long j = 0; j < n; j++) {
         lanes cell[2 * PAIRS];
-        cell[2 * PAIRS - 1] = splat(0);
+        for (int i = BLOCK; i < 2 * PAIRS; i++) cell[i] = splat(0);
         read_cell(b, rows + j * LISTED, cell);
-        for (int i = 0; i < PAIRS; i++) AT(i, j) = (pair){cell[2 * i], cell[2 * i + 1]};
+        for (int i = 0; i < PAIRS; i++) AT(i, j) = (pair){cell[FIRST(i)], cell[SECOND(i)]};
     }
     w = transformed(w, PAIRS, n, roots);
     for (long h = 0; h < half; h++, out += BLOCK)
@@ -65,8 +68,8 @@ static void real_forward(workspace w, long n, long half, const number *roots, co
             }
             transpose_pairs(first), transpose_pairs(second);
             for (int l = 0; l < TOGETHER; l++) {
-                out[l * half * BLOCK + 2 * i] = first[l];
-                if (2 * i + 1 < BLOCK) out[l * half * BLOCK + 2 * i + 1] = second[l];
+                out[l * half * BLOCK + FIRST(i)] = first[l];
+                if (SECOND(i) < BLOCK) out[l * half * BLOCK + SECOND(i)] = second[l];
             }
         }
 }
@@ -79,7 +82,7 @@ static void real_backward(workspace w, long n, long half, long real, const numbe
             pair first[TOGETHER], second[TOGETHER];
             for (int l = 0; l < TOGETHER; l++) {
                 const pair *cell = in + (l < real ? l : real - 1) * half * BLOCK;
-                first[l] = cell[2 * i], second[l] = 2 * i + 1 < BLOCK ? cell[2 * i + 1] : (pair){0};
+                first[l] = cell[FIRST(i)], second[l] = SECOND(i) < BLOCK ? cell[SECOND(i)] : (pair){0};
             }
             transpose_pairs(first), transpose_pairs(second);
             for (long l = 0, k = h * TOGETHER; l < TOGETHER; l++, k++) {
@@ -91,7 +94,7 @@ static void real_backward(workspace w, long n, long half, long real, const numbe
     w = transformed(w, PAIRS, n, roots);
     for (long j = 0; j < n; j++) {
         lanes cell[2 * PAIRS];
-        for (int i = 0; i < PAIRS; i++) cell[2 * i] = AT(i, j).re, cell[2 * i + 1] = AT(i, j).im;
+        for (int i = 0; i < PAIRS; i++) cell[FIRST(i)] = AT(i, j).re, cell[SECOND(i)] = AT(i, j).im;
         write_cell(x, rows + j * LISTED, cell);
     }
 }

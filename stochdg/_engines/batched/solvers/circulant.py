@@ -67,7 +67,7 @@ class Circulant:
         # Lines a power of two apart would compete for the same places in the cache.
         stride = max(self._lengths) + 5
         self._work = self._complex_cells(2 * stride), stride
-        self._macros = {"ACROSS": int(self._together.lanes > 1), "BLOCK": size}
+        self._macros = {"ACROSS": int(self._together.lanes > 1), "BLOCK": size, "FIELDS": rows.components}
         self._library = block.across.library(FFT, _SOURCE, **self._macros)
         self.size = comm.allreduce(self._inverse.size + self._spectrum.size * (1 + rows.is_split), op=MPI.MAX)
 
