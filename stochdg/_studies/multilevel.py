@@ -55,13 +55,13 @@ class Multilevel:
         self.plan = [(level, aims.first_paths) for level in range(3)]
         self.retried: list[int] = []
         self.engine = ""
+        self._checked: set[Resolution] = set()
 
     def tally(self, level: int) -> Tally:
         while len(self.tallies) <= level:
             resolution = self._resolution(self.tallies[-1].resolution if self.tallies else None)
             with self._layout.shared_errors():
                 _ = resolution.noises
-            warn_of_instability([resolution.problem], [resolution.timeline.sizes.max()])
             self.tallies.append(Tally(resolution))
         return self.tallies[level]
 
@@ -116,6 +116,9 @@ class Multilevel:
                 math.ceil(paths / self._layout.across.size),
                 lambda simulations: Correction(resolution, simulations, self._driving, attempts, self._aims.retries),
             )
+        if resolution not in self._checked:
+            self._checked.add(resolution)
+            warn_of_instability([resolution.problem], [resolution.timeline.sizes.max()])
         task.first_path, self.engine = first_path, task.levels[0].simulation.engine.name
         return task
 

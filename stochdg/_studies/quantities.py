@@ -62,11 +62,11 @@ def _value(ldg: LDG, title: str, function: Any) -> Any:
     return called(title, checked_function(title, function, "s"), ldg.symbols.state)
 
 
-def _of_the_path(ldg: LDG, title: str, value: Any, advice: str) -> Expression:
+def _of_the_path(ldg: LDG, title: str, value: Any, demand: str) -> Expression:
     scalar = ldg.pointwise(title, value)
     for part in terminals(scalar):
         if isinstance(part, classes.GeometricQuantity) or (isinstance(part, fd.Function) and not is_constant(part)):
-            raise TypeError(f"{title} varies in space. {advice}, with s.integral, s.at, s.max or s.min.")
+            raise TypeError(f"{title} {demand}, from s.integral, s.at, s.max or s.min. This one varies in space.")
     if scalar.ufl_shape:
         raise ValueError(f"{title} must be a scalar, but it has the shape {scalar.ufl_shape}")
     ldg.reductions_in(scalar)
@@ -78,7 +78,7 @@ def observable(ldg: LDG, title: str, function: Any) -> Form | Expression:
     value = _value(ldg, title, function)
     if not is_ufl(value):
         return ldg.functional(title, value)
-    return _of_the_path(ldg, title, value, "It must return a UFL form such as s.u**2 * dx, or one number for the path")
+    return _of_the_path(ldg, title, value, "must return a UFL form such as s.u**2 * dx, or one number for the path")
 
 
 def observables(ldg: LDG, given: Any) -> dict[str, Form | Expression]:
@@ -110,7 +110,7 @@ def condition(ldg: LDG, function: Any) -> Expression:
     value = _value(ldg, "stop_when", function)
     if not _is_condition(value):
         raise TypeError(f"stop_when must return a condition such as s.max(s.u) > 1, not {type(value).__name__}")
-    return _of_the_path(ldg, "stop_when", ufl.conditional(value, 1, 0), "Compare numbers of the whole path")
+    return _of_the_path(ldg, "stop_when", ufl.conditional(value, 1, 0), "must compare numbers of the whole path")
 
 
 def _is_condition(value: Any) -> bool:

@@ -254,13 +254,17 @@ class Simulation:
         size, start, end, moment = self._clock.size, self._clock.start, self._clock.end, self._clock.last
         still = moment and moment.still()
         sizes, after_step, self.after_step = self._sizes(), self.after_step, native.InTurn()
-        for _ in range(_STEPS_AHEAD if self.is_running.any() else 0):
+        is_cleared = np.zeros_like(self.alive)
+        for _ in range(_STEPS_AHEAD):
+            if not self.is_running.any():
+                break
             self._clock.reset(start, still)
             self.advance(size, end, still)
             before, sizes = sizes, self._sizes()
-            if not (sizes > _RUNAWAY * before).any():
-                break
-        self.after_step = after_step
+            # Each path is cleared by itself, so that its neighbours cannot decide its fate.
+            is_cleared |= self.is_running & ~(sizes > _RUNAWAY * before)
+            self.endings[is_cleared] = -np.inf
+        self.endings[is_cleared], self.alive[is_cleared], self.after_step = np.inf, True, after_step
 
     @property
     def is_running(self) -> np.ndarray:

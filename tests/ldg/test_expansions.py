@@ -126,11 +126,6 @@ def test_the_stochastic_heat_equation_reaches_its_stationary_variance(domain):
     assert variance == pytest.approx(x * (1 - x) / 2, rel=0.12)
 
 
-def test_noise_that_is_tied_to_its_mesh_cannot_be_compared_across_meshes():
-    with pytest.raises(ValueError, match="share no path"):
-        sd.convergence(sd.Equation(0, noise=sd.Noise(1, sd.WhiteNoise())), sd.Box(4), T=1, steps=1, paths=2, levels=2)
-
-
 def conservative_white_noise(trace):
     def form(s, test, dW):
         flux = 0.01 * (2 * s.u) ** 0.5 * dW

@@ -105,7 +105,7 @@ def test_a_field_that_is_nan_is_not_silent():
 @pytest.mark.parametrize(
     ("keywords", "error", "message"),
     [
-        ({"observables": {"u": lambda s: s.u}}, TypeError, "'u' varies in space.*s.at"),
+        ({"observables": {"u": lambda s: s.u}}, TypeError, "'u' must return.*s.at.*varies in space"),
         ({"observables": {"v": lambda s: s.at(s.grad_u, 1)}}, ValueError, "must be a scalar"),
         ({"observables": {"u": lambda s: s.at(s.u, 5)}}, ValueError, r"\[5.0\] of s.at lies outside"),
         ({"observables": {"u": lambda s: s.at(s.u, (1, 2))}}, ValueError, "must have 1 coordinates"),
@@ -114,7 +114,7 @@ def test_a_field_that_is_nan_is_not_silent():
         ({"fields": {"u": lambda s: s.u}}, ValueError, "has already"),
         ({"fields": {"H": lambda s: grad(s.grad_u)}}, ValueError, "scalar or a vector"),
         ({"fields": lambda s: s.u}, TypeError, "must map names"),
-        ({"stop_when": lambda s: s.u > 1}, TypeError, "stop_when varies in space"),
+        ({"stop_when": lambda s: s.u > 1}, TypeError, "stop_when must compare.*varies in space"),
         ({"stop_when": lambda s: s.max(s.u)}, TypeError, "must return a condition"),
         ({"stop_when": lambda s: s.t > 1, "stability": sd.Stability()}, ValueError, "takes no stop_when"),
         ({"samples": 100}, TypeError, "Did you mean 'paths'"),

@@ -107,6 +107,8 @@ def test_lanes_do_not_sit_idle(monkeypatch):
         begin(simulation, step, *rest)
 
     monkeypatch.setattr(Simulation, "resume", counted)
+    # On so small a mesh, some idling would be cheaper than a restart.
+    monkeypatch.setattr(regrouping, "_RESTART_VALUES", 0)
     equation, call = sd.Equation(0, 1, source=lambda s: -s.u, noise=1.0), {"T": 400, "steps": 8000, "paths": 1000}
     result = sd.ensemble(equation, sd.PeriodicBox(400), **call, seed=1, stop_when=lambda s: s.at(s.u, 1) > 1.3)
     needed = result.stopping_times.sum() / 0.05

@@ -33,7 +33,7 @@ _USE_EQ = "== and != compare UFL expressions, not their values: write ufl.condit
 _NOT_LOCAL = (
     "the function is called once, before the run, with symbols that hold no values, so it cannot assemble, project, "
     "reduce or read them. Write an integral as s.integral(s.u * dx), and others as s.at(s.u, point), s.max(s.u) or "
-    "s.min(s.u); compare two values with ufl.max_value; "
+    "s.min(s.u), or record them as observables; compare two values with ufl.max_value; "
     "or assign a Firedrake Constant between the steps of a Stepper"
 )
 _HINTS = {
