@@ -97,12 +97,13 @@ def convergence(
             noises = [coupling.projected_noise(problem, coupling.finest_of(problems)) for problem in problems]
             finest = max(timelines, key=lambda timeline: timeline.steps)
             driving = driving.shaped(count, finest.steps, coupling.finest_of(problems).modes)
+            own_paths = math.ceil(count / layout.across.size)
 
             def build(simulations: list[Simulation]) -> Comparison:
                 runs = list(map(Level, simulations, timelines, coupling.coupled(driving, timelines, noises)))
-                return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max")
+                return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max", paths=own_paths)
 
-            task = on_best_engine(problems, math.ceil(count / layout.across.size), build)
+            task = on_best_engine(problems, own_paths, build)
             warn_of_instability(problems, [timeline.sizes.max() for timeline in timelines])
 
         def marks() -> dict[str, identity.Mark]:

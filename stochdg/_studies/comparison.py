@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from .._schemes.upkeep import all_updates
 from .problem import Problem
 from .progress import Progress
 from .simulation import Level, Simulation
+from .tabulation import tabulated
 from .task import Task
 
 NORMS = ("l2", "l2-normalised", "max", "gradient")
@@ -63,11 +65,17 @@ class Comparison(Task):
         save_at: Any,
         *,
         over_time: bool,
+        paths: int,
     ) -> None:
+        """This rank will take about so many `paths`."""
         self.levels, self._norms, self._over_time = levels, norms, over_time
         pairs = list(zip(levels, levels if exact else levels[1:], strict=False))
+        wanted = ("all" if save_at is None else save_at) if over_time or "gradient" in norms else None
+        compared = [a.timeline.times[a.timeline.saved_steps(wanted)] for a, _ in pairs]
+        compared = [times[b.timeline.holds(times)] for times, (_, b) in zip(compared, pairs, strict=True)]
         self._rows = [
-            _Row(a.simulation, b.simulation, exact[i] if exact else None, norms) for i, (a, b) in enumerate(pairs)
+            _Row(a.simulation, b.simulation, exact[i] if exact else None, norms, paths * len(compared[i]) * over_time)
+            for i, (a, b) in enumerate(pairs)
         ]
         system, compared_fields = levels[0].simulation.problem.system, self._rows[0].fields
         self._tables = {"errors": [name for name, one in compared_fields.items() if exact or not one.is_constraint]}
@@ -82,9 +90,6 @@ class Comparison(Task):
             for name in observables[0]
         }
 
-        wanted = ("all" if save_at is None else save_at) if over_time or "gradient" in norms else None
-        compared = [a.timeline.times[a.timeline.saved_steps(wanted)] for a, _ in pairs]
-        compared = [times[b.timeline.holds(times)] for times, (_, b) in zip(compared, pairs, strict=True)]
         instants = np.unique(np.concatenate(compared))
         slack = 1e-6 * min(level.timeline.sizes.min() for level in levels)
         instants = instants[np.diff(instants, append=np.inf) > slack]
@@ -109,18 +114,23 @@ class Comparison(Task):
             for norm in (norm for norm in self._norms if norm == "gradient" or self._over_time or is_last):
                 by_field = row.errors(norm, len(paths))
                 for prefix, names in self._tables.items():
-                    error = (np.maximum if norm == "max" else np.hypot).reduce([by_field[name] for name in names])
-                    table = progress.tables[f"{prefix}/{norm}"]
+                    error = functools.reduce(
+                        np.maximum if norm == "max" else np.hypot, [by_field[one] for one in names]
+                    )
+                    column = progress.tables[f"{prefix}/{norm}"][:, index]
                     if norm == "gradient":
-                        table[paths, index] = np.hypot(table[paths, index], self._spans[stop, index] ** 0.5 * error)
+                        column[paths] = np.hypot(column[paths], self._spans[stop, index] ** 0.5 * error)
                     else:
-                        table[paths, index] = np.maximum(table[paths, index], error)
+                        column[paths] = np.maximum(column[paths], error)
 
 
 class _Row:
     """Errors are integrated on the finer mesh, on which a nested coarser solution is exact."""
 
-    def __init__(self, coarse: Simulation, fine: Simulation, exact: Exact | None, norms: Sequence[str]) -> None:
+    def __init__(
+        self, coarse: Simulation, fine: Simulation, exact: Exact | None, norms: Sequence[str], uses: int
+    ) -> None:
+        """The errors will be taken about `uses` times in all, counting each path."""
         self._coarse, self._fine = coarse, fine
         ldg, degree = fine.ldg, fine.ldg.options.degree
         self._copies: list[tuple[Any, Any]] = []
@@ -136,17 +146,35 @@ class _Row:
         self._update_coarse = all_updates(coarse.ldg, coarse.engine, *sources)
         self.fields = {one.name: ldg.of[one] for one in values}
 
+        rule = 2 * degree + (0 if exact is None else 6)
+        is_wanted = exact is not None and not {"l2", "l2-normalised"}.isdisjoint(norms)
+        tables = {
+            one: tabulated(fine, values[one], ldg.integration.degree_for(rule), uses) for one in values if is_wanted
+        }
+
+        def squared(differences: list[Expression], rule: int, volume: float) -> Callable[[], np.ndarray]:
+            square = sum(ufl.dot(one, one) if one.ufl_shape else one**2 for one in differences)
+            return fine.measurement(ldg.integration.finished(square / volume * ldg.dx, default=rule))
+
         def measure(norm: str, some: list[Unknown]) -> Callable[[], np.ndarray]:
             if norm == "max":
                 largest = functools.reduce(ufl.max_value, [abs(one.u - values[one]) for one in some])
                 return fine.engine.maximum(largest, ldg.grid.cell.sample_points(degree))
             differences = [one.v - slopes[one] if norm == "gradient" else one.u - values[one] for one in some]
-            square = sum(ufl.dot(one, one) if one.ufl_shape else one**2 for one in differences)
-            form = square / (ldg.integration.volume if norm == "l2-normalised" else 1) * ldg.dx
-            integral = fine.measurement(
-                ldg.integration.finished(form, default=2 * degree + (0 if exact is None else 6))
-            )
-            return lambda: np.sqrt(integral())
+            volume = ldg.integration.volume if norm == "l2-normalised" else 1
+            direct = squared(differences, rule, volume)
+            own = {one: table for one in some if (table := tables.get(one))}
+            if norm == "gradient" or len(own) < len(some):
+                return lambda: np.sqrt(direct())
+            within = squared([one.u - table.projection for one, table in own.items()], 2 * degree, volume)
+
+            def from_tables() -> np.ndarray:
+                total = sum(table() for table in own.values()) / volume + within()
+                if math.isnan(total.sum()) and (is_open := np.isnan(total) & fine.alive).any():
+                    total[is_open] = direct()[is_open]
+                return np.sqrt(total)
+
+            return from_tables
 
         self._measure = {
             norm: {name: measure(norm, ldg.symbols.fields[name]) for name in self.fields} for norm in norms
@@ -165,10 +193,11 @@ class _Row:
 
     def errors(self, norm: str, paths: int) -> dict[str, np.ndarray]:
         """Of each field. Infinite on a path that has failed."""
-        is_alive, found = (self._coarse.alive & self._fine.alive)[:paths], {}
+        is_lost, found = ~(self._coarse.alive & self._fine.alive)[:paths], {}
         for name, measure in self._measure[norm].items():
-            found[name] = np.where(is_alive, measure()[:paths], np.inf)
-            if np.isnan(found[name]).any():
+            found[name] = measure()[:paths]
+            found[name][is_lost] = np.inf
+            if math.isnan(found[name].sum()):
                 title = self.fields[name].title("exact")
                 raise ValueError(f"{title} is NaN somewhere on the mesh at t = {self._fine.time:g}")
         return found
