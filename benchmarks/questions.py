@@ -2,6 +2,7 @@
 
 import statistics
 import tempfile
+import time
 
 import numpy as np
 from features import LINE, SQUARE, burgers
@@ -15,14 +16,38 @@ def _sample_row(box, paths, steps, *, is_stored):
     call = {"equation": burgers(box.dim), "domain": box, "T": 0.2, "steps": steps, "paths": paths, "seed": 1}
     sampled = {"samples": {"u": lambda s: s.u}, "save_at": np.linspace(0, 0.2, steps // 10 + 1), "snapshots": False}
 
-    def ratio():
+    def ratios():
         with tempfile.TemporaryDirectory() as folder:
             seconds = seconds_of(sd.ensemble, **call, **sampled, output=folder if is_stored else None)
-        return seconds / seconds_of(sd.ensemble, **call)
+        alone, started = seconds_of(sd.ensemble, **call), time.perf_counter()
+        np.ones(size)
+        return seconds / alone, (time.perf_counter() - started) / alone
 
-    found, target = statistics.median(ratio() for _ in range(5)), None if is_stored else 1.3
+    size = sd.ensemble(**call, **sampled).samples["u"].size
+    (found, touching), target = np.median([ratios() for _ in range(5)], axis=0), None if is_stored else 1.3
     title = f"{box.dim}D: the whole field sampled at every tenth step{', to the disk' * is_stored}"
-    return title, f"{found:.2f}x", f"{target}x" if target else "", target and found <= target, ""
+    detail = f"np.ones of their size takes {touching:.2f}x" * (not is_stored)
+    return title, f"{found:.2f}x", f"{target}x" if target else "", target and found <= target, detail
+
+
+def _further_rows():
+    call = {"T": 0.2, "steps": 1000, "paths": 400, "seed": 1}
+    saved, square = {"save_at": np.linspace(0, 0.2, 11)}, {"square": lambda s: s.u**2}
+    white, boxes = burgers(1).replace(noise=sd.Noise(0.1, sd.WhiteNoise())), [sd.PeriodicBox(40), sd.PeriodicBox(80)]
+    white_call = {**call, "paths": 64}
+    for title, run, alone in [
+        (
+            "a further field at 11 times, against u alone",
+            lambda: seconds_of(sd.ensemble, burgers(1), LINE, **call, **saved, fields=square),
+            lambda: seconds_of(sd.ensemble, burgers(1), LINE, **call, **saved),
+        ),
+        (
+            "two levels that share white noise, against each alone",
+            lambda: seconds_of(sd.convergence, white, boxes, **white_call),
+            lambda: sum(seconds_of(sd.ensemble, white, box, **white_call) for box in boxes),
+        ),
+    ]:
+        yield f"1D: {title}", f"{statistics.median(run() / alone() for _ in range(3)):.2f}x", "", None, ""
 
 
 def _stopping_row(box, paths, steps, name, condition):
@@ -50,3 +75,4 @@ def rows():
         yield _stopping_row(box, paths, 20_000, "a point value", lambda s, p=point: s.at(s.u, p) > 2.2)
         yield _stopping_row(box, paths, 20_000, "an integral", lambda s, v=volume: s.integral(s.u * dx) > 2.2 * v)
         yield _stopping_row(box, paths, 20_000, "the maximum", lambda s: s.max(s.u) > 2.2)
+    yield from _further_rows()

@@ -11,7 +11,7 @@ typedef struct { long kind, function, whole[WHOLE]; double real[REAL]; } instruc
 typedef int any_function(EIGHT(long), EIGHT(long), EIGHT(long), EIGHT(double));
 
 /* Returns the rounds that were finished before a check found something. */
-int repeat(long rounds, long count, const instruction *program) {
+int repeat(long count, const instruction *program, long rounds) {
     for (long round = 0; round < rounds; round++)
         for (const instruction *i = program; i < program + count; i++) {
             const long *w = i->whole;

@@ -87,6 +87,7 @@ class Loop:
         # These keep the arrays alive.
         self._steps = list(_flattened(parts))
         self._program = np.zeros(len(self._steps), dtype=_INSTRUCTION)
+        self._repeat: Callable[..., int] = native.bind(_library(), "repeat", len(self._program), self._program)
         self._feeds: list[tuple[Fed, np.ndarray]] = []
         for instruction, (kind, step) in zip(self._program, self._steps, strict=True):
             instruction["kind"] = kind
@@ -107,7 +108,7 @@ class Loop:
         for table, (_, whole) in zip(tables, self._feeds, strict=True):
             assert table.nbytes == rounds * whole[1]
             whole[2:4] = table.ctypes.data, whole[1]
-        return native.bind(_library(), "repeat", rounds, len(self._program), self._program)()
+        return self._repeat(ctypes.c_long(rounds))
 
 
 @functools.cache

@@ -160,8 +160,14 @@ const int *index = indices + e * {self._offset(None)};
             self._sections["point"].append(f"out[e * {len(self._points)} + q] = {self._vector(terms[None])};")
             return
         if None in terms:
-            combined = "total + {}" if self._result == "sum" else "running_max(total, {})"
-            self._sections["point"].append(f"total = {combined.format(self._counted(self._vector(terms[None])))};")
+            value = self._counted(self._vector(terms[None]))
+            if self._result == "sum":
+                self._sections["point"].append(f"total = total + {value};")
+                return
+            # Each entity has its own, so that it need not wait for those before it.
+            best = self._declare("gather", "lanes @ = splat(-INFINITY);")
+            self._sections["point"].append(f"{best} = running_max({best}, {value});")
+            self._sections["scatter"].append(f"total = running_max(total, {best});")
             return
         by_destination = defaultdict(list)
         for test, term in terms.items():
