@@ -18,6 +18,7 @@ import limits
 import questions
 import scaling
 import split
+import steering
 import systems
 
 from stochdg._base import native
@@ -39,6 +40,7 @@ SECTIONS = {
     "limits": limits.rows,
     "errors": errors.rows,
     "questions": questions.rows,
+    "steering": steering.rows,
     "features": features.rows,
     "systems": systems.rows,
 }

@@ -11,6 +11,7 @@ from ._base.parallel import print_once
 from ._compiler.table import Table
 from ._equation.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
 from ._equation.equation import Constraint, Equation, Noise
+from ._equation.parameter import Parameter
 from ._equation.state import RandomField, State
 from ._equation.system import System
 from ._ldg.limiters.bounds import BoundsLimiter

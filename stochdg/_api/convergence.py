@@ -91,7 +91,7 @@ def convergence(
     with Execution(layout, output, checkpoint_seconds, progress) as execution:
         driving = execution.driving(seed, increments, brownian)
         with layout.shared_errors():
-            problems = [Problem(system, layout.mesh(mesh), method, timelines[0].end) for mesh in meshes]
+            problems = [Problem(system, layout.mesh(mesh), method, timelines[0].end, range(count)) for mesh in meshes]
             solutions = None if exact is None else [exact_solution(problem, exact) for problem in problems]
             forms = [quantities.observables(problem.ldg, observables) for problem in problems]
             noises = [coupling.projected_noise(problem, coupling.finest_of(problems)) for problem in problems]

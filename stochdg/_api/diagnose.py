@@ -52,7 +52,7 @@ def diagnose(
     layout = Layout.for_one_path(checked_domain(domain), comm, None)
     require_memory(system, [domain], method, layout, steps=[], paths=1, columns=0, snapshots=0)
     problem = Problem(system, layout.mesh(domain), method, arguments.real("T", T, 0))
-    if not problem.is_examined:
+    if not problem.examinations:
         on_best_engine([problem], 1, lambda simulations: None)
-    found, (strong, weak) = problem.examination, problem.orders
-    return Diagnosis(found.margin, found.step_limits.over(problem.end_time), strong, problem.modes, weak)
+    margin, (strong, weak) = min(one.margin for one in problem.examinations), problem.orders
+    return Diagnosis(margin, problem.step_limits(), strong, problem.modes, weak)

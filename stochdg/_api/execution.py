@@ -107,10 +107,19 @@ class Execution:
         self.has_begun, checkpoints, file = True, None, None
         problems = [level.simulation.problem for level in task.levels]
         record.extents = [*(problem.extent for problem in problems), task.extent]
+        self.layout.require_agreement(Parameter=identity.parameters_mark(problems[0], slice(None))[0])
+
+        def of_first(paths: int) -> dict[str, identity.Mark]:
+            own = identity.parameters_mark(problems[0], slice(task.first_path, task.first_path + paths))
+            found = {"seed or increments": _noise_mark(driving, paths)}
+            return found | ({"Parameters": own} if problems[0].ldg.symbols.parameters else {})
+
         if (folder := self._folder) is not None:
             record.identity = identity_of(problems, task.stops, record, driving) | marks()
+            record.identity |= of_first(record.progress.paths)
             if self._stored is not None:
-                record.progress = self._resumed(self._stored, record, driving)
+                self.stored(record.identity | of_first(self._stored.header.progress.paths))
+                record.progress = self._resumed(self._stored, record)
             if samples and not record.progress.is_finished:
                 file = task.samples = SampleFile(samples, self.layout, folder.path, record, resumes=bool(self._stored))
 
@@ -153,11 +162,10 @@ class Execution:
             )
         return self._stored
 
-    def _resumed(self, file: Stored, record: Record, driving: Driving) -> Progress:
+    def _resumed(self, file: Stored, record: Record) -> Progress:
         stored, folder = file.header, self._folder
         assert folder is not None
         held, wanted = stored.progress.paths, record.progress.paths
-        self.stored(record.identity | {"seed or increments": _noise_mark(driving, held)})
         if wanted < held:
             raise OutputError(
                 f"{folder.path} holds a run of {held} paths, and its statistics cannot be cut down to {wanted}. "

@@ -110,6 +110,11 @@ def multilevel(
             wanted = Quantities.read(problem.ldg, observables, fields, None, None)
             if observable is not None:
                 wanted.observables[""] = quantities.observable(problem.ldg, "the observable", observable)
+            if problem.ldg.symbols.parameters:
+                raise ValueError(
+                    "multilevel chooses its own numbers of paths, so it takes no Parameter. "
+                    "For a random coefficient, use sd.RandomField(..., per_path=True)."
+                )
             return Resolution(problem, timeline, wanted, below)
 
     with Execution(layout, output, checkpoint_seconds, progress) as execution:

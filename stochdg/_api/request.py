@@ -69,7 +69,7 @@ def _saved(
     if not isinstance(kept.snapshots, bool | np.bool_):
         raise TypeError("snapshots is True or False; give their times as save_at")
     snapshots = len(saved) if kept.snapshots else 1
-    sizes = {
+    sizes: dict[str, Any] = {
         "paths": paths,
         "columns": len(saved) * len(quantities.named("observables", kept.observables)),
         "snapshots": snapshots,
@@ -116,7 +116,14 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
     with execution:
         driving = execution.driving(chance.seed, chance.increments, chance.brownian)
         with layout.shared_errors():
-            problem = Problem(system, layout.mesh(domain), method, timeline.end)
+            problem = Problem(
+                system,
+                layout.mesh(domain),
+                method,
+                timeline.end,
+                range(first_path, first_path + count),
+                examines_all=time.tolerance is not None,
+            )
             wanted = Quantities.read(problem.ldg, kept.observables, kept.fields, kept.samples, kept.stop_when)
             driving = driving.shaped(paths, timeline.steps, problem.modes)
         if time.tolerance is not None:

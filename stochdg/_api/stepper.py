@@ -2,43 +2,46 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._base.errors import PathError, StabilityWarning, warn
-from .._compiler.inputs import current_values, symbols_in
+from .._base.errors import Failure, OutputError, StabilityWarning, warn
+from .._base.parallel import on_root
 from .._equation.equation import Equation
 from .._equation.system import Lone, System, as_system
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
-from .._mesh import internals
-from .._noise.brownian import Moment
-from .._studies import pilot
+from .._mesh.whole import WholeSpace
+from .._output import stepper_file
+from .._output.files import FileName
+from .._studies import identity, pilot
+from .._studies.course import Course
 from .._studies.driving import Driving
+from .._studies.handouts import Handouts
 from .._studies.layout import Layout, checked_domain
+from .._studies.measuring import Measures
 from .._studies.memory import require_memory
 from .._studies.method import Method
+from .._studies.population import Population
 from .._studies.problem import Problem
 from .._studies.simulation import on_best_engine
 from .._studies.timeline import Times
-
-# How finely the Brownian path is resolved within a step depends on the steps of the run.
-_USUAL_STEPS = 256
+from .._studies.watching import Watch
 
 
 class Stepper:
-    """One path, for users who own the time loop. The arguments are those of `solve`.
+    """One path, or with `paths` many, for users who own the time loop.
 
-    `u` is the solution at time `t`. Between steps it may be changed, as may any Function or
-    Constant in the equation; constraints then follow before the next step.
-    Without `T` and `steps` or `times`, each `advance` names its own step.
+    Between calls you may change `u` or `values`, and any Parameter, Function or Constant in the equation.
+    Constraints then follow. Without `T` and `steps` or `times`, each `advance` names its own step.
+    Under MPI, all ranks must make the same calls, and read `values` together. Each gets the whole answer.
     """
 
     @arguments.suggests_keywords
@@ -50,6 +53,7 @@ class Stepper:
         T: float | None = None,
         steps: int | str | None = None,
         *,
+        paths: int | None = None,
         times: Any = None,
         tolerance: float | None = None,
         seed: int | None = None,
@@ -71,162 +75,237 @@ class Stepper:
         space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
         system = as_system(equation)
         method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
-        layout = Layout.for_one_path(checked_domain(domain), comm, ranks_per_path)
-        require_memory(system, [domain], method, layout, steps=[steps], paths=1, columns=0, snapshots=1)
+        self._is_lone, first = paths is None, arguments.whole("path", path, 0)
+        if first and not self._is_lone:
+            raise TypeError("give either path, to pick one path of the seed, or paths")
+        count = 1 if paths is None else arguments.whole("paths", paths)
+        numbers = range(first, first + count)
+        layout = (Layout.for_one_path if paths is None else Layout.for_paths)(
+            checked_domain(domain), comm, ranks_per_path
+        )
+        require_memory(
+            system, [domain], method, layout, steps=[steps], paths=count, columns=0, snapshots=0, holds_all=True
+        )
         is_open = T is None and steps is None and times is None
         time = Times.read(T, steps, times, tolerance, increments)
         timeline = None if is_open else time.timeline()
         if is_open and increments is not None:
             raise TypeError("increments need T and steps, or times; without them, pass each one to advance")
-        self._paths = np.array([arguments.whole("path", path, 0)])
         driving = Driving.read(seed, increments, brownian, layout.world)
-        layout.require_agreement(seed=driving.seed, brownian=brownian)
-        self._problem = problem = Problem(system, layout.mesh(domain), method, timeline.end if timeline else 0.0)
+        layout.require_agreement(seed=driving.seed, brownian=brownian, paths=paths)
+        with layout.shared_errors():
+            end = timeline.end if timeline else 0.0
+            problem = Problem(
+                system, layout.mesh(domain), method, end, numbers, examines_all=time.tolerance is not None
+            )
         if time.tolerance is not None:
             timeline = time.timeline(pilot.steps_for(problem, layout, time.tolerance))
-        self._timeline = timeline
-        self._driving = driving.shaped(None, timeline.steps if timeline else 0, problem.modes)
-        self._simulation = on_best_engine([problem], 1, lambda simulations: simulations[0])
+        self._problem, self._has_chosen_seed = problem, seed is not None
+        self._course = Course(timeline, driving, None if paths is None else count, problem.modes)
+        # Each member solves a lone path by itself.
+        self._layout = layout = Layout(layout.within, layout.within, MPI.COMM_SELF) if self._is_lone else layout
+        with layout.shared_errors():
+            each = math.ceil(count / layout.across.size)
+            self._simulation = on_best_engine([problem], each, lambda simulations: simulations[0], takes_turns=True)
         self._warned: set[str] = set()
         if timeline:
             self._warn_about(timeline.sizes.max(), timeline.end)
-        self._t, self._step = 0.0, 0
-        # A time this close to a level has reached it.
-        self._slack = (
-            min(1e-12 * timeline.end + 1e-9 * timeline.sizes.min(), timeline.sizes.min() / 4) if timeline else 0
-        )
-        self._moment = Moment(np.zeros((problem.drawn_modes, 1)), np.zeros((problem.drawn_modes, 1)))
-        self._simulation.start(self._paths, driving.seed, 0, 0.0, self._moment, None)
-        spaces = {
-            name: problem.grid.space(method.space.degree, problem.ldg.symbols.shape(name)) for name in system.fields
-        }
-        self._fields = {name: fd.Function(space, name=name) for name, space in spaces.items()}
-        self._u = self._fields["u"] if isinstance(system, Lone) else MappingProxyType(self._fields)
-        self._accepted: list[np.ndarray] = []
-        watched = symbols_in(*self._simulation.engine.watched(), *problem.ldg.symbols.inputs_of_derived)
-        self._inputs = {symbol: current_values(symbol) for symbol in watched}
-        self._accept()
+        self._population = Population(self._simulation, layout, numbers, driving.seed, is_strict=self._is_lone)
+        self._watch, self._measures = Watch(self._simulation, layout, numbers), Measures(self._simulation)
+        self._handouts = Handouts(self._population, problem, layout, has_functions=self._is_lone)
+        functions = self._handouts.functions
+        self._u = functions.get("u") if isinstance(system, Lone) else MappingProxyType(functions)
 
     @property
     def u(self) -> Any:
-        """A Firedrake Function, updated in place. For a system, a mapping of them by field name."""
+        """A lone path's Firedrake Function, updated in place. For a system, a mapping of them by field name."""
+        if not self._is_lone:
+            raise AttributeError("a Stepper of several paths has no u. It has values and measure(observable).")
         return self._u
 
     @property
+    def values(self) -> np.ndarray:
+        """An array (paths, dofs), or (dofs,) without `paths`: each component in turn, at the `nodes`.
+
+        Assign it, or change it in place before the next `advance` or `resample`, which leave the old array as it is.
+        A failed path is NaN, and lives again if it is given numbers.
+        """
+        self._catch_up()
+        return self._handouts.array()[0] if self._is_lone else self._handouts.array()
+
+    @values.setter
+    def values(self, values: Any) -> None:
+        self._handouts.assign(values)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The points (nodes, dim) of a component's `values`. Their order is the same on any layout of ranks."""
+        return self._nodes.copy()
+
+    @functools.cached_property
+    def _nodes(self) -> np.ndarray:
+        space = WholeSpace.of(self._problem.grid, self._problem.method.space.degree)
+        return space.share.joined(space.positions(space.basis.nodes)).reshape(-1, self._problem.grid.dim)
+
+    @property
     def t(self) -> float:
-        return self._t
+        """The present time."""
+        return self._population.standing.time
 
     @property
     def step(self) -> int:
         """The number of steps taken."""
-        return self._step
+        return self._population.standing.step
 
     @property
     def finished(self) -> bool:
         """Whether the last of the given time levels is reached."""
-        return self._timeline is not None and self._t >= self._timeline.end - self._slack
+        return self._course.is_over(self.t)
+
+    @property
+    def failed(self) -> list[int]:
+        """The paths that have failed and have not been replaced."""
+        return list(self._population.standing.failures)
+
+    @property
+    def failures(self) -> list[Failure]:
+        """For each of those, its `path`, `step`, `time` and `cause`."""
+        return list(self._population.standing.failures.values())
 
     @property
     def engine(self) -> str:
+        """The one that runs the paths: batched or reference."""
         return self._simulation.engine.name
 
     @property
     def seed(self) -> int | None:
-        return self._driving.seed if self._driving.increments is None else None
+        """None with `increments`."""
+        return self._population.standing.seed if self._course.driving.increments is None else None
 
-    def advance(self, dt: float | None = None, increment: Any = None) -> Any:
-        """Take one step and return `u`: to the next time level, or by `dt`.
+    def advance(self, dt: float | None = None, increment: Any = None, *, steps: int = 1) -> Any:
+        """Take so many `steps`: to the next time levels, or each by `dt`. Without `paths`, returns `u`.
 
-        `increment` replaces this step's Brownian increments, one for each mode. A step that fails
-        raises `PathError` and changes nothing, so it can be tried again with a shorter `dt`.
+        increment: replaces the Brownian increments of these steps. It is (paths, steps, modes), and axes of length 1
+            may be left out.
+
+        If a lone path fails, this raises `PathError` and changes nothing, so it can be tried again with a shorter `dt`.
+        One of several `paths` harms no other: it becomes NaN, with a `FailedPathWarning`.
         """
-        size, time = self._next_level(dt)
-        moment = self._next_moment(time, increment)
-        self._warn_about(size, time)
-        is_changed, simulation, columns = self._follow_inputs(), self._simulation, self._columns()
-        for one, values in zip(simulation.ldg.components, columns, strict=True):
-            simulation.engine.write(one.u, values)
-        simulation.resume(self._step, self._t, self._moment)
-        if simulation.ldg.constraints:
-            is_changed |= not all(map(np.array_equal, columns, self._accepted))
-            if self._problem.grid.comm.allreduce(is_changed):
-                simulation.settle()
-        simulation.advance(size, time, moment)
-        self._accept()
-        self._t, self._step, self._moment = time, self._step + 1, moment
-        return self._u
+        with self._layout.shared_errors():
+            leg = self._course.leg(self.t, dt, steps)
+            driving = self._course.noise(leg, self.step, self._population.standing.seed, increment)
+        self._layout.require_agreement(steps=leg.steps, dt=leg.end)
+        self._warn_about(leg.sizes.max(), leg.end)
+        self._catch_up()
+        self._population.advance(leg, driving, self._course.run_steps)
+        self._handouts.renew()
+        return self.u if self._is_lone else None
 
-    def _accept(self) -> None:
-        simulation = self._simulation
-        if simulation.failures:
-            raise PathError(simulation.failures[0])
-        read = {one.unknown: simulation.engine.read(one.u) for one in simulation.ldg.components}
-        for name, function in self._fields.items():
-            internals.assign(function, np.hstack([read[one] for one in simulation.ldg.symbols.fields[name]]))
-        self._accepted = list(read.values())
+    def measure(self, observable: Callable[..., Any], sample_at: Any = None) -> Any:
+        """An array (paths,) of each path's present value of an observable; without `paths`, a number.
 
-    def _columns(self) -> list[np.ndarray]:
-        """Each component's values as the user has left them."""
-        by_node = [internals.node_values(function) for function in self._fields.values()]
-        return [values[:, [index]] for values in by_node for index in range(values.shape[1])]
+        observable: a function of the state that returns a form such as `s.u**2 * dx`, or a UFL scalar of `s.integral`,
+            `s.at`, `s.max`, `s.min` and Parameters.
+        sample_at: points (..., dim), or the shape of a grid. The observable may then be any expression, and the array
+            is (paths, *points, *its shape), masked outside the mesh.
 
-    def _next_level(self, dt: Any) -> tuple[float, float]:
-        timeline = self._timeline
-        if dt is not None:
-            size = arguments.positive("dt", dt)
-            return size, self._t + size
-        if timeline is None:
-            raise TypeError("this Stepper has no time levels, so give each step: advance(dt)")
-        if self.finished:
-            raise RuntimeError(f"the Stepper has reached T = {timeline.end:g}; advance(dt) goes further")
-        level = int(np.searchsorted(timeline.times, self._t + self._slack, "right"))
-        time = float(timeline.times[level])
-        return (float(timeline.sizes[level - 1]) if self._t == timeline.times[level - 1] else time - self._t), time
+        It is NaN on failed paths. Each new expression is set up once, which takes some milliseconds, so keep data
+        that change out of it, or in a Firedrake Constant.
+        """
+        self._catch_up()
+        with self._layout.shared_errors():
+            measure, is_new = self._measures.of(observable, sample_at)
+        if self._layout.world.allreduce(is_new):
+            self._watch.extend()
+        found = self._population.measured(measure.call, measure.shape, is_new=is_new)
+        if measure.is_outside is not None:
+            found = np.ma.array(found, mask=np.broadcast_to(measure.is_outside, found.shape).copy())
+        if (
+            not np.isfinite(found).all()
+            and not np.isfinite(np.delete(np.ma.filled(found, 0), self.failed, axis=0)).all()
+        ):
+            warn("the observable is NaN or infinite on paths that did not fail", RuntimeWarning)
+        return found[0] if self._is_lone else found
 
-    def _next_moment(self, time: float, increment: Any) -> Moment:
-        symbols, modes, timeline = self._problem.ldg.symbols, self._problem.modes, self._timeline
-        if not modes:
-            return self._moment
-        if increment is None and self._driving.increments is not None and timeline is not None:
-            if [self._t, time] != timeline.times[self._step : self._step + 2].tolist():
-                raise ValueError("the increments belong to the given time levels; pass this step's own as increment")
-            increment = self._driving.increments[0, self._step]
-        ends, driving, paths = np.array([self._t, time]), self._driving, self._paths
-        if increment is not None:
-            values = arguments.real_array("increment", increment).reshape(1, 1, -1)
-            if values.size != modes:
-                raise ValueError(f"increment must have one number for each of the {modes} modes, not {values.size}")
-            driving, paths = Driving(0, values), np.zeros(1, dtype=int)
-        run_steps = timeline.steps if timeline else _USUAL_STEPS
-        uses_areas = self._problem.method.scheme.uses_areas
-        block = driving.block(symbols.modes, paths, ends, run_steps if uses_areas else None, self._step)
-        before, after = block.values(0, 1)
-        # The path goes on from where it is, which the user's increments may have moved off the seed's.
-        offset, integral = self._moment.value - before, self._moment.integral
-        if "integral" in symbols.channels:
-            integral = integral + block.integrals(0, 1)[0] + offset * (time - self._t)
-        areas = block.areas(0, 1)
-        return Moment(after + offset, integral, None if areas is None else areas[0])
+    def resample(self, parents: Any) -> None:
+        """Make each path i a copy of path `parents[i]`: its fields, its Parameters, its random fields and its `s.W`.
 
-    def _follow_inputs(self) -> bool:
-        present = {symbol: current_values(symbol) for symbol in self._inputs}
-        differs = np.array(
-            [not np.array_equal(present[symbol], old) for symbol, old in self._inputs.items()], dtype=int
-        )
-        changed = [symbol for symbol, flag in zip(present, self._problem.grid.reduce(differs), strict=True) if flag]
-        if changed:
-            changed = self._problem.ldg.symbols.follow(changed)
-            self._problem.examination.recheck(changed)
-            self._simulation.engine.refresh(changed)
-            self._inputs = {symbol: current_values(symbol) for symbol in present}
-        return bool(changed)
+        Each path keeps its own noise, so copies part at the next step. A failed path can be no other's parent.
+        """
+        if self._is_lone:
+            raise TypeError("resample needs a Stepper of several paths: Stepper(..., paths=M)")
+        with self._layout.shared_errors():
+            chosen = _checked_parents(parents, len(self._population.paths))
+        self._layout.require_agreement(parents=chosen.tobytes())
+        self._catch_up()
+        self._population.resample(chosen)
+        for parameter in self._problem.ldg.symbols.parameters.symbols:
+            parameter.values = parameter.values[chosen]
+        self._watch.accept_parameters()
+        self._handouts.renew()
+
+    def save(self, file: FileName) -> None:
+        """Write the time, the fields, the equation's Parameters and the noise to an HDF5 file, all or nothing."""
+        self._catch_up()
+        arrays = np.split(self._population.whole(with_noise=True), [self._problem.dofs], axis=1)
+        parameters = [parameter.values for parameter in self._watch.parameters]
+        saved = stepper_file.Saved(self._population.standing, arrays[0], arrays[1], parameters, self._identity)
+        on_root(self._layout.world, lambda: stepper_file.write(file, saved))
+
+    def restore(self, file: FileName) -> None:
+        """Go on from a saved state, as that Stepper would have, on any layout of ranks.
+
+        This one must have the same equation, mesh, method and paths, and the same seed or none. Its time levels may
+        differ. Your own Constants and Functions are not part of the state.
+        """
+        saved, own = on_root(self._layout.world, lambda: stepper_file.read(file)), self._identity
+        different = identity.differences(saved.identity, own)
+        different += ["seed"] * (self._has_chosen_seed and saved.standing.seed != self.seed)
+        if different := self._layout.world.bcast(different):
+            raise OutputError(f"{file} holds another Stepper: it differs in its {', '.join(different)}")
+        self._population.restore(saved.standing, np.hstack([saved.values, saved.noise]))
+        for parameter, values in zip(self._watch.parameters, saved.parameters, strict=True):
+            parameter.values = values
+        self._watch.accept_parameters()
+        self._handouts.renew()
+
+    @functools.cached_property
+    def _identity(self) -> dict[str, identity.Mark]:
+        problem, driving, paths = self._problem, self._course.driving, self._population.paths
+        exact = problem.method.described(problem.system) | {"paths": (paths.start, len(paths)), "modes": problem.modes}
+        exact |= {"brownian": driving.is_stepped, "seed or increments": driving.increments is None}
+        structure, numbers = identity.equation_mark(problem)
+        return {
+            **{name: (identity.digest(value), []) for name, value in exact.items()},
+            "equation": (structure, [] if self._watch.has_inputs else numbers),
+            "mesh": identity.mesh_mark(problem),
+        }
+
+    def _catch_up(self) -> None:
+        """With all that the user has changed."""
+        self._handouts.take_back()
+        if (is_changed := self._watch.changed_paths()).any():
+            self._population.unsettle(is_changed)
+        if self._population.settle():
+            self._handouts.renew(keeps_array=True)
 
     def _warn_about(self, step: float, time: float) -> None:
         # Beyond the given times, the checks are made again each time the run has doubled.
         duration = self._problem.end_time
         if time > duration * (1 + 1e-9):
             duration = max(duration, 2.0 ** math.floor(math.log2(time)))
-        for term, concern in self._problem.examination.concerns(step, duration).items():
+        for term, concern in self._problem.concerns(step, duration).items():
             if term not in self._warned:
                 warn(concern, StabilityWarning)
                 self._warned.add(term)
+
+
+def _checked_parents(parents: Any, paths: int) -> np.ndarray:
+    chosen = np.asarray(parents)
+    if chosen.dtype.kind not in "iu":
+        raise TypeError(f"parents must be the numbers of paths, not values of type {chosen.dtype}")
+    if chosen.shape != (paths,):
+        raise ValueError(f"parents must name one path for each of the {paths}, but it has the shape {chosen.shape}")
+    if chosen.min() < 0 or chosen.max() >= paths:
+        raise ValueError(f"parents must lie between 0 and {paths - 1}, not {chosen.min()} to {chosen.max()}")
+    return chosen.astype(int)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Collection, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -211,6 +212,17 @@ class Engine(abc.ABC):
     def watch(self, expressions: Collection[Any], update: Callable[[], None]) -> None:
         """Call `update` whenever the user changes a Function or Constant in the expressions."""
         self._watchers.append(({s for s in symbols_in(*expressions) if s not in self.varying}, update))
+
+    @contextlib.contextmanager
+    def for_a_while(self) -> Iterator[Callable[[], None]]:
+        """The call ends the watching that began in the block, and so frees what was set up there."""
+        first, own = len(self._watchers), set[int]()
+
+        def forget() -> None:
+            self._watchers = [one for one in self._watchers if id(one) not in own]
+
+        yield forget
+        own.update(map(id, self._watchers[first:]))
 
     def watched(self) -> list[Any]:
         return symbols_in(*(symbol for symbols, _ in self._watchers for symbol in symbols))

@@ -42,6 +42,8 @@ class SymbolMaker(Protocol):
 
     def random_field(self, field: RandomField) -> Any: ...
 
+    def parameter(self, parameter: Any) -> Any: ...
+
 
 @dataclass(frozen=True, eq=False)
 class State:

@@ -65,6 +65,7 @@ class Contrast:
         # Other paths, or the user's later values, may have a larger jump than the one seen now.
         allowed = 0.2 if depends_on(material, symbols.varying.keys() - {symbols.t}) else 1
         may_be_changed = is_given and not is_varying and fluxes.can_jump(material, [])
+        may_be_changed |= depends_on(material, symbols.parameters.symbols.values())
         ratio = self._largest_ratio(material, end_time)
         if not is_varying and fluxes.can_jump(material, []):
             self._warn_of_thin_barriers(material)

@@ -49,7 +49,7 @@ def _require_conditions(component: Component, part: BoundaryPart) -> None:
     found = [np.zeros(3)]
     for patch in [] if algebra.is_zero(b) else part.patches(grid):
         sampler = Sampler(grid, ufl.as_vector([dot(b, component.n), -dot(b, component.n), ufl.sqrt(dot(b, b))]), patch)
-        for _ in symbols.at_times(np.linspace(0, component.setting.end_time, 9)):
+        for _ in symbols.at_extremes(np.linspace(0, component.setting.end_time, 9)):
             found.append(sampler.values().max(axis=(0, 1), initial=0))
     *crossing, size = grid.reduce(np.max(found, axis=0), MPI.MAX)
     leaves, enters = (normal > 1e-9 * size for normal in crossing)

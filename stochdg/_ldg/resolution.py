@@ -107,8 +107,11 @@ class Resolution:
     def _survey(self, expression: Any) -> dict[Any, _Traits]:
         symbols, found = self._symbols, dict[Any, _Traits]()
         degrees = algebra.polynomial_degrees(expression, self._degree_of_data)
+        parameters = set(symbols.parameters.symbols.values())
         for node in unique_post_traversal(expression):
             own = Varies.WITH_PATH if isinstance(node, classes.Argument) else symbols.varying.get(node, Varies.NEVER)
+            # Data that move with a Parameter can be examined as those that move with the time are.
+            own = Varies.WITH_TIME if node in parameters else own
             below = [_Traits(own, False, False, node in symbols.deltas), *map(found.__getitem__, node.ufl_operands)]
             varies, is_rough, is_moving, has_delta = map(max, zip(*below, strict=True))
             if algebra.is_no_polynomial(node, degrees) and node not in self._modes:
@@ -224,9 +227,8 @@ class Resolution:
         time, dim = self._symbols.t, self._grid.dim - patch.on_facets
         degrees = [rule, *(degree for degree in _HIGHER_RULES[dim] if degree > rule)]
         moments, errors = Moments(patch, data, self._grid.basis(self._grid.space(0))), np.zeros(len(degrees))
-        for _ in self._symbols.at_times(
-            self.end_time * np.array([0, 0.382, 0.854] if depends_on(data, [time]) else [0])
-        ):
+        instants = self.end_time * np.array([0, 0.382, 0.854] if depends_on(data, [time]) else [0])
+        for _ in self._symbols.at_extremes(instants):
             moments.refine()
             for place, degree in enumerate(degrees):
                 errors[place] = max(errors[place], error := moments.error_of(self._rule(patch, degree)))

@@ -18,6 +18,7 @@ from .._compiler.algebra import replaced, varies_in_space
 from .._compiler.graph import Varies
 from .._compiler.inputs import symbols_in
 from .._compiler.maps import selection
+from .._equation.parameter import Parameter
 from .._equation.state import RandomField, State
 from .._mesh import internals
 from .._mesh.tags import indicator
@@ -29,17 +30,19 @@ from .expansions.choice import expansion_of
 from .input.calling import RunFunction, run_constant
 from .input.user_input import expression_of
 from .integration import Integration
+from .parameters import Parameters
 
 Quantity = Literal["increment", "value", "integral"]
 
 
 @dataclass(frozen=True)
 class Channel:
-    """A symbol that is fed from some rows of the Brownian motions."""
+    """A symbol that is fed from some rows of this rank's Brownian motions: those of this term of the noise."""
 
     symbol: Any
     expansion: Expansion
     rows: slice
+    term: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,9 @@ class Symbols:
         self._processes: dict[Quantity, list[Any]] = {}
         self._projected: dict[tuple[Expression, int], Expression | None] = {}
         self._random_fields: dict[RandomField, Any] = {}
+        self.parameters = Parameters()
+        # What the run has not followed so far, and so can no longer give.
+        self.lost: set[str] = set()
         self._indicators: dict[str, Any] = {}
         self.deltas: dict[Any, PointSource] = {}
         self._delta_at: dict[bytes, Any] = {}
@@ -185,6 +191,11 @@ class Symbols:
         finally:
             self.t.assign(before)
 
+    def at_extremes(self, instants: Any) -> Iterator[None]:
+        """The same, for each of the Parameters' least and greatest values."""
+        for _ in self.parameters.at_extremes():
+            yield from self.at_times(instants)
+
     def derive(self, functions: list[Any], expression: Any, *updates: Callable[[], Any]) -> None:
         """Note that `updates` work these Functions out anew from the user's symbols in the expression."""
         self._derived.append((functions, symbols_in(expression), updates))
@@ -250,13 +261,16 @@ class Symbols:
     def process(self, quantity: Quantity) -> list[Any]:
         """dW, W or the integral of W, for each noise term."""
         if quantity not in self._processes:
+            if quantity in self.lost:
+                name, need = ("s.W", "has noise") if quantity == "value" else ("s.W_integral", "holds it")
+                raise ValueError(f"a Stepper follows {name} only if the equation {need}")
             self._processes[quantity], self.channels[quantity] = [], []
             ends = itertools.accumulate(some.drawn for some in self.modes)
-            for expansion, end in zip(self._stated, ends, strict=False):
+            for term, (expansion, end) in enumerate(zip(self._stated, ends, strict=False)):
                 symbol, expression = expansion.symbol()
                 self._processes[quantity].append(expression)
                 self.channels[quantity].append(
-                    Channel(self.per_path(symbol), expansion, slice(end - expansion.on_rank.drawn, end))
+                    Channel(self.per_path(symbol), expansion, slice(end - expansion.on_rank.drawn, end), term)
                 )
         return self._processes[quantity]
 
@@ -266,7 +280,12 @@ class Symbols:
         first, (symbol, expression) = sum(some.drawn for some in self.modes), expansion.symbol()
         self.expansions.append(expansion)
         self.channels["increment"].append(
-            Channel(self.per_path(symbol), expansion, slice(first, first + expansion.on_rank.drawn))
+            Channel(
+                self.per_path(symbol),
+                expansion,
+                slice(first, first + expansion.on_rank.drawn),
+                len(self.expansions) - 1,
+            )
         )
         return expression
 
@@ -277,7 +296,9 @@ class Symbols:
             for channel in [one for one in self.channels["increment"] if one.symbol is increment]:
                 if expansion := channel.expansion.projected(self.space, rule):
                     symbol, self._projected[increment, rule] = expansion.symbol()
-                    self.channels["increment"].append(Channel(self.per_path(symbol), expansion, channel.rows))
+                    self.channels["increment"].append(
+                        replace(channel, symbol=self.per_path(symbol), expansion=expansion)
+                    )
         return self._projected[increment, rule]
 
     def history(self) -> list[Any]:
@@ -301,6 +322,15 @@ class Symbols:
             if field.per_path:
                 self.per_path(draw.symbol).is_lasting = True
         return self._random_fields[field]
+
+    def parameter(self, parameter: Parameter) -> Symbol:
+        known = self.parameters.symbols
+        if parameter not in known:
+            self.parameters.require_fitting([parameter])
+            # A path's value, for the checks before a run.
+            (symbol := run_constant(f"parameter{len(known)}")).assign(parameter.values[0])
+            known[parameter], symbol.is_lasting = self.per_path(symbol), True
+        return known[parameter]
 
 
 def _one_or_vector(terms: list[Any]) -> Any:

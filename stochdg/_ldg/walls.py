@@ -52,7 +52,8 @@ def _odd_components(coupled: list[Component], closures: list[Component]) -> list
     if len(everything) > _MOST_SEARCHED:
         raise _unknown_momentum(coupled)
     state = fd.Constant(np.zeros(len(everything)))
-    values = {s: fd.Constant(np.full(s.ufl_shape, 0.7)) for s in [*symbols.solution, *symbols.reductions, symbols.t]}
+    unknown = [*symbols.solution, *symbols.reductions, *symbols.parameters.symbols.values(), symbols.t]
+    values = {s: fd.Constant(np.full(s.ufl_shape, 0.7)) for s in unknown}
     values |= {one.u: state[place] for place, one in enumerate(everything)}
     rows = [one.coefficients.flux for one in coupled]
     rows += [ufl.as_vector([one.coefficients.source] * grid.dim) for one in closures]

@@ -63,6 +63,14 @@ class Located(NamedTuple):
     own: np.ndarray
     is_inside: np.ndarray
 
+    def at_all(self, values: np.ndarray) -> np.ndarray:
+        """From (paths, this rank's points, entries) to all points, with NaN outside the mesh. Collective."""
+        if len(self.own) == len(self.is_inside) and self.patch.grid.comm.size == 1:
+            return values
+        whole = np.zeros((len(values), len(self.is_inside), values.shape[2]))
+        whole[:, self.own], whole[:, ~self.is_inside] = values, np.nan
+        return self.patch.grid.reduce(whole)
+
 
 def cells_of(grid: Grid) -> WholeSpace:
     """Collective."""

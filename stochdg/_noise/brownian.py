@@ -39,6 +39,12 @@ class Modes(NamedTuple):
         return np.arange(self.total) if self.own is None else self.own
 
 
+def own_numbers(modes: Sequence[Modes]) -> np.ndarray:
+    """Those that this rank draws, among the modes of all terms."""
+    firsts = itertools.accumulate((some.total for some in modes), initial=0)
+    return np.concatenate([first + some.numbers for some, first in zip(modes, firsts, strict=False)])
+
+
 def make_streams(label: str, modes: Modes, paths: np.ndarray) -> np.ndarray:
     """One independent stream for each (mode, path) of the random object called `label`."""
     key = np.frombuffer(hashlib.sha256(label.encode()).digest(), dtype="<u8").astype(np.uint64)
@@ -272,8 +278,7 @@ class GivenBlock(BrownianBlock):
     """Brownian motions summed from the user's increments, an array (paths, steps, modes)."""
 
     def __init__(self, increments: np.ndarray, modes: Sequence[Modes], paths: np.ndarray, times: np.ndarray) -> None:
-        firsts = itertools.accumulate((some.total for some in modes), initial=0)
-        own = np.concatenate([first + some.numbers for some, first in zip(modes, firsts, strict=False)])
+        own = own_numbers(modes)
         self._times, self._values = times, np.zeros((len(times), len(own), len(paths)))
         np.cumsum(increments[paths[:, None], :, own].T, axis=0, out=self._values[1:])
 
@@ -311,6 +316,32 @@ class MappedBlock(BrownianBlock):
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
         return self._mapped(self._source.areas(first, last))
+
+
+class ContinuedBlock(BrownianBlock):
+    """Another block's increments, added to a given start. `values` are those of the last `increments`."""
+
+    def __init__(self, source: BrownianBlock, start: np.ndarray, times: np.ndarray) -> None:
+        self._source, self._start, self._times = source, start, times
+        self._first, self._values = 0, start[None]
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return self._values[first - self._first : last + 1 - self._first]
+
+    def increments(self, first: int, last: int) -> np.ndarray:
+        if first == last:
+            return self._values[:0]
+        if (increments := self._source.increments(first, last)) is None:
+            increments = np.diff(self._source.values(first, last), axis=0)
+        self._first, self._values = first, np.concatenate([self.values(first, first), increments]).cumsum(axis=0)
+        return increments
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        offset, sizes = self._start - self._source.values(0, 0)[0], np.diff(self._times[first : last + 1])
+        return self._source.integrals(first, last) + offset * sizes[:, None, None]
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        return self._source.areas(first, last)
 
 
 def _trapezoids(values: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ class PostMortem:
             return f"the solution became NaN. Likely cause: {undefined}"
         if len(self._ldg.components) > 1:
             names = ", ".join(dict.fromkeys(repr(one.unknown.name) for one in self._lost))
-            concerns = "; ".join(self._problem.examination.concerns(step, max(self._problem.end_time, time)).values())
+            concerns = "; ".join(self._problem.concerns(step, max(self._problem.end_time, time)).values())
             return f"{_BLEW_UP}{f' in {names}' if names else ''}{f'. Likely cause: {concerns}' if concerns else ''}"
         cause = self._why_grown(step, time)
         if cause is None and has_grown and self._is_linear and time > 3 * step:
@@ -191,8 +191,8 @@ class PostMortem:
 
     def _why_grown(self, step: float, time: float) -> str | None:
         ldg, problem, one = self._ldg, self._problem, self._first_component
-        source, limits = one.coefficients.source, problem.examination.step_limits
-        concerns = problem.examination.concerns(step, max(problem.end_time, time))
+        source, limits = one.coefficients.source, problem.examinations[0].step_limits
+        concerns = problem.concerns(step, max(problem.end_time, time))
         # Nothing but the waves' own growth can have taken a linear equation this far.
         is_mild = isinstance(limits, StepLimits) and "convection" in concerns and limits.log_growth(step, time) < 20
         if self._is_linear and is_mild:

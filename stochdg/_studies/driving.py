@@ -109,11 +109,18 @@ class BrownianFeed:
     """Hands out the time levels after `step` in order, holding only a few at a time.
 
     `size` is the most values that any rank of the mesh has for a level, so that all hold the same levels.
-    It holds at `most` so many.
+    It holds at `most` so many. `integral` is that of the Brownian motions at level 0.
     """
 
     def __init__(
-        self, block: BrownianBlock, step: int, steps: int, needed: Collection[str], size: int, most: int
+        self,
+        block: BrownianBlock,
+        step: int,
+        steps: int,
+        needed: Collection[str],
+        size: int,
+        most: int,
+        integral: Any = 0.0,
     ) -> None:
         self._block, self._steps, self._needs_integral = block, steps, "integral" in needed
         origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
@@ -121,7 +128,7 @@ class BrownianFeed:
         # The tree is walked from its root for each run of steps, and direct increments come in twos.
         least = 1 if size >= 2**21 else 2 if is_direct else int(np.clip(2**21 // size, 4, 16))
         self._length = int(np.clip(_VALUES_AT_A_TIME // size // 2 * 2, least, most))
-        self._values, self._integrals = origin[None], np.zeros_like(origin)[None]
+        self._values, self._integrals = origin[None], np.zeros_like(origin)[None] + integral
         self._areas: np.ndarray | None = None
         self._increments: np.ndarray | None = None
         self._first = self._last = self._step = 0 if self._needs_integral else step

@@ -22,8 +22,8 @@ from .step_limits import StepLimits, SystemStepLimits
 class Examination:
     """The fields must hold their values at t = 0 in Firedrake. Collective to make."""
 
-    def __init__(self, ldg: LDG, method: Method) -> None:
-        self._method, self._end_time = method, ldg.resolution.end_time
+    def __init__(self, ldg: LDG, method: Method, *, warns: bool) -> None:
+        self._method = method
         probes = [Probe(ldg, one) for one in ldg.evolving]
         diagnostics = {probe.component: Diagnostics(probe) for probe in probes}
         self._definite = {one: found for one, found in diagnostics.items() if _is_definite(one)}
@@ -50,7 +50,8 @@ class Examination:
         self.with_root_at_a_bound = [
             one for one, found in diagnostics.items() if self._has_root_at_a_bound(ldg, one, found)
         ]
-        self._warn(ldg, diagnostics)
+        if warns:
+            self._warn(ldg, diagnostics)
 
     def _has_root_at_a_bound(self, ldg: LDG, component: Component, diagnostics: Diagnostics) -> bool:
         """In a term that gets no step of its own."""
@@ -91,9 +92,9 @@ class Examination:
             if depends_on(one.own_diffusion, changed):
                 diagnostics.require_positive_semidefinite()
 
-    def concerns(self, step: float, duration: float | None = None) -> dict[str, str]:
+    def concerns(self, step: float, duration: float) -> dict[str, str]:
         """Why a run with steps up to this size may be unstable, by the term at fault."""
-        duration, found, limits = self._end_time if duration is None else duration, {}, self.step_limits
+        found, limits = {}, self.step_limits
         is_sound = isinstance(limits, StepLimits) or not (self._is_ill_posed or self._is_too_rough)
         for term, limit in limits.exceeded(step, duration).items() if is_sound else ():
             how = "explicit" if term in self._method.scheme.explicit_terms else "implicit"

@@ -16,6 +16,7 @@ from .._compiler.inputs import current_values, is_constant, symbols_in
 from .._compiler.lookup import Entries
 from .._compiler.numeric import Sampler
 from .._equation.system import Lone
+from .._ldg.symbols import Channel, Symbols
 from .._mesh import internals
 from .._mesh.quadrature import cell_rule
 from .._noise import brownian
@@ -71,6 +72,10 @@ def equation_mark(problem: Problem) -> Mark:
     return mark_of(problem, parts)
 
 
+def parameters_mark(problem: Problem, paths: slice) -> Mark:
+    return digest(*(parameter.values[paths] for parameter in problem.ldg.symbols.parameters.symbols)), []
+
+
 def mesh_mark(problem: Problem) -> Mark:
     grid = problem.grid
     return digest(grid.cell.name, grid.total, grid.is_closed), _summary(problem, problem.ldg.symbols.x)
@@ -89,7 +94,11 @@ def mark_of(problem: Problem, parts: list[Any]) -> Mark:
     labels |= {symbol: f"integral {place}" for place, symbol in enumerate(reductions)}
     parts = [*parts, *(symbols.reductions[symbol] for symbol in reductions)]
     parts += [f"{labels[symbol]} at {symbols.points[symbol]}" for symbol in reductions if symbol in symbols.points]
-    channels = [(f"{kind} {c.rows}", c.symbol, c.expansion) for kind, some in symbols.channels.items() for c in some]
+    channels = [
+        (f"{kind} {_all_rows(symbols, c)}", c.symbol, c.expansion)
+        for kind, some in symbols.channels.items()
+        for c in some
+    ]
     channels += [(draw.label, draw.symbol, draw.expansion) for draw in symbols.draws]
     numbers = []
     held = symbols_in(*(part for part in parts if not isinstance(part, str | None)))
@@ -101,11 +110,18 @@ def mark_of(problem: Problem, parts: list[Any]) -> Mark:
             probe = brownian.sample(brownian.make_streams("probe", expansion.on_rank, np.zeros(1)), np.ones(1))[0]
             internals.assign(symbol, expansion.values(probe))
             numbers += _summary(problem, symbol)
+    labels |= {symbol: f"parameter {place}" for place, symbol in enumerate(symbols.parameters.symbols.values())}
     labels |= {old: f"explicit {labels[symbol]}" for symbol, old in symbols.old.items()}
     for ordinal, symbol in enumerate(symbol for symbol in held if symbol not in labels):
         labels[symbol] = f"input {ordinal}"
         numbers += current_values(symbol).ravel().tolist() if is_constant(symbol) else _summary(problem, symbol)
     return digest(*(_structure(part, labels) for part in parts)), numbers
+
+
+def _all_rows(symbols: Symbols, channel: Channel) -> slice:
+    """Among all modes. Its own `rows` count only those that this rank draws."""
+    first = sum(some.total for some in symbols.modes[: channel.term])
+    return slice(first, first + symbols.modes[channel.term].total)
 
 
 def mark_by_name(problem: Problem, named: Mapping[str, Any]) -> Mark:

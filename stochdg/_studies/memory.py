@@ -50,14 +50,15 @@ def require_memory(
     columns: int,
     snapshots: int,
     holds_back: bool = False,
+    holds_all: bool = False,
     derived: int = 0,
     samples: int = 0,
     points: int = 0,
 ) -> None:
     """`columns` counts the numbers that are recorded for each path, and `samples` those that it leaves in memory.
 
-    With `holds_back`, the paths under way keep their own snapshots. A snapshot has so many `derived` fields.
-    Collective.
+    With `holds_back`, the paths under way keep their own snapshots, and with `holds_all`, all paths their fields.
+    A snapshot has so many `derived` fields. Collective.
     """
     parts = {"the time levels": 16.0 * sum(count for count in steps if arguments.is_number(count))}
     parts["the paths' records"] = 8.0 * paths * (columns + 1)
@@ -75,6 +76,7 @@ def require_memory(
         per_dof = sum(_bytes_per_dof(field, method, dim, each) for field in system.fields.values())
         local = (cells * _PER_LOCAL_CELL + dofs * per_dof) / layout.within.size
         parts["the mesh and its operators"] += cells * _PER_CELL_OF_A_FILE * isinstance(domain, MeshFile) + local
+        parts["the paths' fields"] = 16.0 * dofs / layout.within.size * len(system.fields) * each * holds_all
         parts["the snapshots"] = (
             8.0
             * dofs
@@ -90,6 +92,7 @@ def require_memory(
             "the time levels": "Use fewer steps.",
             "the paths' records": "Use fewer paths, observables or saved times.",
             "the samples": "Give an output folder, to which they stream; or use fewer paths, saved times or points.",
+            "the paths' fields": "Use fewer paths, or more machines.",
             "the points of sample_at": "Use fewer.",
             "the snapshots": "Save at fewer times, pass snapshots=False, or split the mesh over more machines.",
         }.get(

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from .._base import arguments
 from .._base.errors import Failure, PathError
+from .._ldg.parameters import FIRST_STAND_IN
 from . import driver
 from .driving import Driving
 from .layout import Layout
@@ -20,8 +21,8 @@ from .simulation import Level, Simulation, on_best_engine
 from .task import Task
 from .timeline import Timeline
 
-# The pilot's paths are the same for every seed, and no run reaches them.
-_FIRST_PATH, _PATHS, _LEAST_PATHS, _MOST_VALUES = 2**60, 64, 8, 2**24
+# The pilot's paths are the same for every seed.
+_PATHS, _LEAST_PATHS, _MOST_VALUES = 64, 8, 2**24
 # Each run is compared with one of four times the steps, whose own error hides about this factor of the difference.
 _REFINEMENT, _HIDDEN = 4, 1.15
 # The share of the tolerance to aim at, since the pilot's paths are few; and how far the likely orders may differ there.
@@ -39,7 +40,7 @@ class _Run(NamedTuple):
 class _Ends(Task):
     def __init__(self, simulation: Simulation, timeline: Timeline) -> None:
         self.levels, self.stops = [Level(simulation, timeline, Driving(0))], np.array([[timeline.steps]])
-        self.columns, self.first_path = {"values": simulation.problem.extent.own_dofs}, _FIRST_PATH
+        self.columns, self.first_path = {"values": simulation.problem.extent.own_dofs}, FIRST_STAND_IN
 
     def record(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
         progress.tables["values"][paths] = self.levels[0].simulation.values()[:, : len(paths)].T
@@ -50,7 +51,7 @@ class _Pilot:
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._layout, ldg = problem, layout, problem.ldg
-        is_random = problem.modes or ldg.symbols.draws
+        is_random = problem.modes or ldg.symbols.draws or ldg.symbols.parameters
         self._paths = int(np.clip(_MOST_VALUES // problem.dofs, _LEAST_PATHS, _PATHS)) if is_random else 1
         square = ldg.integration.finished(sum(one.u**2 for one in ldg.evolving) / ldg.integration.volume * ldg.dx)
         with layout.shared_errors():
@@ -83,7 +84,7 @@ class _Pilot:
 def steps_for(problem: Problem, layout: Layout, tolerance: float) -> int:
     """For the root mean square of the volume-normalised L2 error at the problem's end time. Collective."""
     pilot, aim = _Pilot(problem, layout), _AIM * tolerance
-    limits = [limit for limit in problem.examination.step_limits.over(problem.end_time).values() if limit > 0]
+    limits = [limit for limit in problem.step_limits().values() if limit > 0]
     fewest = _within_reach(problem.end_time / min(limits, default=math.inf), tolerance)
     finer, errors = pilot.run(layout.world.bcast(fewest)), dict[int, float]()
     while True:

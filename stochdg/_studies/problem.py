@@ -41,29 +41,44 @@ def deep_expressions_refused() -> Iterator[None]:
 
 
 class Problem:
-    """`end_time` says how far in time the coefficients are examined.
+    """`end_time` says how far in time the coefficients are examined, and `paths` for which of the Parameters' values.
+    A run that chooses its steps `examines_all`, so that one path gets the steps of the ensemble.
 
     `dofs` counts all components, on all ranks.
     """
 
     @deep_expressions_refused()
-    def __init__(self, system: System, mesh: Any, method: Method, end_time: float) -> None:
+    def __init__(
+        self,
+        system: System,
+        mesh: Any,
+        method: Method,
+        end_time: float,
+        paths: range | None = None,
+        *,
+        examines_all: bool = False,
+    ) -> None:
         self.system, self.method, self.end_time, self.grid = system, method, end_time, grid_of(mesh)
         self.ldg = ldg = LDG(system, self.grid, method.space, end_time, method.scheme.treatment)
+        parameters, parameters.paths = ldg.symbols.parameters, paths
+        parameters.require_fitting()
+        # The paths on whose start the problem is examined.
+        self.telling_paths = parameters.telling(None if examines_all else paths) if parameters else [0]
         self.extent = Extent(len(ldg.components), self.grid.share, self.grid.basis(ldg.space).size)
         self.dofs = self.extent.dofs
         initials, draws = [one.coefficients.initial for one in ldg.components], [d.symbol for d in ldg.symbols.draws]
+        draws += parameters.symbols.values()
         self._initial_reductions = ldg.reductions_in(*initials)
         changing = [*ldg.symbols.solution, *ldg.symbols.history(), ldg.symbols.t]
         operands = [one.operand for one in self._initial_reductions.values()]
         if any(depends_on(operand, changing) for operand in operands):
             raise ValueError(
-                "s.integral in an initial value may depend on s.x and on random fields only. "
+                "s.integral in an initial value may depend on s.x, random fields and Parameters only. "
                 "The same goes for s.at, s.max and s.min."
             )
         self._initial = [InitialValue(initial, ldg.integration, ldg.resolution) for initial in initials]
         self._is_initial_random = any(depends_on(part, draws) for part in [*initials, *operands])
-        self._fixed_initial = self._draw_initial(0, 0)
+        self._fixed_initial = self._draw_initial(0, self.telling_paths[0])
         for one, values in zip(ldg.components, self._fixed_initial, strict=True):
             if not self._is_initial_random and self.grid.comm.allreduce(not (abs(values) < BLOW_UP).all()):
                 raise ValueError(
@@ -72,9 +87,10 @@ class Problem:
                 )
         self._bound_the_noise()
         self._has_moved_mass: set[Component] = set()
-        self._examination: Examination | None = None
-        if not ldg.constraints:
-            self.examine(list(self._fixed_initial))
+        self.examinations: list[Examination] = []
+        for path in () if ldg.constraints else self.telling_paths:
+            is_known = path == self.telling_paths[0]
+            self.examine(path, list(self._fixed_initial if is_known else self._draw_initial(0, path)))
         self.orders = method.scheme.orders(ldg)
 
     def _bound_the_noise(self) -> None:
@@ -92,23 +108,41 @@ class Problem:
                 if terms and isinstance(limiter, BoundsLimiter):
                     ldg.bounded[one] = BoundedNoise(one, terms, limiter)
 
-    @property
-    def is_examined(self) -> bool:
-        """With constraints, that must wait until an engine has solved them."""
-        return self._examination is not None
-
-    @property
-    def examination(self) -> Examination:
-        assert self._examination is not None
-        return self._examination
-
-    def examine(self, start: Sequence[np.ndarray]) -> None:
-        """`start` has each component's values at the local nodes."""
+    def examine(self, path: int, start: Sequence[np.ndarray]) -> None:
+        """`start` has each component's values at the local nodes. Constraints need an engine for that."""
         ldg = self.ldg
         for one, values in zip(ldg.components, start, strict=True):
             internals.assign(one.u, values)
-        ldg.sample_reductions(ldg.reductions_in(*ldg.symbols.reductions))
-        self._examination = Examination(ldg, self.method)
+        with self.naming(path):
+            ldg.sample_reductions(ldg.reductions_in(*ldg.symbols.reductions))
+            self.examinations.append(Examination(ldg, self.method, warns=not self.examinations))
+
+    @contextlib.contextmanager
+    def naming(self, path: int) -> Iterator[None]:
+        """With the path's Parameters in Firedrake, and in any complaint."""
+        values = [f"{float(parameter.values[path]):g}" for parameter in self.ldg.symbols.parameters.symbols]
+        self.ldg.symbols.parameters.assign(path)
+        try:
+            yield
+        except ValueError as error:
+            if not values:
+                raise
+            raise ValueError(f"on path {path}, where the Parameters are {', '.join(values)}: {error}") from None
+
+    def concerns(self, step: float, duration: float | None = None) -> dict[str, str]:
+        """By term, from the telling path on which that needs the shortest step."""
+        found: dict[str, tuple[float, str]] = {}
+        duration = self.end_time if duration is None else duration
+        for one in self.examinations:
+            for term, concern in one.concerns(step, duration).items():
+                limit = one.step_limits.exceeded(step, duration).get(term, step) if len(self.examinations) > 1 else step
+                found[term] = min(found.get(term, (limit, concern)), (limit, concern))
+        return {term: concern for term, (_, concern) in found.items()}
+
+    def step_limits(self) -> dict[str, float]:
+        """By term, up to the end time."""
+        limits = [one.step_limits.over(self.end_time) for one in self.examinations]
+        return {term: min(some.get(term, np.inf) for some in limits) for some in limits for term in some}
 
     @property
     def modes(self) -> int:
@@ -171,6 +205,7 @@ class Problem:
     def _draw_initial(self, seed: int, path: int) -> np.ndarray:
         for draw in self.ldg.symbols.draws:
             internals.assign(draw.symbol, draw.values(seed, np.array([path])))
+        self.ldg.symbols.parameters.assign(path)
         self.ldg.sample_reductions(self._initial_reductions)
         return np.array([initial.values() for initial in self._initial])
 
@@ -201,7 +236,7 @@ class Problem:
                 self._warn_of_made_up_mass(one)
 
     def _warn_of_made_up_mass(self, component: Component) -> None:
-        if self.is_examined and component in self.examination.with_root_at_a_bound:
+        if any(component in one.with_root_at_a_bound for one in self.examinations):
             warn(
                 f"{component.title('BoundsLimiter')} is making up mass: near a bound, a noise with a root of u "
                 "takes more than a cell holds, and refilling such cells from their neighbours drives fronts too fast. "
@@ -215,6 +250,6 @@ def warn_of_instability(problems: Sequence[Problem], steps: Sequence[float]) -> 
     """Once for each kind of concern, at the finest level that has it."""
     latest = {}
     for problem, step in zip(problems, steps, strict=True):
-        latest.update(problem.examination.concerns(step))
+        latest.update(problem.concerns(step))
     for concern in latest.values():
         warn(concern, StabilityWarning)

@@ -58,7 +58,7 @@ def named(keyword: str, given: Any) -> Mapping[str, Any]:
 
 
 @deep_expressions_refused()
-def _value(ldg: LDG, title: str, function: Any) -> Any:
+def value_of(ldg: LDG, title: str, function: Any) -> Any:
     return called(title, checked_function(title, function, "s"), ldg.symbols.state)
 
 
@@ -75,7 +75,7 @@ def _of_the_path(ldg: LDG, title: str, value: Any, demand: str) -> Expression:
 
 def observable(ldg: LDG, title: str, function: Any) -> Form | Expression:
     """A finished form, or a scalar that does not vary in space."""
-    value = _value(ldg, title, function)
+    value = value_of(ldg, title, function)
     if not is_ufl(value):
         return ldg.functional(title, value)
     return _of_the_path(ldg, title, value, "must return a UFL form such as s.u**2 * dx, or one number for the path")
@@ -86,13 +86,14 @@ def observables(ldg: LDG, given: Any) -> dict[str, Form | Expression]:
     return {name: observable(ldg, f"the observable {name!r}", function) for name, function in functions.items()}
 
 
-def expressions(ldg: LDG, keyword: str, given: Any) -> dict[str, Expression]:
+def expression(ldg: LDG, title: str, value: Any) -> Expression:
     """Of any shape. A condition counts as 1 where it holds, and as 0 elsewhere."""
-    found = {}
-    for name, function in named(keyword, given).items():
-        value = _value(ldg, title := f"{keyword}[{name!r}]", function)
-        found[name] = ldg.pointwise(title, ufl.conditional(value, 1, 0) if _is_condition(value) else value)
-    return found
+    return ldg.pointwise(title, ufl.conditional(value, 1, 0) if _is_condition(value) else value)
+
+
+def expressions(ldg: LDG, keyword: str, given: Any) -> dict[str, Expression]:
+    titled = {name: (f"{keyword}[{name!r}]", function) for name, function in named(keyword, given).items()}
+    return {name: expression(ldg, title, value_of(ldg, title, function)) for name, (title, function) in titled.items()}
 
 
 def fields(ldg: LDG, given: Any) -> dict[str, Expression]:
@@ -107,7 +108,7 @@ def fields(ldg: LDG, given: Any) -> dict[str, Expression]:
 
 def condition(ldg: LDG, function: Any) -> Expression:
     """1 on a path where it holds, and 0 on the others."""
-    value = _value(ldg, "stop_when", function)
+    value = value_of(ldg, "stop_when", function)
     if not _is_condition(value):
         raise TypeError(f"stop_when must return a condition such as s.max(s.u) > 1, not {type(value).__name__}")
     return _of_the_path(ldg, "stop_when", ufl.conditional(value, 1, 0), "must compare numbers of the whole path")

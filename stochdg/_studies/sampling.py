@@ -71,11 +71,7 @@ class Sampling(Task):
             if not np.isfinite(values[is_sound]).all():
                 warn(f"samples[{name!r}] is NaN or infinite on paths that did not fail", RuntimeWarning)
                 self._spoilt.add(name)
-        if len(points.own) < len(points.is_inside) or simulation.problem.grid.comm.size > 1:
-            whole = np.zeros((len(values), len(points.is_inside), values.shape[2]))
-            whole[:, points.own], whole[:, ~points.is_inside] = values, np.nan
-            values = simulation.problem.grid.reduce(whole)
-        return values.reshape(len(values), -1)
+        return points.at_all(values).reshape(len(values), -1)
 
     def _snapshot(self) -> np.ndarray:
         values = self._simulation.values()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -39,8 +40,13 @@ _GUESS = ". A nonlinear sd.Constraint may need a first guess, initial=..."
 
 
 @deep_expressions_refused()
-def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[list[Simulation]], R]) -> R:
-    """Build something on simulations of one width, which will each run about this many paths."""
+def on_best_engine(
+    problems: Sequence[Problem], paths: int, build: Callable[[list[Simulation]], R], *, takes_turns: bool = False
+) -> R:
+    """Build something on simulations of one width, which will each run about this many paths.
+
+    If it `takes_turns`, each block runs for a few steps at a time.
+    """
     method = problems[0].method
     if method.engine != "reference":
         largest = max(problems, key=lambda problem: problem.dofs)
@@ -55,7 +61,11 @@ def on_best_engine(problems: Sequence[Problem], paths: int, build: Callable[[lis
         # The ranks of a split mesh deal out the groups for a factorisation, so each should get some.
         ranks = grid.comm.size if not is_fourier and can_factorise(largest.dofs, grid) else 1
         rows = largest.dofs * ranks // grid.comm.size
-        block = Block.sized_for(paths, rows, may_factorise=not is_fourier, shares_work=is_renewed, ranks=ranks)
+        shares_work = is_renewed or takes_turns
+        block = Block.sized_for(paths, rows, may_factorise=not is_fourier, shares_work=shares_work, ranks=ranks)
+        if takes_turns and any(map(is_lasting, in_matrix)):
+            # Otherwise each turn would begin with new factors.
+            block = Block.holding(paths)
         try:
             engines = [BatchedEngine(p.grid, p.ldg.symbols.varying, method.solver_parameters, block) for p in problems]
             return build(list(map(Simulation, problems, engines)))
@@ -78,7 +88,7 @@ class Simulation:
     def __init__(self, problem: Problem, engine: Engine) -> None:
         self.problem, self.engine, self.ldg = problem, engine, problem.ldg
         ldg, self._symbols = problem.ldg, problem.ldg.symbols
-        solvers = ImplicitSolvers(ldg, engine)
+        self._solvers = solvers = ImplicitSolvers(ldg, engine)
         self._limiters = native.InTurn(*(engine.modifier(one.u, limit) for one, limit in problem.limiters))
         self._clock, self._upkeep = Clock(ldg, engine), Upkeep(ldg, engine, solvers)
         tools = Tools(solvers, self._upkeep, self._clock, self._limit if problem.method.limiters else None)
@@ -86,6 +96,8 @@ class Simulation:
         self._detectors = [engine.blow_up_detector(one.u) for one in ldg.components]
         self._post_mortem = PostMortem(problem, engine)
         self._draw: dict[Any, Callable[[np.ndarray], None]] = {}
+        # What each lasting symbol was last given.
+        self._written: dict[Any, Any] = {}
         self._nodes = problem.grid.nodes(ldg.space)
         self._in_canonical_order = self._nodes[problem.grid.position.argsort()].ravel()
         self.failures: list[Failure] = []
@@ -99,11 +111,12 @@ class Simulation:
         self.before_step: list[Callable[[], Any]] = []
         # These follow the start too.
         self.after_step = native.InTurn()
-        if not problem.is_examined:
+        for path in () if problem.examinations else problem.telling_paths:
             zeros = np.zeros((problem.drawn_modes, engine.width))
-            self._begin(np.zeros(engine.width, dtype=int), 0, 0, 0.0, Moment(zeros, zeros), None)
+            self._begin(np.full(engine.width, path), 0, 0, 0.0, Moment(zeros, zeros), None)
             self._upkeep.settle()
-            problem.examine([np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components])
+            start = [np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components]
+            problem.examine(path, start)
 
     def measurement(self, observable: Form | Expression) -> Callable[[], np.ndarray]:
         """The call gives each path's value of a functional, or of a scalar that does not vary in space."""
@@ -146,10 +159,7 @@ class Simulation:
         self, paths: np.ndarray, seed: int, step: int, time: float, moment: Moment | None, values: np.ndarray | None
     ) -> None:
         """Begin at the initial value, or from canonical values. `paths` fills the block's width."""
-        # What repeats a step serves other paths too, unless it was made for their random fields.
-        kept = (None, 0) if self._symbols.draws or self._loop is None else (self._loop, self._alike)
         self._begin(paths, seed, step, time, moment, values)
-        self._loop, self._alike = kept
         if values is None:
             self._note_failures({}, 0.0, "its initial value is not finite")
             self._limit()
@@ -161,17 +171,50 @@ class Simulation:
     def _begin(
         self, paths: np.ndarray, seed: int, step: int, time: float, moment: Moment | None, values: np.ndarray | None
     ) -> None:
+        self.load(paths, paths, seed, time, moment, self.problem.initial_values(seed, paths) if values is None else ())
+        self.step = step
+        if values is not None:
+            self.assign(values)
+
+    def load(
+        self, paths: np.ndarray, origins: np.ndarray, seed: int, time: float, moment: Moment | None, fields: Any
+    ) -> None:
+        """Each component's (local nodes, paths), with the random fields of the `origins`. Forgets all failures."""
         self._paths = paths
-        initial = self.problem.initial_values(seed, paths) if values is None else None
         for draw in self._symbols.draws:
             if draw not in self._draw:
                 self._draw[draw] = self.engine.mapper(draw.symbol, draw.expansion.maps)
-            self._draw[draw](draw.numbers(seed, paths))
-        self.resume(step, time, moment)
-        if values is not None:
-            self.assign(values)
-        for one, columns in zip(self.ldg.components, () if initial is None else initial, strict=False):
+            if self._is_news(draw.symbol, (seed, origins.tobytes())):
+                self._draw[draw](draw.numbers(seed, origins))
+        for symbol, own in self._symbols.parameters.of(paths).items():
+            if self._is_news(symbol, own.tobytes()):
+                self.engine.write(symbol, own[None])
+        self.step, self.failures, self.alive = 0, [], np.ones(self.engine.width, dtype=bool)
+        self.endings.fill(np.inf)
+        self._clock.reset(time, moment)
+        for one, columns in zip(self.ldg.components, fields, strict=False):
             self.engine.write(one.u, columns)
+
+    def _is_news(self, symbol: Any, mark: Any) -> bool:
+        """Writing a material costs a factorisation, and only a step in Python makes that."""
+        if self._written.get(symbol) == mark:
+            return False
+        if self.engine.name == "batched":
+            self._written[symbol] = mark
+        if symbol in self._materials:
+            self._loop, self._alike = None, 0
+        return True
+
+    @functools.cached_property
+    def _materials(self) -> set[Any]:
+        """The symbols of the implicit terms."""
+        held = [symbol for terms in self._solvers.stages.terms.values() for symbol in terms.symbols]
+        return {*held, *symbols_in(*(one.stiffness for one in self.ldg.components))}
+
+    def refresh(self, changed: list[Any]) -> None:
+        """After the user has given these Functions or Constants new values."""
+        self.engine.refresh(changed)
+        self._loop, self._alike = None, 0
 
     def assign(self, values: np.ndarray) -> None:
         """The fields, from canonical values (dofs, paths)."""
@@ -184,13 +227,6 @@ class Simulation:
         """Make the constraints hold for the present fields."""
         if self.ldg.constraints:
             self._note_failures(self._upkeep.settle(), 0.0, "a constraint has no finite solution")
-
-    def resume(self, step: int, time: float, moment: Moment | None) -> None:
-        """Set the clock, and forget all failures."""
-        self.step, self.failures, self.alive = step, [], np.ones(self.engine.width, dtype=bool)
-        self.endings.fill(np.inf)
-        self._clock.reset(time, moment)
-        self._loop, self._alike = None, 0
 
     @property
     def last_size(self) -> float:
@@ -314,7 +350,7 @@ class Level:
 
     def __init__(self, simulation: Simulation, timeline: Timeline, driving: Driving) -> None:
         self.simulation, self.timeline, self._driving = simulation, timeline, driving
-        self._feed: BrownianFeed | None = None
+        self.feed: BrownianFeed | None = None
         # The most steps for which noise is made at a time.
         self.steps_ahead = 512
 
@@ -324,21 +360,21 @@ class Level:
             uses_areas = self.simulation.problem.method.scheme.uses_areas
             block = self._driving.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
             modes = self.simulation.problem.grid.comm.allreduce(self._driving.drawn(symbols.modes), op=MPI.MAX)
-            self._feed = BrownianFeed(
+            self.feed = BrownianFeed(
                 block, step, timeline.steps, symbols.channels, modes * len(paths), self.steps_ahead
             )
-        moment = self._feed.now if self._feed else None
+        moment = self.feed.now if self.feed else None
         self.simulation.start(paths, self._driving.seed, step, timeline.times[step], moment, values)
 
     def advance(self) -> None:
         step, timeline = self.simulation.step, self.timeline
         self.simulation.advance(
-            timeline.sizes[step], timeline.times[step + 1], self._feed.advance() if self._feed else None
+            timeline.sizes[step], timeline.times[step + 1], self.feed.advance() if self.feed else None
         )
 
     def repeat(self, target: int) -> bool:
         """Some steps towards this one, without Python. Says whether there were any."""
-        simulation, feed, sizes = self.simulation, self._feed, self.timeline.sizes
+        simulation, feed, sizes = self.simulation, self.feed, self.timeline.sizes
         values = simulation.problem.dofs * simulation.engine.width
         step, most = simulation.step, _VALUES_IN_A_RUN * simulation.problem.grid.comm.size // values
         count = min(target - step, most)

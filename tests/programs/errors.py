@@ -37,6 +37,17 @@ if sys.argv[1] == "everywhere":
         "cannot use": lambda: sd.solve(sd.Equation(0), BOX, T=1, steps=1, output=__file__),
         "only rank 1": lambda: sd.ensemble(sd.Equation(lambda s: on_rank_one(0)), BOX, T=1, steps=1, paths=4),
     }
+    nu = sd.Parameter([1, 1, 1, 1])
+    stepper = sd.Stepper(sd.Equation(0, nu), BOX, paths=4)
+    refusals |= {
+        "parents differs": lambda: stepper.resample([WORLD.rank] * 4),
+        "values differs": lambda: setattr(stepper, "values", WORLD.rank),
+        "steps differs": lambda: stepper.advance(0.1, steps=1 + WORLD.rank),
+        "rank 1 has": lambda: stepper.measure(lambda s: on_rank_one(s.t)),
+        "cannot write": lambda: stepper.save(f"{__file__}/state.h5"),
+        "on path 3": lambda: (setattr(nu, "values", [1, 1, 1, -1]), stepper.advance(0.1)),
+        "Parameter differs": lambda: (setattr(nu, "values", [WORLD.rank] * 4), stepper.advance(0.1)),
+    }
     for message, call in refusals.items():
         with pytest.raises(Exception, match=message):
             call()

@@ -211,6 +211,42 @@ def questions():
     return [*found, *(nodal(levels["v"], quantity) for quantity in ("mean", "variance", "standard_error"))]
 
 
+def steering():
+    """The state is restored on other layouts too."""
+    rock, nu = sd.RandomField(per_path=True), sd.Parameter(np.linspace(0.5, 1, 7))
+    u = sd.Equation(
+        initial=lambda s: sin(s.x[0]),
+        diffusion=lambda s: nu(s) * exp(rock(s)),
+        source=lambda s: s.p + s.W_integral[1],
+        noise=[sd.Noise(0.2, sd.WhiteNoise()), 0.3],
+    )
+    system = sd.System({"u": u, "p": sd.Constraint(source=lambda s: s.p - s.u**3)})
+
+    def new(ranks):
+        return sd.Stepper(system, sd.PeriodicBox((4, 3), simplex=True), paths=7, seed=3, ranks_per_path=ranks)
+
+    stepper = new(LAYOUT["ranks_per_path"])
+    stepper.advance(0.01, steps=5)
+    stepper.values[5] *= 1e19
+    stepper.advance(0.01, steps=2)
+    found = [np.array(stepper.failed), stepper.nodes]
+    stepper.resample([6, 6, 0, 3, 1, 5, 2])
+    stepper.save(f"{file}-stepper.h5")
+    for ranks in (LAYOUT["ranks_per_path"], 1 if LAYOUT["ranks_per_path"] > 1 else WORLD.size):
+        stepper.resample([1, 2, 3, 4, 6, 0, 0])
+        nu.values[2] = 2
+        stepper.advance(0.01, steps=2)
+        found += [stepper.values, nu.values, stepper.measure(ENERGY["energy"]), stepper.measure(lambda s: s.W, (2, 2))]
+        (stepper := new(ranks)).restore(f"{file}-stepper.h5")
+    np.testing.assert_allclose(found[2], found[6], atol=1e-9)
+    few = sd.Stepper(paper.burgers_1d(), sd.PeriodicBox(9), paths=1, **LAYOUT)
+    few.advance(0.01)
+    few.resample([0])
+    lone = sd.Stepper(paper.burgers_1d(), sd.PeriodicBox(9), **LAYOUT)
+    lone.values = few.values[0]
+    return [*found, canonical(lone.advance(0.01, steps=5)), lone.values]
+
+
 def reference():
     # One rank comes late, while the others are compiling.
     time.sleep(2 * (WORLD.rank == 1))

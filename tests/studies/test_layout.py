@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import PROGRAMS, run, slow
 
-WHOLE_PATHS = ["periodic", "failing", "studies", "reference", "schemes", "questions"]
+WHOLE_PATHS = ["periodic", "failing", "studies", "reference", "schemes", "questions", "steering"]
 SPLIT_MESH = [
     *WHOLE_PATHS,
     "deterministic",
@@ -19,13 +19,22 @@ SPLIT_MESH = [
 QUICK = {
     (2, 1): ["periodic", "failing", "studies", "schemes"],
     (3, 3): ["periodic", "solvers", "noises", "limited", "systems"],
-    (4, 2): ["periodic", "deterministic", "own_mesh", "rough_data", "one_rank_alone", "studies", "questions"],
+    (4, 2): [
+        "periodic",
+        "deterministic",
+        "own_mesh",
+        "rough_data",
+        "one_rank_alone",
+        "studies",
+        "questions",
+        "steering",
+    ],
 }
 ALL = {
     (2, 1): WHOLE_PATHS,
     (3, 1): ["periodic", "own_mesh", "reference"],
     (2, 2): ["periodic", "solvers", "unstructured", "reference", "systems"],
-    (3, 3): ["periodic", "unstructured", "noises", "limited", "systems", "schemes"],
+    (3, 3): ["periodic", "unstructured", "noises", "limited", "systems", "schemes", "steering"],
     (4, 4): ["unstructured", "solvers"],
     (4, 2): [case for case in SPLIT_MESH if case not in ("unstructured", "systems")],
 }

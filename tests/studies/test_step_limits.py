@@ -156,5 +156,5 @@ def test_the_papers_tables_are_warned_about_only_where_their_margin_is_negative(
         for cells, steps in catalogue.levels(rows):
             system = as_system(equation)
             method = Method.read(system, SpaceOptions(rows[0].degree))
-            problem = Problem(system, sd.PeriodicBox(cells, dim).mesh(), method, rows[0].T).examination
+            problem = Problem(system, sd.PeriodicBox(cells, dim).mesh(), method, rows[0].T)
             assert list(problem.concerns(rows[0].T / steps)) == ["parabolicity"] * (b >= 2.5)

@@ -46,6 +46,10 @@ _HINTS = {
     "Cannot take length of non-vector": _NOT_LOCAL,
     **dict.fromkeys([f"has no attribute {method!r}" for method in ("max", "min", "mean", "sum")], _NOT_LOCAL),
     **dict.fromkeys(["__floordiv__", "for %"], f"UFL has no // or %. For periodic data use ufl.sin, or: {USE_TABLE}"),
+    **dict.fromkeys(
+        ["'Parameter'", "Parameter(", "'RandomField'"],
+        "a Parameter or a RandomField needs the state: write nu(s), as in lambda s: nu(s) * s.u",
+    ),
     "Expecting scalar argument": "a scalar is needed. In 1D too, s.x and s.grad_u are vectors: write s.x[0]",
 }
 _REDUCTIONS = {"max", "amax", "min", "amin", "sum", "prod", "mean", "average", "median", "std", "var", "ptp", "norm"}

@@ -1,0 +1,46 @@
+"""A number for each path."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._base import arguments
+from .state import State
+
+
+class Parameter:
+    """One number for each path: in any coefficient or observable, `nu(s)` is `values[i]` on path i.
+
+    values: a list of numbers, which is copied. A run of several paths must have as many.
+
+    `nu.values` may be assigned or changed between runs and between a Stepper's steps, which compiles nothing.
+    `Stepper.resample` gives each path its parent's value, so two Steppers that resample need a Parameter each.
+    """
+
+    def __init__(self, values: Any) -> None:
+        self.values = values
+
+    @property
+    def values(self) -> np.ndarray:
+        """An array (paths,)."""
+        return self._values
+
+    @values.setter
+    def values(self, values: Any) -> None:
+        array = arguments.real_array("the values of a Parameter", values)
+        if array.ndim != 1 or not array.size:
+            raise ValueError(
+                f"a Parameter takes a list with one number for each path, not the shape {array.shape}. "
+                "For several numbers of a path, make several."
+            )
+        self._values = array.copy()
+
+    def __call__(self, state: State) -> Any:
+        if not isinstance(state, State):
+            raise TypeError(f"a Parameter takes the state, as in lambda s: nu(s) * s.u, not {type(state).__name__}")
+        return state._maker.parameter(self)
+
+    def __repr__(self) -> str:
+        return f"Parameter({len(self._values)} values from {self._values.min():g} to {self._values.max():g})"

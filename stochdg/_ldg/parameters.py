@@ -1,0 +1,71 @@
+"""The symbols behind the user's Parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base import arguments
+from .._base.kinds import Symbol
+from .._equation.parameter import Parameter
+
+# No run reaches the paths from here on. They stand for all paths of a run, as a pilot's do.
+FIRST_STAND_IN = 2**60
+_MOST_TELLING = 8
+
+
+class Parameters:
+    def __init__(self) -> None:
+        self.symbols: dict[Parameter, Symbol] = {}
+        # Those of the run, once they are known.
+        self.paths: range | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.symbols)
+
+    def require_fitting(self, further: Sequence[Parameter] = ()) -> None:
+        for parameter in [*self.symbols, *further]:
+            count, paths = len(arguments.real_array("the values of a Parameter", parameter.values)), self.paths
+            if paths and (count < paths.stop or (len(paths) > 1 and count > paths.stop)):
+                wanted = f"{len(paths)} paths" if len(paths) > 1 else f"path={paths.start}"
+                raise ValueError(f"a Parameter has one number for each of {count} paths, but the run has {wanted}")
+
+    def of(self, paths: np.ndarray) -> dict[Symbol, np.ndarray]:
+        return {symbol: _values(parameter, paths) for parameter, symbol in self.symbols.items()}
+
+    def assign(self, path: int) -> None:
+        """In Firedrake."""
+        for symbol, values in self.of(np.array([path])).items():
+            symbol.assign(values[0])
+
+    def telling(self, paths: range | None = None) -> list[int]:
+        """A few of these paths, or of all, on which some Parameter is at its least or greatest."""
+        first, last = (paths.start, paths.stop) if paths else (0, min(map(_count, self.symbols), default=1))
+        values = [parameter.values[first:last] for parameter in self.symbols]
+        found = [first + int(place) for some in values for place in (some.argmax(), some.argmin())]
+        return list(dict.fromkeys(found))[:_MOST_TELLING] or [first]
+
+    def at_extremes(self) -> Iterator[None]:
+        """Assign each telling path's in turn, and then the present values again."""
+        before = {symbol: symbol.values().copy() for symbol in self.symbols.values()}
+        try:
+            for path in self.telling():
+                self.assign(path)
+                yield
+        finally:
+            for symbol, values in before.items():
+                symbol.assign(values[0])
+
+
+def _count(parameter: Parameter) -> int:
+    return len(parameter.values)
+
+
+def _values(parameter: Parameter, paths: np.ndarray) -> Any:
+    if paths.max(initial=0) >= FIRST_STAND_IN:
+        paths = (
+            np.random.default_rng(0).permutation(_count(parameter)).take((paths - FIRST_STAND_IN) % _count(parameter))
+        )
+    return parameter.values[paths]

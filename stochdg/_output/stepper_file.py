@@ -1,0 +1,80 @@
+"""A Stepper's saved state in HDF5. docs/output.md describes it.
+
+It has a format version of its own. Files of every released one must stay readable.
+"""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from .._base.errors import Failure, OutputError
+from .._studies.population import Standing
+from . import datasets, transfer
+from .checksums import checksum
+from .files import FileName, replacing
+
+FORMAT, FORMAT_VERSION = "stochdg stepper", 1
+_FAILURES = {"path": int, "step": int, "time": float, "cause": h5py.string_dtype()}
+
+
+class Saved(NamedTuple):
+    """Each array has a row for each path. `noise` has the Brownian motions, and then any integrals of them."""
+
+    standing: Standing
+    values: np.ndarray
+    noise: np.ndarray
+    parameters: list[np.ndarray]
+    identity: dict[str, Any]
+
+
+def write(file: FileName, saved: Saved) -> None:
+    """For one rank."""
+    standing = saved.standing
+    try:
+        with replacing(file) as scratch, transfer.created(scratch) as stored:
+            settings = {"seed": standing.seed, "step": standing.step, "t": standing.time}
+            stored.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+            stored.attrs.update(settings=json.dumps(settings), identity=json.dumps(saved.identity))
+            datasets.put(stored, "values", saved.values, "path", "dof")
+            stored["noise"], stored["origins"] = saved.noise, standing.origins
+            for place, values in enumerate(saved.parameters):
+                stored[f"parameters/{place}"] = values
+            for name, kind in _FAILURES.items():
+                stored[f"failures/{name}"] = np.array([getattr(one, name) for one in standing.failures.values()], kind)
+            stored.attrs["checksum"] = checksum(stored, {})
+    except OSError as error:
+        raise OutputError(f"cannot write {file}: {error.strerror or error}") from None
+
+
+def read(file: FileName) -> Saved:
+    if not (path := Path(file).expanduser()).exists():
+        raise FileNotFoundError(f"there is no saved Stepper at {path}")
+    try:
+        with transfer.opened(path) as stored:
+            return _contents(stored, path)
+    except OutputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError) as error:
+        raise OutputError(f"{path} is damaged, or is no saved Stepper ({error})") from None
+
+
+def _contents(stored: h5py.File, path: Path) -> Saved:
+    if stored.attrs["format"] != FORMAT:
+        raise OutputError(f"{path} is no saved Stepper. sd.load opens the output of a run.")
+    if (version := int(stored.attrs["format_version"])) > FORMAT_VERSION:
+        raise OutputError(
+            f"{path} has format version {version}, but this stochdg reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+    if checksum(stored, {}) != stored.attrs["checksum"]:
+        raise OutputError(f"{path} is damaged: its checksum does not match")
+    settings, columns = json.loads(stored.attrs["settings"]), stored["failures"]
+    numbers = (columns[name][()].tolist() for name in ("path", "step", "time"))
+    failures = {one.path: one for one in map(Failure, *numbers, columns["cause"].asstr()[()])}
+    standing = Standing(settings["seed"], settings["step"], settings["t"], stored["origins"][()], failures)
+    parameters = [stored[f"parameters/{place}"][()] for place in range(len(stored.get("parameters", ())))]
+    return Saved(standing, stored["values"][()], stored["noise"][()], parameters, json.loads(stored.attrs["identity"]))

@@ -1,0 +1,61 @@
+"""A Stepper's observables. The user's function is called each time, and what it returns is set up once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import quantities
+from .samples import SampleAt
+from .simulation import Simulation
+
+_MOST_KEPT, _TITLE = 32, "the observable"
+
+
+class Measure(NamedTuple):
+    """The call gives an array (the block's paths, *shape)."""
+
+    call: Callable[[], np.ndarray]
+    shape: tuple[int, ...]
+    is_outside: np.ndarray | None = None
+
+
+class Measures:
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation = simulation
+        # From the one that was used longest ago, each with the call that lets the engine forget it.
+        self._kept: dict[Hashable, tuple[Measure, Callable[[], None]]] = {}
+
+    def of(self, function: Any, sample_at: Any) -> tuple[Measure, bool]:
+        """And whether it is new. Collective over the mesh."""
+        ldg, at = self._simulation.ldg, SampleAt.read(sample_at, self._simulation.ldg.grid.dim)
+        value = quantities.value_of(ldg, _TITLE, function)
+        key = value if isinstance(value, Hashable) else object(), at.shape, at.points is None or at.points.tobytes()
+        if is_new := (entry := self._kept.pop(key, None)) is None:
+            with self._simulation.engine.for_a_while() as forget:
+                entry = self._number(value) if sample_at is None else self._sampled(value, at), forget
+        assert entry is not None
+        self._kept[key] = entry
+        if len(self._kept) > _MOST_KEPT:
+            self._kept.pop(next(iter(self._kept)))[1]()
+        return entry[0], is_new
+
+    def _number(self, value: Any) -> Measure:
+        try:
+            observable = quantities.observable(self._simulation.ldg, _TITLE, lambda _: value)
+        except (TypeError, ValueError) as error:
+            error.add_note("For its values at several points, give sample_at.")
+            raise
+        return Measure(self._simulation.measurement(observable), ())
+
+    def _sampled(self, value: Any, at: SampleAt) -> Measure:
+        grid, expression = self._simulation.ldg.grid, quantities.expression(self._simulation.ldg, _TITLE, value)
+        places, points = at.on(grid)
+        evaluate = self._simulation.evaluation(expression, points.patch)
+        shape = *places.is_inside.shape, *expression.ufl_shape
+        is_outside = ~places.is_inside.reshape(places.is_inside.shape + (1,) * len(expression.ufl_shape))
+        return Measure(
+            lambda: points.at_all(evaluate()).reshape(-1, *shape), shape, is_outside if is_outside.any() else None
+        )

@@ -1,0 +1,164 @@
+import firedrake as fd
+import numpy as np
+import pytest
+from support import assert_same
+from ufl import as_vector, conditional, cos, dx, exp, sin
+
+import stochdg as sd
+from stochdg._base import native
+
+LINE, RING = sd.Box(6), sd.PeriodicBox(6)
+VALUES = [0.0, 1.3, 0.4]
+U = {"samples": {"u": lambda s: s.u}}
+RUN = {"T": 0.02, "steps": 8, "seed": 5}
+
+
+def wave(s):
+    return sin(s.x[0])
+
+
+def everywhere(p):
+    return sd.Equation(
+        initial=lambda s: sin(s.x[0] + p(s)),
+        diffusion=lambda s: 0.5 + p(s),
+        flux=lambda s: (p(s) - 0.5) * s.u**2,
+        source=lambda s: cos(p(s) * s.x[0]) + p(s) * s.delta([0.3]),
+        implicit_source=lambda s: -p(s) * s.u,
+        noise=lambda s: p(s) * s.u,
+        boundary={"left": sd.Dirichlet(p), "right": sd.Robin(lambda s: 1 + p(s), p)},
+    )
+
+
+def constrained(p):
+    return sd.System(
+        {
+            "u": sd.Equation(wave, diffusion={"mu": lambda s: 1 + p(s)}, noise=0.1),
+            "mu": sd.Constraint(diffusion={"u": lambda s: 0.1 + p(s)}, source=lambda s: s.mu - p(s) * s.u**3),
+        }
+    )
+
+
+def layered(p):
+    return sd.Equation(wave, lambda s: conditional(s.x[0] < np.pi, 1e-3, 1e-3 + p(s)), noise=0.1)
+
+
+def geometric(p):
+    return sd.Equation(wave, lambda s: 0.1 + p(s), lambda s: p(s) * s.u, noise=lambda s: p(s) * s.u)
+
+
+@pytest.mark.parametrize(
+    ("model", "domain", "options"),
+    [
+        (everywhere, LINE, {"quadrature_degree": 12}),
+        (everywhere, LINE, {"quadrature_degree": 12, "engine": "reference"}),
+        (constrained, RING, {}),
+        (layered, RING, {}),
+        (layered, sd.PeriodicBox(4, 2, simplex=True), {}),
+        (lambda p: sd.Equation(wave, dispersion=lambda s: p(s) - 0.5), RING, {"degree": 2}),
+        *((geometric, RING, {"scheme": one}) for one in ("runge-kutta", "midpoint", "order-one", "implicit-euler")),
+    ],
+)
+def test_each_path_is_the_run_with_its_own_constant(model, domain, options):
+    found = sd.ensemble(model(sd.Parameter(VALUES)), domain, paths=3, **RUN, **U, **options).samples["u"]
+    for path, value in enumerate(VALUES):
+        constant = fd.Constant(value)
+        alone = sd.solve(model(lambda s, c=constant: c), domain, path=path, **RUN, **U, **options)
+        assert_same(found[path], alone.samples["u"], 1e-9)
+
+
+def test_a_sweep_decays_at_each_rate_and_new_values_compile_nothing():
+    nu = sd.Parameter(np.linspace(0.1, 2, 300))
+    observables = {"amplitude": lambda s: s.u * wave(s) / np.pi * dx, "nu": nu}
+    call = {"domain": sd.PeriodicBox(16), "degree": 3, "T": 1, "steps": 10, "observables": observables}
+    sd.ensemble(sd.Equation(wave, nu), paths=300, **call)
+    compiled, nu.values = native.load.cache_info().misses, np.linspace(3, 0.5, 300)
+    found = sd.ensemble(sd.Equation(wave, nu), paths=300, **call).observables
+    assert native.load.cache_info().misses == compiled
+    assert_same(found["amplitude"][:, 0], (1 + nu.values / 10) ** -10, 1e-6)
+    assert found["nu"][:, 0].tolist() == nu.values.tolist()
+    assert sd.solve(sd.Equation(wave, nu), path=7, **call).observables["nu"][0] == nu.values[7]
+
+
+def test_a_narrow_source_that_a_parameter_moves_keeps_its_mass():
+    centre = sd.Parameter(np.linspace(2, 4, 7))
+    equation = sd.Equation(0, 1, source=lambda s: exp(-(((s.x[0] - centre(s)) / 0.05) ** 2)) / (0.05 * np.pi**0.5))
+    mass = sd.ensemble(equation, RING, T=1, steps=1, paths=7, observables={"m": lambda s: s.u * dx}).observables["m"]
+    assert_same(mass, 1, 5e-3)
+
+
+def test_the_checks_look_at_the_extreme_paths():
+    speed = sd.Parameter([0.1, -50, 1])
+    carried = sd.Equation(wave, flux=lambda s: speed(s) * s.u)
+    fastest = sd.diagnose(carried.replace(flux=lambda s: -50 * s.u), RING)
+    assert sd.diagnose(carried, RING).step_limits == pytest.approx(fastest.step_limits)
+    with pytest.warns(sd.StabilityWarning, match="convection"):
+        sd.ensemble(carried, RING, T=0.1, steps=2, paths=3)
+    sd.solve(carried, RING, T=0.1, steps=2, path=2)
+    with pytest.raises(ValueError, match=r"on path 1, where the Parameters are -50: .*positive semidefinite"):
+        sd.ensemble(sd.Equation(wave, speed), RING, T=0.1, steps=2, paths=3)
+
+
+def test_chosen_steps_serve_the_whole_sweep():
+    rate = sd.Parameter([0.1, 0.1, 0.1, 3])
+    call = {"domain": sd.Box(1), "T": 1, "steps": "auto", "tolerance": 1e-3}
+    decay = sd.Equation(1, source=lambda s: -rate(s) * s.u)
+    found = sd.ensemble(decay, paths=4, observables={"u": lambda s: s.at(s.u, 0.5)}, **call)
+    assert 3e-4 < np.sqrt(np.mean((found.observables["u"][:, 0] - np.exp(-rate.values)) ** 2)) < 1e-3
+    assert sd.solve(decay, **call).settings["steps"] == found.settings["steps"]
+
+
+def test_an_exact_solution_may_hold_it():
+    nu = sd.Parameter([0.2, 1.0])
+    study = sd.convergence(
+        sd.Equation(wave, nu),
+        sd.PeriodicBox(16),
+        3,
+        1,
+        [20, 40],
+        2,
+        exact=lambda s: exp(-nu(s) * s.t) * wave(s),
+    )
+    expected = np.sqrt(np.pi) * (
+        (1 + nu.values[:, None] / [20, 40]) ** -np.array([20, 40]) - np.exp(-nu.values[:, None])
+    )
+    np.testing.assert_allclose(study.errors(), expected, rtol=1e-3)
+
+
+def test_a_stored_sweep_is_extended_only_by_further_values(tmp_path):
+    nu = sd.Parameter([1.0, 2.0])
+    call = {"equation": geometric(nu), "domain": RING, **RUN, **U}
+    sd.ensemble(paths=2, output=tmp_path, **call)
+    nu.values = [1.0, 2.5]
+    with pytest.raises(sd.OutputError, match="differs in its Parameters"):
+        sd.ensemble(paths=2, output=tmp_path, **call)
+    nu.values = [1.0, 2.0, 0.5]
+    assert_same(sd.ensemble(paths=3, output=tmp_path, **call).samples["u"], sd.ensemble(paths=3, **call).samples["u"])
+
+
+def test_a_vector_of_parameters_on_a_square():
+    angle = sd.Parameter([0, np.pi / 2])
+    equation = sd.Equation(
+        lambda s: sin(s.x[0]) + sin(s.x[1]), 0.1, lambda s: as_vector([cos(angle(s)), sin(angle(s))]) * s.u
+    )
+    u = sd.ensemble(equation, sd.PeriodicBox(6, 2), T=0.5, steps=20, paths=2, **U).samples["u"][:, 0]
+    assert_same(u[0], u[1].T, 1e-10)
+    assert abs(u[0] - u[1]).max() > 0.3
+
+
+@pytest.mark.parametrize("values", [[], 1.0, [[1, 2]], [1, np.nan], ["a"], [1j]])
+def test_bad_values_are_refused(values):
+    with pytest.raises((TypeError, ValueError), match="Parameter"):
+        sd.Parameter(values)
+
+
+def test_runs_that_it_does_not_fit_are_refused():
+    nu = sd.Parameter([1, 2, 3])
+    for paths in (2, 4):
+        with pytest.raises(ValueError, match=f"each of 3 paths, but the run has {paths} paths"):
+            sd.ensemble(sd.Equation(wave, nu), RING, paths=paths, **RUN)
+    with pytest.raises(ValueError, match="has path=3"):
+        sd.solve(sd.Equation(wave), RING, path=3, observables={"nu": nu}, **RUN)
+    with pytest.raises(ValueError, match="takes no Parameter"):
+        sd.multilevel(sd.Equation(wave, nu), RING, lambda s: s.u * dx, rms_error=0.1, T=1, steps=2)
+    with pytest.raises(TypeError, match=r"nu\(s\)"):
+        sd.solve(sd.Equation(wave, lambda s: nu * s.u), RING, **RUN)
