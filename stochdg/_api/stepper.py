@@ -284,7 +284,7 @@ class Stepper:
     def _catch_up(self) -> None:
         """With all that the user has changed."""
         self._handouts.take_back()
-        if (is_changed := self._watch.changed_paths()).any():
+        if self._watch and (is_changed := self._watch.changed_paths()).any():
             self._population.unsettle(is_changed)
         if self._population.settle():
             self._handouts.renew(keeps_array=True)

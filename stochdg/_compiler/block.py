@@ -91,10 +91,20 @@ class Block:
 
     def as_columns(self, vector: np.ndarray) -> np.ndarray:
         """A copy with the shape (rows, paths)."""
-        return np.array(vector.transpose(1, 0, 2), order="C").reshape(vector.shape[1], self.width)
+        self.read(vector, columns := np.empty((vector.shape[1], self.width)))
+        return columns
 
-    def from_columns(self, columns: np.ndarray) -> np.ndarray:
-        return columns.reshape(len(columns), self.groups, self.lanes).transpose(1, 0, 2)
+    def read(self, vector: np.ndarray, columns: np.ndarray) -> None:
+        self._registers(columns)[...] = self._registers(vector)[..., 0].T
+
+    def write(self, columns: np.ndarray, vector: np.ndarray) -> None:
+        is_plain = columns.dtype == float and columns.strides[-1] == 8
+        columns = (columns if is_plain else np.ascontiguousarray(columns, float)).reshape(len(columns), self.width)
+        self._registers(vector)[..., 0] = self._registers(columns).T
+
+    def _registers(self, array: np.ndarray) -> np.ndarray:
+        """NumPy moves a register's worth as one item several times faster than as a short row."""
+        return array.view(f"V{8 * self.lanes}")
 
     def library(self, *sources: Path, **macros: int) -> ctypes.CDLL:
         """C files, compiled as one for these lanes."""

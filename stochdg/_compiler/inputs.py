@@ -47,6 +47,11 @@ def is_lasting(symbol: Any) -> bool:
     return getattr(symbol, "is_lasting", False)
 
 
+def is_internal(symbol: Any) -> bool:
+    """Whether it is out of the user's reach."""
+    return getattr(symbol, "is_internal", False)
+
+
 def has_macro_element(expression: Any) -> bool:
     return any(not is_constant(s) and internals.is_macro(s.function_space()) for s in symbols_in(expression))
 

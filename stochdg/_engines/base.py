@@ -65,6 +65,9 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def read(self, symbol: Any) -> np.ndarray: ...
 
+    def read_into(self, symbol: Any, values: np.ndarray) -> None:
+        values[...] = self.read(symbol)
+
     def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
         """The call writes what the maps make of an array (rows, width)."""
         return lambda values: self.write(symbol, applied(maps, values))
@@ -76,7 +79,7 @@ class Engine(abc.ABC):
         change = modify(block, vector)
 
         def call() -> None:
-            vector[...] = block.from_columns(self.read(symbol))
+            block.write(self.read(symbol), vector)
             change()
             self.write(symbol, block.as_columns(vector))
             self.share(symbol)

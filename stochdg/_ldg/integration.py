@@ -75,7 +75,9 @@ class Integration:
     @functools.cached_property
     def inverse_width(self) -> Any:
         """1/h on each cell, where h = volume / diameter^(dim - 1) is its thinnest width."""
-        return self.grid.cellwise(self.grid.diameters ** (self.grid.dim - 1) / self.cell_volumes)
+        function = self.grid.cellwise(self.grid.diameters ** (self.grid.dim - 1) / self.cell_volumes)
+        function.is_internal = True
+        return function
 
     @functools.cached_property
     def cell_volumes(self) -> np.ndarray:

@@ -75,7 +75,16 @@ def short_steps(times: np.ndarray) -> np.ndarray:
 
 
 def _term_streams(seed: int, term: int, modes: Modes, paths: np.ndarray) -> np.ndarray:
-    return make_streams(f"seed {seed}, term {term}", modes, paths)
+    label = f"seed {seed}, term {term}"
+    if modes.own is None and modes.total * len(paths) <= 2**12:
+        return _few_streams(label, modes.total, paths.astype(int).tobytes())
+    return make_streams(label, modes, paths)
+
+
+@functools.lru_cache(64)
+def _few_streams(label: str, modes: int, paths: bytes) -> np.ndarray:
+    """A Stepper asks for the same again at each call."""
+    return make_streams(label, Modes(modes), np.frombuffer(paths, dtype=int))
 
 
 def run_streams(seed: int, modes: Sequence[Modes], paths: np.ndarray) -> list[np.ndarray]:

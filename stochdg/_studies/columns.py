@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from mpi4py import MPI
 
+from .._engines.base import Engine
 from .._noise.brownian import Moment, own_numbers
 from .problem import Problem
 
@@ -24,6 +23,7 @@ class Columns:
         self.followed = ["value", *["integral"] * ("integral" in symbols.channels)] * bool(problem.modes)
         self._modes, self._own_modes = problem.modes, own_numbers(symbols.modes)[: problem.drawn_modes]
         self.most_modes = self._grid.comm.allreduce(problem.drawn_modes, op=MPI.MAX)
+        self._fields = [one.u for one in problem.ldg.components]
         self._field_rows = self._extent.components * self._nodes
         self.rows = self._field_rows + len(self.followed) * problem.drawn_modes
 
@@ -38,11 +38,12 @@ class Columns:
         noise = self._noise(columns)
         return Moment(noise[0], noise[1] if len(noise) > 1 else np.zeros_like(noise[0])) if self.followed else None
 
-    def placed(self, fields: list[np.ndarray], moment: Moment | None) -> Iterator[tuple[slice, np.ndarray]]:
-        """Each part of some columns, with its rows."""
-        first = 0
-        for part in [*fields, *(getattr(moment, quantity) for quantity in self.followed)]:
-            yield slice(first, first := first + len(part)), part
+    def fill(self, columns: np.ndarray, engine: Engine, moment: Moment | None) -> None:
+        """With all of the engine's paths."""
+        for field, rows in zip(self._fields, self.fields(columns), strict=True):
+            engine.read_into(field, rows)
+        for quantity, rows in zip(self.followed, self._noise(columns), strict=True):
+            rows[...] = getattr(moment, quantity)
 
     def _shares(self, columns: np.ndarray) -> list[np.ndarray]:
         cells, shape = self._extent.cells.size, (self._extent.nodes, columns.shape[1])

@@ -79,7 +79,7 @@ class Layout:
 
     def require_agreement(self, **values: Any) -> None:
         for name, value in values.items():
-            if len(set(self.world.allgather(value))) > 1:
+            if self.world.size > 1 and len(set(self.world.allgather(value))) > 1:
                 raise ValueError(
                     f"{name} differs between the ranks. All must make the same call, or pass comm=MPI.COMM_SELF."
                 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -24,23 +25,29 @@ class Measure(NamedTuple):
 
 class Measures:
     def __init__(self, simulation: Simulation) -> None:
-        self._simulation = simulation
+        self._simulation, self._state = simulation, simulation.ldg.symbols.state
         # From the one that was used longest ago, each with the call that lets the engine forget it.
         self._kept: dict[Hashable, tuple[Measure, Callable[[], None]]] = {}
 
     def of(self, function: Any, sample_at: Any) -> tuple[Measure, bool]:
         """And whether it is new. Collective over the mesh."""
         ldg, at = self._simulation.ldg, SampleAt.read(sample_at, self._simulation.ldg.grid.dim)
+        where = at.shape, at.points is None or at.points.tobytes()
+        # The checks for misuse of Python cost more than the call, and what is kept has passed them.
+        with contextlib.suppress(Exception):
+            return self._used((function(self._state), where)), False
         value = quantities.value_of(ldg, _TITLE, function)
-        key = value if isinstance(value, Hashable) else object(), at.shape, at.points is None or at.points.tobytes()
-        if is_new := (entry := self._kept.pop(key, None)) is None:
+        key = _hashable(value), where
+        if is_new := key not in self._kept:
             with self._simulation.engine.for_a_while() as forget:
-                entry = self._number(value) if sample_at is None else self._sampled(value, at), forget
-        assert entry is not None
-        self._kept[key] = entry
-        if len(self._kept) > _MOST_KEPT:
-            self._kept.pop(next(iter(self._kept)))[1]()
-        return entry[0], is_new
+                self._kept[key] = self._number(value) if sample_at is None else self._sampled(value, at), forget
+            if len(self._kept) > _MOST_KEPT:
+                self._kept.pop(next(iter(self._kept)))[1]()
+        return self._used(key), is_new
+
+    def _used(self, key: Hashable) -> Measure:
+        self._kept[key] = entry = self._kept.pop(key)
+        return entry[0]
 
     def _number(self, value: Any) -> Measure:
         try:
@@ -59,3 +66,9 @@ class Measures:
         return Measure(
             lambda: points.at_all(evaluate()).reshape(-1, *shape), shape, is_outside if is_outside.any() else None
         )
+
+
+def _hashable(value: Any) -> Hashable:
+    if isinstance(value, list | tuple):
+        return tuple(map(_hashable, value))
+    return value if isinstance(value, Hashable) else object()

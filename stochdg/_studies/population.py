@@ -34,7 +34,12 @@ class _Block(NamedTuple):
     """`lanes` gives each lane's column. The `real` ones are their own; the others repeat one of those."""
 
     lanes: np.ndarray
-    real: np.ndarray | slice
+    real: np.ndarray
+
+    @property
+    def span(self) -> slice | None:
+        """Its columns, if all lanes are real."""
+        return slice(self.lanes[0], self.lanes[-1] + 1) if len(self.real) == len(self.lanes) else None
 
 
 class Population:
@@ -65,7 +70,7 @@ class Population:
             if len(real := np.flatnonzero(is_alive[first : first + width])):
                 lanes = np.full(width, first + real[-1])
                 lanes[real] = first + real
-                blocks.append(_Block(lanes, slice(len(real)) if real[-1] < len(real) else real))
+                blocks.append(_Block(lanes, real))
         return blocks
 
     def _start(self, block: _Block) -> Moment | None:
@@ -74,18 +79,13 @@ class Population:
         return moment
 
     def _load(self, block: _Block) -> Moment | None:
-        standing, columns = self.standing, self._of(block)
+        standing, columns = self.standing, self.own[:, block.span or block.lanes]
         moment, is_resident = self.columns.moment(columns), block is self._resident
         self._resident = None
         if not is_resident:
             paths, origins = self._numbers[block.lanes], standing.origins[self._share.own][block.lanes]
             self._simulation.load(paths, origins, standing.seed, standing.time, moment, self.columns.fields(columns))
         return moment
-
-    def _of(self, block: _Block) -> np.ndarray:
-        if isinstance(block.real, slice) and block.real.stop == len(block.lanes):
-            return self.own[:, block.lanes[0] : block.lanes[-1] + 1]
-        return self.own.take(block.lanes, axis=1)
 
     def _keep(self, block: _Block) -> None:
         # The other engine's values are in Firedrake, where the checks of the user's data also work.
@@ -99,10 +99,10 @@ class Population:
         with self._layout.shared_errors():
             for block in blocks:
                 moment, places = act(block), block.lanes[block.real]
-                parts = [simulation.engine.read(one.u) for one in simulation.ldg.components]
-                where = slice(places[0], places[-1] + 1) if isinstance(block.real, slice) else places
-                for rows, part in self.columns.placed(parts, moment):
-                    own[rows, where] = part[:, block.real]
+                columns = own[:, block.span] if block.span else np.empty((len(own), len(block.lanes)))
+                self.columns.fill(columns, simulation.engine, moment)
+                if not block.span:
+                    own[:, places] = columns[:, block.real]
                 found |= {one.path: one for one in simulation.failures if one.path in self._numbers[places]}
         if self._layout.across.size > 1:
             found = {path: one for some in self._layout.across.allgather(found) for path, one in some.items()}
@@ -164,9 +164,8 @@ class Population:
         is_due = bool(simulation.ldg.constraints and self._layout.world.allreduce(bool(is_unsettled.any())))
         if is_due:
             # With s.explicit in a constraint, this would move the other paths too.
-            chosen = [(block.lanes, np.arange(len(block.lanes))[block.real]) for block in self._blocks]
-            some = [_Block(lanes, real[is_unsettled[lanes[real]]]) for lanes, real in chosen]
-            self._change(solve, [block for block in some if len(block.lanes[block.real])])
+            some = [_Block(lanes, real[is_unsettled[lanes[real]]]) for lanes, real in self._blocks]
+            self._change(solve, [block for block in some if len(block.real)])
         is_unsettled.fill(False)
         return is_due
 
@@ -184,7 +183,7 @@ class Population:
 
     def resample(self, parents: np.ndarray) -> None:
         standing, across, own = self.standing, self._layout.across, self._share.own
-        if copied := [(i, j) for i, j in enumerate(parents.tolist()) if j in standing.failures and i != j][:1]:
+        if copied := [(i, j) for j in standing.failures for i in np.flatnonzero(parents == j) if i != j]:
             raise ValueError(
                 f"parents would copy path {copied[0][1]}, which has failed, over path {copied[0][0]}. "
                 "What is measured on a failed path is NaN: give it the weight zero."

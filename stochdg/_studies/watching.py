@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compiler.inputs import current_values, symbols_in
+from .._compiler.inputs import current_values, is_internal, symbols_in
 from .._equation.parameter import Parameter
 from . import identity
 from .layout import Layout
@@ -27,9 +27,14 @@ class Watch:
         # Those of the equation.
         self.parameters, self.has_inputs = list(self._values), bool(self._inputs)
 
+    def __bool__(self) -> bool:
+        """Whether there is anything to change."""
+        return bool(self._inputs or self._values)
+
     def extend(self) -> None:
         """After the engine has been given other forms."""
         watched = symbols_in(*self._simulation.engine.watched(), *self._simulation.ldg.symbols.inputs_of_derived)
+        watched = [one for one in watched if not is_internal(one)]
         self._inputs = {one: self._inputs[one] if one in self._inputs else current_values(one) for one in watched}
         self._require_fitting()
         for parameter in self._parameters.symbols:

@@ -58,12 +58,15 @@ class BatchedEngine(Engine):
         return np.array([vector.ctypes.data for vector in vectors], dtype=np.uintp)
 
     def write(self, symbol: Any, values: np.ndarray) -> None:
-        self._vector(symbol)[...] = self._block.from_columns(values)
+        self._block.write(values, self._vector(symbol))
         if is_lasting(symbol):
             self._context.changes[symbol] += 1
 
     def read(self, symbol: Any) -> np.ndarray:
         return self._block.as_columns(self._vector(symbol))
+
+    def read_into(self, symbol: Any, values: np.ndarray) -> None:
+        self._block.read(self._vector(symbol), values)
 
     def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
         if not maps and self._block.groups > 1:
@@ -104,7 +107,7 @@ class BatchedEngine(Engine):
     def add_constant(self, symbol: Any, values: np.ndarray) -> None:
         vector = self._context.vector(symbol)
         numbers = self._block.zeros(1)
-        numbers[...] = self._block.from_columns(values[None])
+        self._block.write(values[None], numbers)
         native.bind(self._context.library, "add_constant", len(vector), vector.shape[1], numbers, vector)()
 
     def balancer(self, symbol: Any, weights: Any, loads: Sequence[Any], step: float) -> Callable[[], Any]:

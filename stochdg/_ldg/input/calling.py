@@ -64,7 +64,7 @@ class _MisuseError(TypeError):
 class _Sealed:
     """A symbol whose value changes during a run. Reading it early would silently freeze it, so that is refused."""
 
-    is_changing = False
+    is_changing, is_internal = False, True
 
     def _require_readable(self) -> None:
         if self.is_changing and _is_calling.get():

@@ -50,7 +50,7 @@ class CellAverages:
         block = Block.holding(paths)
         vector, columns = block.zeros(self.nodes.size), np.full((self.nodes.size, block.width), np.nan)
         columns[self.nodes, :paths] = by_cell
-        vector[...] = block.from_columns(columns)
+        block.write(columns, vector)
         limit(block, vector)()
         by_cell[...] = block.as_columns(vector)[self.nodes, :paths]
 

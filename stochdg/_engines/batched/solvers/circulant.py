@@ -177,7 +177,8 @@ class RenewedCirculant(Circulant):
         by_frequency = Block(numbers.shape[1] // lanes, lanes) if lanes > 1 else Block.holding(numbers.shape[1])
         angles = np.pad(angles, [(0, 0), (0, by_frequency.width - angles.shape[1])], mode="edge")
         phases, self._step = by_frequency.zeros(2 * len(offsets)), np.zeros(1)
-        phases[:, ::2], phases[:, 1::2] = (by_frequency.from_columns(part(angles)) for part in (np.cos, np.sin))
+        by_frequency.write(np.cos(angles), phases[:, ::2])
+        by_frequency.write(np.sin(angles), phases[:, 1::2])
         self._invert = native.bind(
             by_frequency.library(FFT, _SOURCE, **self._macros),
             "invert_symbol",

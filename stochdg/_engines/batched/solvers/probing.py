@@ -78,5 +78,5 @@ def on_columns(operator: Condensed, columns: np.ndarray) -> Condensed:
     """A copy of an operator that is the same for all paths, whose unknown holds these columns in the place of paths."""
     block = Block.holding(columns.shape[1])
     copy = Condensed(operator.context.beside(block), operator.system)
-    copy.unknown[...] = block.from_columns(np.pad(columns, [(0, 0), (0, block.width - columns.shape[1])]))
+    block.write(np.pad(columns, [(0, 0), (0, block.width - columns.shape[1])]), copy.unknown)
     return copy
