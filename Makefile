@@ -4,7 +4,7 @@ export OMP_NUM_THREADS := 1
 .PHONY: demo env test lint studies bench
 
 demo: env  ## A Monte Carlo convergence table and its picture
-	$(PYTHON) demos/burgers_convergence.py
+	$(PYTHON) demos/paper/burgers_convergence.py
 
 env:  ## Set-up alone: leaves .venv/bin/python
 	@bash scripts/setup.sh

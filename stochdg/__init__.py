@@ -2,7 +2,8 @@
 
     du = [div(A(u) grad u) - div F(u) + psi] dt + g(u, grad u) dW
 
-State an `Equation`, or a `System` of them, and a domain, then call `solve`, `ensemble`, `convergence` or `multilevel`.
+State an `Equation`, or a `System` of them, and a domain, then call `solve`, `ensemble`, `convergence` or `multilevel`,
+or own the time loop with a `Stepper`.
 """
 
 import importlib as _importlib

@@ -35,7 +35,7 @@ def mesh_file(name, **keywords):
 
 def demo(name):
     """A demo that runs only as a program, as a module."""
-    specification = importlib.util.spec_from_file_location(name, ROOT / "demos" / f"{name}.py")
+    specification = importlib.util.spec_from_file_location(name, next((ROOT / "demos").glob(f"*/{name}.py")))
     specification.loader.exec_module(module := importlib.util.module_from_spec(specification))
     return module
 

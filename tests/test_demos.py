@@ -3,7 +3,7 @@ import re
 import pytest
 from support import PROGRAMS, ROOT, run
 
-DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
+DEMOS = sorted((ROOT / "demos").glob("*/*.py"))
 
 
 def numbers(text):
@@ -17,9 +17,7 @@ def test_demos_run_alone_and_under_mpi_with_the_same_output(tmp_path, demos):
     for ranks in (1, 2):
         folder = tmp_path / str(ranks)
         folder.mkdir()
-        outputs.append(
-            run(PROGRAMS / "demos.py", *(ROOT / "demos" / f"{demo}.py" for demo in demos), ranks=ranks, cwd=folder)
-        )
+        outputs.append(run(PROGRAMS / "demos.py", *demos, ranks=ranks, cwd=folder))
         files.append(sorted(file.name for file in (folder / "results").iterdir()))
     assert "Warning" not in outputs[0] + outputs[1]
     assert outputs[0].count("== ") == len(demos)

@@ -26,9 +26,11 @@ from .._studies.record import Record
 from .._studies.simulation import Level, Simulation, on_best_engine
 from .._studies.timeline import Timeline
 from .execution import Execution
+from .glossary import explained
 from .runs import path_count
 
 
+@explained
 @arguments.suggests_keywords
 def convergence(
     equation: Equation | System,
@@ -65,12 +67,17 @@ def convergence(
 ) -> ConvergenceResult:
     """Measure strong errors on several levels, from coarse to fine, that share their Brownian paths.
 
-    `domains` and `steps` (or `times`) are each one for all levels, or a list. `levels=n` refines
-    one domain n - 1 times. `exact` is a function of the state, which may use `s.W` and
-    `s.W_integral`, or for a system a dictionary of them by field name; without it, each level is
-    compared with the next. `norm` is one or more of
-    "l2", "l2-normalised", "max" and "gradient". `over="max"` takes the largest error over all
-    steps, or over `save_at`. docs/api.md explains the other arguments.
+    Returns a `ConvergenceResult`.
+
+    domains: a `PeriodicBox`, a `Box`, a `MeshFile` or a Firedrake mesh for all levels, or a list with one for each.
+    steps, times: the number of equal steps up to T, or the time levels from 0; for all levels, or a list.
+    levels: refine one domain to this many levels.
+    exact: the solution, as a function of the state that may use `s.W` and `s.W_integral`; for a system, a dictionary
+        of them by field. Without it, each level is compared with the next.
+    norm: one or more of "l2", "l2-normalised", "max" and "gradient".
+    over: "final" takes the error at T, and "max" the largest over all steps.
+    save_at: fewer times than all steps, for over="max" and the gradient norm.
+    increments: your own Brownian increments (paths, steps, modes) in place of a seed, for the level with most steps.
     """
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)

@@ -16,6 +16,7 @@ from .._studies.memory import require_memory
 from .._studies.method import Method
 from .._studies.problem import Problem
 from .._studies.simulation import on_best_engine
+from .glossary import explained
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Diagnosis:
     weak_order: float = 1.0
 
 
+@explained
 @arguments.suggests_keywords
 def diagnose(
     equation: Equation | System,
@@ -46,7 +48,10 @@ def diagnose(
     scheme: str = "imex-euler",
     comm: MPI.Comm | None = None,
 ) -> Diagnosis:
-    """Examine an equation as every run does before it starts, with its coefficients sampled up to time T."""
+    """Examine an equation as every run does before it starts, and return a `Diagnosis`.
+
+    T: the time up to which the coefficients are sampled, and the step limits hold.
+    """
     system = as_system(equation)
     method = Method.read(system, SpaceOptions(degree), scheme)
     layout = Layout.for_one_path(checked_domain(domain), comm, None)

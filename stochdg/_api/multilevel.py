@@ -34,9 +34,11 @@ from .._studies.retries import checked as checked_retries
 from .._studies.tallies import summed_fields
 from .._studies.timeline import Timeline
 from .execution import Execution, identity_of
+from .glossary import explained
 from .request import marks_of
 
 
+@explained
 @arguments.suggests_keywords
 def multilevel(
     equation: Equation | System,
@@ -71,15 +73,18 @@ def multilevel(
     checkpoint_seconds: float = 60.0,
     progress: bool | None = None,
 ) -> MultilevelResult:
-    """Estimate the expectation of `observable(s)` at time T to a root mean square error.
+    """Estimate expectations at time T by multilevel Monte Carlo, and return a `MultilevelResult`.
 
-    Several `observables` by name, and the means of `fields`, come from the same paths. `rms_error` holds for each, or
-    is a dictionary for some of them. With `output`, the same call resumes a run, or takes it to a smaller error.
+    Levels are added until the bias is small enough. A path that still fails after its `retries` raises `PathError`.
 
-    `domain` and `steps` are the coarsest level. Each further one refines the mesh once and takes
-    `step_factor` times the steps. Levels are added until the bias is small enough, each starting
-    with `first_paths` paths. A path that fails is run again on that level with twice the steps, up to
-    `retries` times, and then raises `PathError`.
+    observable: what to estimate, as one of `observables`. Several of those and `fields` come from the same paths.
+    rms_error: the root mean square error to reach in each, or a dictionary for some of them.
+    domain, steps: the coarsest level: a `PeriodicBox`, a `Box` or a `MeshFile`, and its number of time steps.
+    step_factor: how many times the steps each further level takes.
+    refine_mesh: whether each further level also halves the cells. If not, the domain may be a Firedrake mesh.
+    first_paths: the paths with which a level starts.
+    max_levels: the most levels to use.
+    output: a folder in which the run is stored. The same call resumes it, or takes it to a smaller error.
     """
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)

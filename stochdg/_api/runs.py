@@ -23,9 +23,11 @@ from .._studies.retries import checked as checked_retries
 from .._studies.stability import Stability
 from .._studies.timeline import Times
 from .execution import Execution
+from .glossary import explained
 from .request import Chance, Kept, Request, on_whole_mesh, sample
 
 
+@explained
 @arguments.suggests_keywords
 def solve(
     equation: Equation | System,
@@ -63,10 +65,9 @@ def solve(
     checkpoint_seconds: float = 60.0,
     progress: bool | None = None,
 ) -> PathResult:
-    """Solve one sample path, with a large mesh split over all ranks. docs/api.md explains each argument.
+    """Solve one sample path, with a large mesh split over all ranks.
 
-    `path=i` replays path i of the ensemble with the same seed. Raises `PathError` if the path
-    blows up or its implicit solve fails.
+    Returns a `PathResult`, or raises `PathError` if the path blows up or its implicit solve fails.
     """
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
@@ -96,6 +97,7 @@ def solve(
     return PathResult(record, grid, writes_files=layout.world.rank == 0)
 
 
+@explained
 @arguments.suggests_keywords
 def ensemble(
     equation: Equation | System,
@@ -134,11 +136,10 @@ def ensemble(
     checkpoint_seconds: float = 60.0,
     progress: bool | None = None,
 ) -> EnsembleResult:
-    """Solve many sample paths, spread over the ranks. docs/api.md explains each argument.
+    """Solve many sample paths, spread over the ranks, and return an `EnsembleResult`.
 
     A path that fails harms no other. The result lists it and warns, and the statistics go on
-    without it, unless one of its `retries`, each with twice the steps, succeeds.
-    `steps="auto"` chooses the steps for the `tolerance` on the error in time.
+    without it, unless one of its `retries` succeeds.
     """
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)

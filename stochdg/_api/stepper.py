@@ -34,14 +34,18 @@ from .._studies.problem import Problem
 from .._studies.simulation import on_best_engine
 from .._studies.timeline import Times
 from .._studies.watching import Watch
+from .glossary import explained
 
 
+@explained
 class Stepper:
     """One path, or with `paths` many, for users who own the time loop.
 
     Between calls you may change `u` or `values`, and any Parameter, Function or Constant in the equation.
     Constraints then follow. Without `T` and `steps` or `times`, each `advance` names its own step.
     Under MPI, all ranks must make the same calls, and read `values` together. Each gets the whole answer.
+
+    paths: the number of paths. Without it there is one, whose Function is `u`.
     """
 
     @arguments.suggests_keywords
@@ -253,7 +257,7 @@ class Stepper:
         on_root(self._layout.world, lambda: stepper_file.write(file, saved))
 
     def restore(self, file: FileName) -> None:
-        """Go on from a saved state, as that Stepper would have, on any layout of ranks.
+        """Go on from a file that `save` wrote, as that Stepper would have, on any layout of ranks.
 
         This one must have the same equation, mesh, method and paths, and the same seed or none. Its time levels may
         differ. Your own Constants and Functions are not part of the state.

@@ -26,7 +26,7 @@ class Failure:
 
 
 class PathError(RuntimeError):
-    """A sample path blew up, or its implicit solve did not converge."""
+    """A sample path blew up, or its implicit solve did not converge. `failure` says where and why."""
 
     def __init__(self, failure: Failure) -> None:
         super().__init__(failure)
@@ -42,7 +42,7 @@ class OutputError(RuntimeError):
 
 
 class FailedPathWarning(RuntimeWarning):
-    """Some paths failed and are missing from the statistics."""
+    """Some paths failed, and are NaN or missing from the statistics."""
 
 
 class StabilityWarning(RuntimeWarning):

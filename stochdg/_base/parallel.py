@@ -74,6 +74,6 @@ def on_root(comm: MPI.Comm, action: Callable[[], R]) -> R:
 
 
 def print_once(*values: Any, **keywords: Any) -> None:
-    """`print`, on the first rank alone."""
+    """`print` the values, with its keywords, on the first rank alone."""
     if MPI.COMM_WORLD.rank == 0:
         print(*values, **{"flush": True, **keywords})

@@ -21,6 +21,7 @@ Conditions = Mapping[int | str, BoundaryCondition | tuple[Dirichlet, Neumann]]
 class Noise:
     """One noise term, independent of all others: g dW, or the UFL form `form(s, test, dW)`.
 
+    `wiener` is W: a `QWiener`, `FourierWiener`, `MaternWiener` or `WhiteNoise`; by default, one Brownian motion.
     With `conservative=True` it is div(g dW), with an independent copy of the process for each direction.
     In a `System`'s own noise, g and `test` are dictionaries by field name.
     """
@@ -114,7 +115,7 @@ class Equation:
         )
 
     def replace(self, **changes: Any) -> Equation:
-        """A copy with some arguments changed."""
+        """A copy with `changes` to some arguments, given as keywords."""
         return dataclasses.replace(self, **changes)
 
 
@@ -123,8 +124,11 @@ class Constraint:
     """0 = div(A grad u) - div F + psi: a field of a `System` with no time derivative.
 
     It holds at every time level and at t = 0. A field that it fixes only up to a constant gets mean zero.
-    The arguments are those of `Equation`, but A may have any sign.
+    Each coefficient is a number or a function of the state `s` that returns UFL.
 
+    diffusion: A, of any sign, or {name: A} for the gradients of several fields.
+    flux, source: the vector F, and psi.
+    boundary: {tag: condition}, such as {"left": sd.Dirichlet(0)}.
     implicit_form: `lambda s, test: form`, any further term of the right-hand side.
     initial: the first guess of Newton's method. A vector makes the field a vector.
     """
@@ -150,7 +154,7 @@ class Constraint:
         vars(self).update(_shared_terms(initial, diffusion, flux, source, implicit_form, boundary))
 
     def replace(self, **changes: Any) -> Constraint:
-        """A copy with some arguments changed."""
+        """A copy with `changes` to some arguments, given as keywords."""
         return dataclasses.replace(self, **changes)
 
 

@@ -82,18 +82,19 @@ class State:
         return self._maker.integral(form)
 
     def at(self, quantity: Any, point: Any) -> Any:
-        """The value of an expression at a point, on this path. In a coefficient, it is taken at the old time."""
+        """The value of a quantity at a point, on this path. In a coefficient, it is taken at the old time."""
         return self._maker.at(quantity, point)
 
     def max(self, quantity: Any) -> Any:
-        """The largest value of a scalar over the mesh, on this path. In a coefficient, it is taken at the old time.
+        """The largest value of a scalar quantity over the mesh, on this path.
 
+        In a coefficient, it is taken at the old time.
         It is looked for at 2 degree + 3 evenly spaced points in each direction of each cell, corners included.
         """
         return self._maker.extreme(quantity, "max")
 
     def min(self, quantity: Any) -> Any:
-        """The smallest value of a scalar, found as `max` is."""
+        """The smallest value of a scalar quantity, found as `max` is."""
         return self._maker.extreme(quantity, "min")
 
     def inside(self, tag: int | str | tuple[int | str, ...]) -> Any:
@@ -105,11 +106,11 @@ class State:
         return self._maker.delta(point)
 
     def behind(self, quantity: Any) -> Any:
-        """On an interior facet, the trace that the alternating flux takes of u."""
+        """On an interior facet, the quantity on the side from which the alternating flux takes u."""
         return self._maker.trace(quantity, "behind")
 
     def ahead(self, quantity: Any) -> Any:
-        """On an interior facet, the trace that the alternating flux takes of A grad u."""
+        """On an interior facet, the quantity on the side from which the alternating flux takes A grad u."""
         return self._maker.trace(quantity, "ahead")
 
     def __getattr__(self, name: str) -> Any:

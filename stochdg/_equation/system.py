@@ -56,7 +56,7 @@ class System:
         )
 
     def replace(self, **changes: Any) -> System:
-        """A copy with some arguments changed."""
+        """A copy with `changes` to some arguments, given as keywords."""
         return dataclasses.replace(self, **changes)
 
 

@@ -58,8 +58,9 @@ class FourierWiener(Wiener):
 
 @dataclass(frozen=True, init=False)
 class MaternWiener(Wiener):
-    """A Wiener process with the covariance of `MaternSpectrum`, on any mesh and up to its boundary.
+    """A Wiener process with the Matern covariance, on any mesh that is not periodic and up to its boundary.
 
+    `length` is the correlation length, and `smoothness` is nu: the field has derivatives below that order.
     The covariance is right to within `tolerance` times the variance.
     """
 

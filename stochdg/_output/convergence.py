@@ -17,6 +17,7 @@ from .._studies.estimates import Estimate
 from .._studies.record import Record
 from . import labelled, plots
 from .files import FileName, replacing
+from .glossary import explained
 from .results import Result
 from .tables import Table
 
@@ -30,7 +31,7 @@ _MOMENTS = (2, 4, math.inf)
 
 
 class ConvergenceResult(Result):
-    """A row for each level. `norm` defaults to the study's first, and a moment of `math.inf` is the worst path.
+    """What `convergence` returns: a row of errors for each level. For a system, `result[name]` is one field's.
 
     A path that failed has an infinite error, so its row's moments are infinite too.
     """
@@ -53,10 +54,12 @@ class ConvergenceResult(Result):
 
     @property
     def paths(self) -> int:
+        """The number of paths on each level."""
         return self._record.progress.paths
 
     @property
     def norms(self) -> list[str]:
+        """Those in which the errors were measured."""
         return list(self._record.settings["norms"])
 
     @property
@@ -74,6 +77,7 @@ class ConvergenceResult(Result):
 
     @property
     def steps(self) -> np.ndarray:
+        """The number of time steps in each row."""
         return self._column("steps")
 
     @property
@@ -86,22 +90,22 @@ class ConvergenceResult(Result):
         """The longest step."""
         return self._column("k")
 
+    @explained
     def errors(self, norm: str | None = None) -> np.ndarray:
         """Each path's error, as an array (paths, rows)."""
         group = f"field_errors/{self._field}" if self._field else "errors"
         return self._record.progress.tables[f"{group}/{arguments.choice('norm', norm or self.norms[0], self.norms)}"]
 
+    @explained
     def moment(self, order: float = 2, norm: str | None = None, *, confidence: float = 0.95) -> Estimate:
         """(E error^order)^(1 / order) for each row."""
         return estimates.moments(self.errors(norm), _order(order), _confidence(confidence))
 
+    @explained
     def rates(
         self, order: float = 2, norm: str | None = None, *, against: str | None = None, confidence: float = 0.95
     ) -> Estimate:
-        """The rate from the row before to each row; the first is NaN.
-
-        `against` is "h" or "k". The default is h, unless all rows have one mesh.
-        """
+        """The rate from the row before to each row; the first is NaN."""
         sizes = getattr(self, self._against(against))
         return estimates.rates(self.errors(norm), sizes, _order(order), _confidence(confidence))
 
@@ -110,14 +114,17 @@ class ConvergenceResult(Result):
 
     @property
     def e2(self) -> np.ndarray:
+        """The root mean square error of each row."""
         return self.moment(2).value
 
     @property
     def e4(self) -> np.ndarray:
+        """The fourth root of the mean fourth power of each row's error."""
         return self.moment(4).value
 
     @property
     def worst(self) -> np.ndarray:
+        """The largest error of any path in each row."""
         return self.moment(math.inf).value
 
     def _caption(self, norm: str | None) -> str:
@@ -137,7 +144,9 @@ class ConvergenceResult(Result):
         legend = f"Rates are in {self._against(against)}; ± spans a 95% confidence interval."
         return Table(f"Errors in the {self._caption(norm)}.\n{legend}", header, list(zip(*columns, strict=True)))
 
+    @explained
     def table(self, moments: Sequence[float] = _MOMENTS, norm: str | None = None, *, against: str | None = None) -> str:
+        """The moments and their rates, as text."""
         return self._table(moments, norm, against).text()
 
     def __repr__(self) -> str:
@@ -146,6 +155,7 @@ class ConvergenceResult(Result):
     def _repr_html_(self) -> str:
         return "".join(self._table(_MOMENTS, norm, None).html() for norm in self.norms)
 
+    @explained
     def to_latex(
         self,
         file: FileName | None = None,
@@ -154,13 +164,14 @@ class ConvergenceResult(Result):
         *,
         against: str | None = None,
     ) -> str:
-        """The table as a tabular that needs no package; also written to `file`, if given."""
+        """The table as a tabular that needs no package."""
         return self._written(self._table(moments, norm, against).latex().replace("±", r"$\pm$"), file)
 
+    @explained
     def to_csv(
         self, file: FileName | None = None, moments: Sequence[float] = _MOMENTS, *, against: str | None = None
     ) -> str:
-        """A line for each norm and row, with the ends of the 95% intervals; also written to `file`, if given."""
+        """A line for each norm and row, with the ends of the 95% intervals."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         for norm in self.norms:
@@ -203,6 +214,7 @@ class ConvergenceResult(Result):
                 scratch.write_text(text, encoding="utf-8")
         return text
 
+    @explained
     def plot(
         self,
         file: FileName | None = None,
@@ -213,7 +225,10 @@ class ConvergenceResult(Result):
         slopes: Sequence[float] | None = None,
         ax: Any = None,
     ) -> Any:
-        """Errors with their intervals and slope guides; by default, the half-integer nearest to the last rate."""
+        """Draw the errors with their intervals, and return the Matplotlib figure.
+
+        slopes: the rates for which to draw guides; by default, the half-integer nearest to the last one.
+        """
         axes = plots.axes_for(file, ax)
         against = self._against(against)
         if slopes is None:

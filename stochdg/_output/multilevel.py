@@ -42,7 +42,10 @@ class MultilevelField(StatisticsSnapshot):
 
 @dataclass(frozen=True, repr=False)
 class MultilevelResult:
-    """Costs are in degrees of freedom times steps. `bias` is estimated from the last corrections.
+    """What `multilevel` returns: an `estimate`, and its `bias` as judged from the last corrections.
+
+    `levels` has each level's paths, mean, variance and cost. `seed` and `engine` are the run's, and `retried` lists the
+    paths that were run again.
 
     With observables by name, `result[name]` is the result for one. `estimate`, `standard_error`, `bias` and `rms_error`
     are then dictionaries, and `levels` is that of the first. For one of `fields`, `result[name]` has its `mean`,
@@ -79,10 +82,12 @@ class MultilevelResult:
 
     @property
     def estimate(self) -> Any:
+        """The sum of the levels' means."""
         return self._each(lambda one: sum(level.mean for level in one.levels))
 
     @property
     def standard_error(self) -> Any:
+        """Of the estimate, from sampling alone."""
         return self._each(lambda one: math.sqrt(sum(level.variance / level.paths for level in one.levels)))
 
     @property
@@ -92,6 +97,7 @@ class MultilevelResult:
 
     @property
     def cost(self) -> float:
+        """In degrees of freedom times steps, over all paths."""
         return float(sum(level.cost * level.paths for level in self.levels))
 
     @property

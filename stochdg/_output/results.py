@@ -168,7 +168,7 @@ class _Sampled(Result, Snapshot):
 
 
 class PathResult(_Sampled, PathSnapshot):
-    """One sample path. `u` is the solution at time T."""
+    """What `solve` returns: one sample path. `u` is the solution at time T."""
 
     @property
     def observables(self) -> dict[str, np.ndarray]:
@@ -187,6 +187,7 @@ class PathResult(_Sampled, PathSnapshot):
 
     @property
     def snapshots(self) -> Snapshots[PathSnapshot]:
+        """The path at each saved time, as a sequence that can `plot`, `animate` and `write_vtk`."""
         return Snapshots([PathSnapshot(self._fields, index) for index in range(self._index + 1)])
 
     def _facts(self) -> dict[str, str]:
@@ -195,7 +196,7 @@ class PathResult(_Sampled, PathSnapshot):
 
 
 class EnsembleResult(_Sampled, StatisticsSnapshot):
-    """Many paths. `mean`, `variance` and `standard_error` are at time T."""
+    """What `ensemble` returns. `mean`, `variance` and `standard_error` are at time T."""
 
     def __init__(self, record: Record, grid: Grid | None, *, writes_files: bool) -> None:
         super().__init__(record, grid, writes_files=writes_files)
@@ -264,10 +265,12 @@ class EnsembleResult(_Sampled, StatisticsSnapshot):
 
     @property
     def snapshots(self) -> Snapshots[StatisticsSnapshot]:
+        """The statistics at each saved time, as a sequence that can `plot`, `animate` and `write_vtk`."""
         return Snapshots([StatisticsSnapshot(self._fields, index) for index in range(self._index + 1)])
 
     @property
     def stability(self) -> StabilityReport:
+        """The terms of the stability theorem, if the run was given `stability`."""
         if "stability" not in self._record.progress.tables:
             raise AttributeError("the terms of the stability theorem are recorded only with stability=sd.Stability()")
         return StabilityReport(self._record.progress.tables["stability"], self._record.settings["delta"] or math.inf)

@@ -20,6 +20,7 @@ from .._mesh.whole import WholeField, WholeSpace, grid_shape
 from .._studies.progress import Moments
 from . import figures, plots, vtk
 from .files import FileName
+from .glossary import explained
 
 _ONLY_AT_NODES = (
     "this run was stored in format version 1, which kept the variance at the nodes alone, so between them it is only "
@@ -149,6 +150,7 @@ class Snapshot:
             self._functions[quantity] = self._fields.space.function(by_node, quantity, self._fields.grid)
         return self._functions[quantity]
 
+    @explained
     def on_grid(self, shape: Any, quantity: str | None = None) -> tuple[np.ndarray, ...]:
         """`x, y, values = on_grid(shape)`: at the centres of a regular division of the bounding box.
 
@@ -158,6 +160,7 @@ class Snapshot:
         counts = grid_shape("shape", shape, self._fields.space.cell.dim)
         return *self._fields.space.grid_axes(counts), self._sampled(lambda field: field.on_grid(counts)[1], quantity)
 
+    @explained
     def at(self, points: Any, quantity: str | None = None) -> np.ndarray:
         """The values at an array of points (..., dim); in 1D, at an array of x."""
         dim, positions = self._fields.space.cell.dim, arguments.real_array("points", points)
@@ -166,6 +169,7 @@ class Snapshot:
         values = self._sampled(lambda field: field.at(positions.reshape(-1, dim)), quantity)
         return values.reshape((*(positions.shape if dim == 1 else positions.shape[:-1]), *values.shape[1:]))
 
+    @explained
     def plot(
         self,
         file: FileName | None = None,
@@ -176,12 +180,10 @@ class Snapshot:
         ax: Any = None,
         **style: Any,
     ) -> Any:
-        """Draw the field, save it if `file` is given, and return the Matplotlib figure.
+        """Draw the field, and return the Matplotlib figure.
 
-        `quantity` is "u", or "mean", "variance" or "standard_error". A vector field in the plane or in space shows its
-        length with arrows, or with `kind="components"` a panel for each. In 3D, `slice` is a plane such as {"y": 0.3},
-        or an axis for its middle plane; by default "z". `ax` is Matplotlib axes to draw on, one for each panel, and
-        `style` goes to the line or the colours, as `cmap="RdBu_r"` does.
+        kind: a vector field in the plane or in space shows its length with "arrows", or a panel for each of its
+            "components".
         """
         return Snapshots([self]).plot(file, quantity=quantity, kind=kind, slice=slice, ax=ax, **style)
 
@@ -220,6 +222,7 @@ class StatisticsSnapshot(Snapshot):
 
     @property
     def mean(self) -> Any:
+        """A Firedrake Function."""
         return self._function("mean")
 
     @property
@@ -268,6 +271,7 @@ class Snapshots(Sequence[S], Generic[S]):
     def __repr__(self) -> str:
         return f"Snapshots(at t = {np.array2string(np.array([s.t for s in self]), separator=', ', threshold=12)})"
 
+    @explained
     def plot(
         self,
         file: FileName | None = None,
@@ -278,10 +282,10 @@ class Snapshots(Sequence[S], Generic[S]):
         ax: Any = None,
         **style: Any,
     ) -> Any:
-        """Draw all times, save them if `file` is given, and return the Matplotlib figure.
+        """Draw all times, and return the Matplotlib figure.
 
-        In 1D, `kind` is "curves" or "space-time", which is the default for more than 12 times. Otherwise each time has
-        a panel. `ax` is Matplotlib axes to draw on, one for each panel. For the rest, see a snapshot's own `plot`.
+        kind: in 1D, "curves", or "space-time", which is the default for more than 12 times. Otherwise each time has a
+            panel, and a vector field takes "arrows" or "components".
         """
         fields = self[0]._fields
         if kind is None and fields.space.cell.dim == 1:
@@ -297,6 +301,7 @@ class Snapshots(Sequence[S], Generic[S]):
         )
         return plots.finished(figure, file, fields.writes_files)
 
+    @explained
     def animate(
         self,
         file: FileName,
@@ -309,7 +314,8 @@ class Snapshots(Sequence[S], Generic[S]):
     ) -> None:
         """Write a movie with a frame for each snapshot, `fps` of them in a second, on fixed scales.
 
-        `file` ends in .gif, or in .mp4, which needs the program ffmpeg. For the rest, see a snapshot's own `plot`.
+        file: ends in .gif, or in .mp4, which needs the program ffmpeg.
+        kind: for a vector field, "arrows" or "components".
         """
         if kind == "space-time":
             raise ValueError('kind="space-time" shows all times at once, so it is for plot')

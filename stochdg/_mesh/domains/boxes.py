@@ -75,6 +75,7 @@ class Box(Domain):
 
     @property
     def dim(self) -> int:
+        """The dimension of space."""
         return len(self.cells)
 
     @property
@@ -158,7 +159,14 @@ class Box(Domain):
 
 
 class PeriodicBox(Box):
-    """A `Box` that is periodic in every direction."""
+    """A box that is periodic in every direction.
+
+    cells: their number in each direction, at least 3; for all directions, or a tuple.
+    dim: 1, 2 or 3. By default, the number of directions given, or 1.
+    bounds: the ends (lower, upper) of all directions, or a list of them.
+    grading: a function that maps [0, 1] onto itself and places the nodes, or one for each direction.
+    simplex: triangles or tetrahedra, in place of quadrilaterals or hexahedra.
+    """
 
     @arguments.suggests_keywords
     def __init__(

@@ -40,7 +40,7 @@ def _digest(*parts: Any) -> bytes:
 
 
 class MeshFile(Domain):
-    """A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra in a file.
+    """A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, in the file at `path`.
 
     The file is Gmsh's (.msh), XDMF (.xdmf), VTK's (.vtu), Exodus (.exo), Abaqus' (.inp) or MED (.med).
     Its named sets become tags, and its cell and point data are in `data`.
@@ -92,6 +92,7 @@ class MeshFile(Domain):
 
     @property
     def dim(self) -> int:
+        """The dimension of space."""
         return self._coarsest.dim
 
     @property

@@ -1,4 +1,4 @@
-"""A plume in a 3D channel, with the mesh split over the ranks: mpiexec -n 4 python demos/plume_3d.py
+"""A plume in a 3D channel, with the mesh split over the ranks: mpiexec -n 4 python plume_3d.py
 
 du = (laplace u / 100 - div(b u)) dt + u dW,    b = (1 - z^2 / 2, 0, 0)
 """

@@ -12,7 +12,7 @@ from ufl import exp
 import stochdg as sd
 
 is_small = "--small" in sys.argv
-ground = sd.MeshFile(Path(__file__).parent / "meshes" / "ponds.msh").refined(0 if is_small else 1)
+ground = sd.MeshFile(Path(__file__).parents[1] / "meshes" / "ponds.msh").refined(0 if is_small else 1)
 Z = sd.RandomField(sd.MaternWiener(length=0.3, smoothness=2.5), per_path=True)
 seepage = sd.Equation(0.0, lambda s: exp(Z(s)), boundary={"polluted": sd.Dirichlet(1.0), "clean": sd.Dirichlet(0.0)})
 times = np.append(np.linspace(0, 1, 11), [101, 201, 301])

@@ -36,7 +36,7 @@ basin = sd.System(
     noise=sd.Noise(lambda s: {"h": -dot(s.grad_h, turned(s.x)), "q": turned(s.q) - dot(s.grad_q, turned(s.x))}),
     calculus="stratonovich",
 )
-disc = sd.MeshFile(Path(__file__).parent / "meshes" / "disc.msh")
+disc = sd.MeshFile(Path(__file__).parents[1] / "meshes" / "disc.msh")
 
 if __name__ == "__main__":
     degree, steps = (1, 4) if "--small" in sys.argv else (2, 4096)

@@ -25,7 +25,7 @@ dye = sd.Equation(
     boundary={"rim": sd.Wall()},
     calculus="stratonovich",
 )
-disc = sd.MeshFile(Path(__file__).parent / "meshes" / "disc.msh")
+disc = sd.MeshFile(Path(__file__).parents[1] / "meshes" / "disc.msh")
 steps, paths = (20, 3) if "--small" in sys.argv else (1500, 64)
 run = {"degree": 2, "T": 0.002 * steps, "steps": steps, "seed": 1, "scheme": "order-one"}
 times = [0.002 * steps * share for share in (0, 1 / 3, 2 / 3)]

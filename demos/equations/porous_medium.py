@@ -15,7 +15,7 @@ from ufl import dx
 import stochdg as sd
 
 # Each rank runs whole paths, so each needs the whole mesh.
-mesh = sd.MeshFile(Path(__file__).parent / "meshes" / "soil.msh").mesh(MPI.COMM_SELF)
+mesh = sd.MeshFile(Path(__file__).parents[1] / "meshes" / "soil.msh").mesh(MPI.COMM_SELF)
 
 import firedrake as fd  # noqa: E402 (after stochdg, which keeps this program's flags from PETSc)
 
