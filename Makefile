@@ -1,7 +1,8 @@
 PYTHON := .venv/bin/python
+PYTEST := $(PYTHON) -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo env test lint studies bench
+.PHONY: demo env test test-slow lint studies bench
 
 demo: env  ## A Monte Carlo convergence table and its picture
 	$(PYTHON) demos/paper/burgers_convergence.py
@@ -9,9 +10,13 @@ demo: env  ## A Monte Carlo convergence table and its picture
 env:  ## Set-up alone: leaves .venv/bin/python
 	@bash scripts/setup.sh
 
-test: env  ## The test suite
+test: env  ## The tests, but for the slow ones
 	@bash scripts/install-test-libraries.sh
-	$(PYTHON) -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not study and not slow"
+
+test-slow: env  ## The rest: MPI layouts, killed runs, the demos and most of the reference engine
+	@bash scripts/install-test-libraries.sh
+	$(PYTEST) -m "slow and not study"
 
 lint: env  ## Style and types
 	$(PYTHON) -m ruff check .

@@ -18,7 +18,7 @@ from ._ldg.limiters.bounds import BoundsLimiter
 from ._ldg.limiters.tvb import TVBLimiter
 from ._mesh.domains.boxes import Box, PeriodicBox
 from ._mesh.domains.files import MeshFile
-from ._noise.brownian import brownian_motion
+from ._noise.motion import brownian_motion
 from ._noise.spectra import GaussianSpectrum, MaternSpectrum, PowerLawSpectrum
 from ._noise.wiener import FourierWiener, MaternWiener, QWiener, WhiteNoise
 from ._output.convergence import ConvergenceResult

@@ -58,7 +58,7 @@ def test_the_papers_models_use_the_public_api_alone():
 
 def test_no_module_uses_a_star_import():
     assert [
-        path for path in [*PACKAGE.rglob("*.py"), *(ROOT / "demos").glob("*.py")] if "import *" in path.read_text()
+        path for path in [*PACKAGE.rglob("*.py"), *(ROOT / "demos").rglob("*.py")] if "import *" in path.read_text()
     ] == []
 
 
@@ -71,3 +71,9 @@ def test_every_public_name_is_documented(name):
 def test_nothing_else_is_public():
     assert [name for name in vars(sd) if not name.startswith("_") and name not in [*sd.__all__, "paper"]] == []
     assert {module.parts[0] for module in MODULES if not module.parts[0].startswith("_")} == {"paper.py"}
+
+
+def test_the_list_of_slow_tests_names_none_that_is_gone():
+    for line in (ROOT / "tests" / "slow.txt").read_text().splitlines()[1:]:
+        file, _, name = line.partition("[")[0].partition("::")
+        assert f"def {name}(" in (ROOT / "tests" / file).read_text(), line

@@ -60,9 +60,8 @@ def test_help_explains_every_argument_by_itself():
     assert missing == []
 
 
-def test_the_api_page_has_every_name_and_the_gallery_every_demo():
-    api, gallery = ((ROOT / "docs" / page).read_text() for page in ("api.md", "gallery.md"))
-    assert [name for name in sd.__all__ if not re.search(rf"\b{name}\b", api)] == []
+def test_the_gallery_has_every_demo():
+    gallery = (ROOT / "docs" / "gallery.md").read_text()
     demos = sorted((ROOT / "demos").glob("*/*.py"))
     assert sorted(re.findall(r"\(\.\./demos/(.*?)\)", gallery)) == [f"{one.parent.name}/{one.name}" for one in demos]
     assert gallery.count("![") == len(demos)

@@ -18,12 +18,14 @@ from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
 from .._studies import coupling, identity, quantities
 from .._studies.comparison import NORMS, Comparison, Exact, exact_solution
+from .._studies.engine_choice import on_best_engine
 from .._studies.layout import Layout, checked_domain
+from .._studies.level import Level
 from .._studies.memory import require_memory
 from .._studies.method import Method
 from .._studies.problem import Problem, warn_of_instability
 from .._studies.record import Record
-from .._studies.simulation import Level, Simulation, on_best_engine
+from .._studies.simulation import Simulation
 from .._studies.timeline import Timeline
 from .execution import Execution
 from .glossary import explained

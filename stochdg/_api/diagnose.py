@@ -11,11 +11,11 @@ from .._base import arguments
 from .._equation.equation import Equation
 from .._equation.system import System, as_system
 from .._ldg.options import SpaceOptions
+from .._studies.engine_choice import on_best_engine
 from .._studies.layout import Layout, checked_domain
 from .._studies.memory import require_memory
 from .._studies.method import Method
 from .._studies.problem import Problem
-from .._studies.simulation import on_best_engine
 from .glossary import explained
 
 

@@ -37,7 +37,7 @@ explained = explained_by(
         "limiter": "a `TVBLimiter`, a `BoundsLimiter` or a list of them; for a system, a dictionary of these by field.",
         "quadrature_degree": "one rule for every integral, of at least twice the degree. By default each has its own.",
         "theta": "the weight of the alternating flux for diffusion: 1 and 0 take one side each, and 0.5 their mean.",
-        "penalty": "the factor of the penalty on jumps of u. By default it is 1, or 0 where a Cartesian mesh needs none.",
+        "penalty": "the factor of the penalty on jumps of u. By default 1, or 0 where a Cartesian mesh needs none.",
         "numerical_flux": "replaces Lax-Friedrichs: a function of the states (inside, outside) of a facet that "
         "returns the flux along `inside.n`; for a system, a dictionary of them by field.",
         "source_gradient": '"alternating" takes `s.grad_u` in the source from one side of each cell, and "centred" '

@@ -12,7 +12,9 @@ from .._equation.system import System
 from .._mesh.grid import Grid
 from .._mesh.whole import WholeSpace
 from .._studies import identity, pilot, quantities, regrouping
+from .._studies.engine_choice import on_best_engine
 from .._studies.layout import Layout
+from .._studies.level import Level
 from .._studies.memory import has_room, require_memory, size_of
 from .._studies.method import Method
 from .._studies.problem import Problem, warn_of_instability
@@ -22,7 +24,7 @@ from .._studies.retries import TABLE as RETRIES
 from .._studies.retries import Retries
 from .._studies.samples import SampleAt, SamplePlan
 from .._studies.sampling import Sampling
-from .._studies.simulation import Level, Simulation, on_best_engine
+from .._studies.simulation import Simulation
 from .._studies.stability import Stability, StabilityTerms
 from .._studies.timeline import Timeline, Times
 from .execution import Execution

@@ -24,6 +24,7 @@ from .._output.files import FileName
 from .._studies import identity, pilot
 from .._studies.course import Course
 from .._studies.driving import Driving
+from .._studies.engine_choice import on_best_engine
 from .._studies.handouts import Handouts
 from .._studies.layout import Layout, checked_domain
 from .._studies.measuring import Measures
@@ -31,7 +32,6 @@ from .._studies.memory import require_memory
 from .._studies.method import Method
 from .._studies.population import Population
 from .._studies.problem import Problem
-from .._studies.simulation import on_best_engine
 from .._studies.timeline import Times
 from .._studies.watching import Watch
 from .glossary import explained

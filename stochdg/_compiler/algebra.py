@@ -14,7 +14,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .inputs import integrands, terminals
-from .lowering import expanded
+from .remembered import expanded
 
 
 def partial(expression: Any, symbol: Any) -> Any:

@@ -12,7 +12,7 @@ from ufl import classes
 from .._base.kinds import Expression, Form
 from .algebra import balanced_sum, is_zero, sum_of_forms
 from .lookup import looked_up
-from .lowering import expanded
+from .remembered import expanded
 
 
 def components(expression: Expression) -> np.ndarray:

@@ -12,7 +12,8 @@ from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .graph import Graph, Node, NotLinearError, Varies, ordered
 from .inputs import Inputs
-from .lowering import Lowering, expanded
+from .lowering import Lowering
+from .remembered import expanded
 
 _KINDS = ("cell", "interior_facet", "exterior_facet")
 

@@ -10,8 +10,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from ufl import H1, classes
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from .._base.errors import UnsupportedFormError
 from .._mesh.patches import Patch
@@ -36,11 +34,6 @@ _SINGLE_VALUED = (classes.SpatialCoordinate, classes.FacetArea)
 
 Component = tuple[int, ...]
 Indices = Mapping[int, int]
-
-
-def expanded(expression: Any) -> Any:
-    """With tensor algebra written in indices, and derivatives applied down to the terminals."""
-    return apply_derivatives(apply_algebra_lowering(expression))
 
 
 class Lowering:

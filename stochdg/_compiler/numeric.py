@@ -21,7 +21,8 @@ from .._mesh.patches import Patch
 from .._mesh.scattered import Scattered
 from .graph import Node, ordered
 from .inputs import Inputs, has_macro_element
-from .lowering import Lowering, expanded
+from .lowering import Lowering
+from .remembered import expanded
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "entry": lambda array, index: array[0, index.astype(int)],

@@ -10,14 +10,12 @@ from typing import Any, Literal
 import firedrake as fd
 import numpy as np
 import ufl
-from scipy import special
 
 from .._base import arguments
 from .._base.kinds import Expression, Field, Form, Symbol
 from .._compiler.algebra import replaced, varies_in_space
 from .._compiler.graph import Varies
 from .._compiler.inputs import symbols_in
-from .._compiler.maps import selection
 from .._equation.parameter import Parameter
 from .._equation.state import RandomField, State
 from .._mesh import internals
@@ -25,7 +23,8 @@ from .._mesh.tags import indicator
 from .._noise import brownian
 from .._noise.wiener import Brownian, Wiener
 from .adaptive import PointSource
-from .expansions.base import Expansion, NodalExpansion
+from .draws import Draw
+from .expansions.base import Expansion
 from .expansions.choice import expansion_of
 from .input.calling import RunFunction, run_constant
 from .input.user_input import expression_of
@@ -335,35 +334,3 @@ class Symbols:
 
 def _one_or_vector(terms: list[Any]) -> Any:
     return terms[0] if len(terms) == 1 else ufl.as_vector(terms)
-
-
-class Draw:
-    """A `RandomField` on a mesh. `ordinal` keeps the fields of one equation independent."""
-
-    def __init__(self, field: RandomField, ordinal: int, integration: Integration) -> None:
-        self.label = f"field {ordinal}, seed {field.seed}"
-        self._is_uniform = field.distribution == "uniform"
-        self.expansion = (
-            expansion_of(field.distribution, integration)
-            if isinstance(field.distribution, Wiener)
-            else _IndependentCells(integration)
-        )
-        self.symbol, self.expression = self.expansion.symbol()
-
-    def numbers(self, seed: int, paths: np.ndarray) -> np.ndarray:
-        """For each mode and path."""
-        streams = brownian.make_streams(f"{self.label}, run {seed}", self.expansion.on_rank, paths)
-        normal = brownian.sample(streams, np.ones(1))[0]
-        return 2 * special.ndtr(normal) - 1 if self._is_uniform else normal
-
-    def values(self, seed: int, paths: np.ndarray) -> np.ndarray:
-        return self.expansion.values(self.numbers(seed, paths))
-
-
-class _IndependentCells(NodalExpansion):
-    is_tied_to_mesh = True
-
-    def __init__(self, integration: Integration) -> None:
-        grid = integration.grid
-        self.space, self.modes = grid.space(0), grid.total
-        self.maps = [selection(self._drawing(grid.canonical_numbers(self.space), grid), self.on_rank.drawn)]

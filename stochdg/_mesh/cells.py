@@ -19,6 +19,8 @@ from numpy.polynomial import legendre
 from .._base.nearest import search_tree
 from .domains.arrays import unit_cube
 
+_MOST_REMEMBERED = 2**11
+
 
 @dataclass(frozen=True, eq=False)
 class Points:
@@ -119,6 +121,11 @@ class Basis:
     def table(self, points: np.ndarray, derivative: tuple[int, ...] | None = None) -> np.ndarray:
         """The basis or one of its derivatives, as (points, nodes)."""
         derivative = derivative or (0,) * self.cell.dim
+        if len(points) * self.size > _MOST_REMEMBERED:
+            return self._table(points, derivative)
+        return _remembered_table(self, np.asarray(points, dtype=float).tobytes(), derivative).copy("K")
+
+    def _table(self, points: np.ndarray, derivative: tuple[int, ...]) -> np.ndarray:
         if not self.cell.is_tensor:
             return self._element.tabulate(sum(derivative), points)[derivative][self._order].T
         table = np.ones((len(points), 1))
@@ -132,6 +139,12 @@ class Basis:
         if points.axes is None:
             return [self.table(points.coordinates, derivative)]
         return [self.line_table(axis, order) for axis, order in zip(points.axes, derivative, strict=True)]
+
+
+@functools.lru_cache(512)
+def _remembered_table(basis: Basis, points: bytes, derivative: tuple[int, ...]) -> np.ndarray:
+    """Set-up asks for the same few rules again and again."""
+    return basis._table(np.frombuffer(points).reshape(-1, basis.cell.dim), derivative)
 
 
 def _matching(points: np.ndarray, among: np.ndarray) -> np.ndarray:

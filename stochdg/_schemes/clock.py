@@ -12,7 +12,7 @@ from .._compiler.inputs import is_lasting, symbols_in
 from .._engines.base import Engine
 from .._ldg.discretisation import LDG
 from .._ldg.symbols import Quantity
-from .._noise.brownian import Moment
+from .._noise.blocks import Moment
 
 
 class Clock:

@@ -13,7 +13,7 @@ from .._ldg.checks.amplification import Propagator
 from .._ldg.checks.commutation import noise_commutes
 from .._ldg.discretisation import LDG
 from .._ldg.options import Treatment
-from .._noise.brownian import Moment
+from .._noise.blocks import Moment
 from .base import Orders, Scheme, Tools
 from .kicks import has_rough_terms
 from .upkeep import gradient_update

@@ -25,7 +25,7 @@ from .._ldg.checks.amplification import Propagator
 from .._ldg.checks.commutation import noise_commutes
 from .._ldg.discretisation import LDG
 from .._ldg.options import Treatment
-from .._noise.brownian import Moment
+from .._noise.blocks import Moment
 from . import kicks, tableaux
 from .base import Orders, Scheme, Tools
 from .implicit import mass_solver

@@ -6,7 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from .._engines.base import Engine
-from .._noise.brownian import Moment, own_numbers
+from .._noise.blocks import Moment
+from .._noise.brownian import own_numbers
 from .problem import Problem
 
 

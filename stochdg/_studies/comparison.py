@@ -19,9 +19,10 @@ from .._ldg.input.reading import read_components, value_of
 from .._ldg.symbols import Unknown
 from .._mesh.prolongation import Prolongation
 from .._schemes.upkeep import all_updates
+from .level import Level
 from .problem import Problem
 from .progress import Progress
-from .simulation import Level, Simulation
+from .simulation import Simulation
 from .tabulation import tabulated
 from .task import Task
 

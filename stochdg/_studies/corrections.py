@@ -11,10 +11,11 @@ import numpy as np
 from .._mesh.prolongation import Prolongation
 from . import coupling
 from .driving import Driving, Projected
+from .level import Level
 from .problem import Problem
 from .progress import Extent, Progress
 from .quantities import Quantities
-from .simulation import Level, Simulation
+from .simulation import Simulation
 from .task import Task
 from .timeline import Timeline
 

@@ -12,17 +12,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .._base import arguments
-from .._noise.brownian import (
-    KINDS,
-    BrownianBlock,
-    GivenBlock,
-    MappedBlock,
-    Modes,
-    Moment,
-    SeededBlock,
-    SteppedBlock,
-    run_streams,
-)
+from .._noise.blocks import BrownianBlock, GivenBlock, MappedBlock, Moment, SeededBlock, SteppedBlock
+from .._noise.brownian import KINDS, Modes, run_streams
 from .timeline import Timeline
 
 # Brownian values are made for a run of steps at a time, about this many in all.

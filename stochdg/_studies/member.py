@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.parallel import summed
 from .layout import Layout
+from .level import Level
 from .progress import Batch, Moments, Progress
-from .simulation import Level
 from .task import Task
 
 

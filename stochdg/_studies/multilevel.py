@@ -15,10 +15,10 @@ from .._base.errors import FallbackWarning, PathError, warn
 from . import corrections, driver, retries
 from .corrections import Correction, Resolution
 from .driving import Driving
+from .engine_choice import on_best_engine
 from .layout import Layout
 from .problem import warn_of_instability
 from .progress import Progress
-from .simulation import on_best_engine
 from .tallies import LevelSummary, Tally
 
 # Each level takes its paths from a stretch of the seed's sequence that no other level reaches.

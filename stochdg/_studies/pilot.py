@@ -14,10 +14,12 @@ from .._base.errors import Failure, PathError
 from .._ldg.parameters import FIRST_STAND_IN
 from . import driver
 from .driving import Driving
+from .engine_choice import on_best_engine
 from .layout import Layout
+from .level import Level
 from .problem import Problem
 from .progress import Progress
-from .simulation import Level, Simulation, on_best_engine
+from .simulation import Simulation
 from .task import Task
 from .timeline import Timeline
 

@@ -12,11 +12,12 @@ from .._base.errors import FailedPathWarning, Failure, PathError, warn
 from .._base.mail import Share, sharers
 from .._base.parallel import of_any_size
 from .._engines.base import BLOW_UP
-from .._noise.brownian import ContinuedBlock, Moment
+from .._noise.blocks import ContinuedBlock, Moment
 from .columns import Columns
 from .driving import BrownianFeed, Driving
 from .layout import Layout
-from .simulation import Level, Simulation
+from .level import Level
+from .simulation import Simulation
 from .timeline import Timeline
 
 

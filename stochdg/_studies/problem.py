@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import StabilityWarning, warn
-from .._compiler import algebra
+from .._compiler import algebra, remembered
 from .._compiler.block import Modifier
 from .._compiler.inputs import depends_on
 from .._engines.base import BLOW_UP
@@ -58,6 +59,7 @@ class Problem:
         *,
         examines_all: bool = False,
     ) -> None:
+        weakref.finalize(self, remembered.forget)
         self.system, self.method, self.end_time, self.grid = system, method, end_time, grid_of(mesh)
         self.ldg = ldg = LDG(system, self.grid, method.space, end_time, method.scheme.treatment)
         parameters, parameters.paths = ldg.symbols.parameters, paths

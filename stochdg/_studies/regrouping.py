@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from .layout import Layout
+from .level import Level
 from .member import Member
 from .progress import Batch, Progress
-from .simulation import Level
 from .task import Task
 
 # What it costs to start a block again, in steps of one value; and in steps of the block.

@@ -10,10 +10,10 @@ import numpy as np
 from .._base.errors import warn
 from .._mesh.scattered import Located
 from . import stopping
+from .level import Level
 from .progress import Extent, Progress
 from .quantities import Quantities
 from .samples import Piece
-from .simulation import Level
 from .stability import StabilityTerms
 from .task import Task
 

@@ -4,82 +4,30 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base import loops, native
-from .._base.errors import Failure, FallbackWarning, UnsupportedFormError, warn
+from .._base.errors import Failure
 from .._base.kinds import Expression, Form
-from .._compiler.block import Block
 from .._compiler.components import components
-from .._compiler.inputs import is_lasting, symbols_in
+from .._compiler.inputs import symbols_in
 from .._compiler.reductions import Reduction
 from .._engines.base import Engine, Failed
-from .._engines.batched.engine import BatchedEngine
-from .._engines.batched.solvers.choice import can_factorise
-from .._engines.reference import ReferenceEngine
 from .._mesh.patches import Patch
-from .._noise.brownian import Moment
+from .._noise.blocks import Moment
 from .._schemes.base import Tools
 from .._schemes.clock import Clock
 from .._schemes.implicit import ImplicitSolvers
 from .._schemes.upkeep import Upkeep, all_updates
 from .causes import PostMortem
-from .driving import BrownianFeed, Driving
-from .problem import Problem, deep_expressions_refused
-from .timeline import Timeline
+from .problem import Problem
 
-R = TypeVar("R")
-# Steps without Python come in runs of at most this many values in all, so that the driver can still look at the time.
-_VALUES_IN_A_RUN, _FEWEST_IN_A_RUN = 2**21, 4
 _STEPS_AHEAD, _RUNAWAY = 12, 1.1
 _GUESS = ". A nonlinear sd.Constraint may need a first guess, initial=..."
-
-
-@deep_expressions_refused()
-def on_best_engine(
-    problems: Sequence[Problem], paths: int, build: Callable[[list[Simulation]], R], *, takes_turns: bool = False
-) -> R:
-    """Build something on simulations of one width, which will each run about this many paths.
-
-    If it `takes_turns`, each block runs for a few steps at a time.
-    """
-    method = problems[0].method
-    if method.engine != "reference":
-        largest = max(problems, key=lambda problem: problem.dofs)
-        grid = largest.grid
-        is_fourier = grid.dim > 1 and grid.lattice is not None and grid.is_closed
-        ldg = largest.ldg
-        in_matrix = ldg.symbols.varying.keys() & symbols_in(*(one.stiffness for one in ldg.components))
-        # Then all paths share a new factorisation at each step.
-        is_renewed = in_matrix == {ldg.symbols.t}
-        # Random materials need a solver each, and a split mesh has one for the whole block.
-        paths = 1 if grid.comm.size > 1 and any(map(is_lasting, in_matrix)) else paths
-        # The ranks of a split mesh deal out the groups for a factorisation, so each should get some.
-        ranks = grid.comm.size if not is_fourier and can_factorise(largest.dofs, grid) else 1
-        rows = largest.dofs * ranks // grid.comm.size
-        shares_work = is_renewed or takes_turns
-        block = Block.sized_for(paths, rows, may_factorise=not is_fourier, shares_work=shares_work, ranks=ranks)
-        if takes_turns and any(map(is_lasting, in_matrix)):
-            # Otherwise each turn would begin with new factors.
-            block = Block.holding(paths)
-        try:
-            engines = [BatchedEngine(p.grid, p.ldg.symbols.varying, method.solver_parameters, block) for p in problems]
-            return build(list(map(Simulation, problems, engines)))
-        except UnsupportedFormError as error:
-            if method.engine == "batched":
-                raise UnsupportedFormError(
-                    f'the batched engine cannot run this: {error}. Use engine="reference".'
-                ) from None
-            warn(
-                f"the batched engine cannot run this: {error}. The slower reference engine takes over.", FallbackWarning
-            )
-    return build(
-        [Simulation(p, ReferenceEngine(p.grid, p.ldg.symbols.varying, method.solver_parameters)) for p in problems]
-    )
 
 
 class Simulation:
@@ -343,48 +291,3 @@ class Simulation:
         if self.problem.grid.comm.size == 1:
             return by_node.take(self._in_canonical_order, axis=0)
         return self.problem.grid.to_share(by_node.take(self._nodes, axis=0)).reshape(-1, by_node.shape[1])
-
-
-class Level:
-    """A simulation with its time levels and its noise."""
-
-    def __init__(self, simulation: Simulation, timeline: Timeline, driving: Driving) -> None:
-        self.simulation, self.timeline, self._driving = simulation, timeline, driving
-        self.feed: BrownianFeed | None = None
-        # The most steps for which noise is made at a time.
-        self.steps_ahead = 512
-
-    def start(self, paths: np.ndarray, step: int = 0, values: np.ndarray | None = None) -> None:
-        symbols, timeline = self.simulation.ldg.symbols, self.timeline
-        if symbols.channels:
-            uses_areas = self.simulation.problem.method.scheme.uses_areas
-            block = self._driving.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
-            modes = self.simulation.problem.grid.comm.allreduce(self._driving.drawn(symbols.modes), op=MPI.MAX)
-            self.feed = BrownianFeed(
-                block, step, timeline.steps, symbols.channels, modes * len(paths), self.steps_ahead
-            )
-        moment = self.feed.now if self.feed else None
-        self.simulation.start(paths, self._driving.seed, step, timeline.times[step], moment, values)
-
-    def advance(self) -> None:
-        step, timeline = self.simulation.step, self.timeline
-        self.simulation.advance(
-            timeline.sizes[step], timeline.times[step + 1], self.feed.advance() if self.feed else None
-        )
-
-    def repeat(self, target: int) -> bool:
-        """Some steps towards this one, without Python. Says whether there were any."""
-        simulation, feed, sizes = self.simulation, self.feed, self.timeline.sizes
-        values = simulation.problem.dofs * simulation.engine.width
-        step, most = simulation.step, _VALUES_IN_A_RUN * simulation.problem.grid.comm.size // values
-        count = min(target - step, most)
-        if count < _FEWEST_IN_A_RUN or not simulation.can_repeat():
-            return False
-        data = feed.ahead(count) if feed else {}
-        count = len(data["increment"]) if feed else count
-        if (others := np.flatnonzero(sizes[step : step + count] != simulation.last_size)).size:
-            count = int(others[0])
-        if count:
-            times = self.timeline.times[step + 1 : step + 1 + count]
-            simulation.repeat(times, data, feed.advance if feed else lambda _: None)
-        return count > 0

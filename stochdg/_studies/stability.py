@@ -12,7 +12,7 @@ from ufl import dot, sqrt
 from .._base import arguments
 from .._compiler import algebra
 from .._engines.base import Slot
-from .simulation import Level
+from .level import Level
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .level import Level
 from .progress import Extent, Moments, Progress
 from .samples import SampleStore
-from .simulation import Level
 
 
 class Task(abc.ABC):

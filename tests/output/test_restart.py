@@ -15,7 +15,7 @@ import stochdg as sd
 from stochdg import paper
 from stochdg._output.folder import Folder
 from stochdg._studies import driver
-from stochdg._studies.simulation import Level
+from stochdg._studies.level import Level
 
 BURGERS, BOX = paper.burgers_1d(), sd.PeriodicBox(8)
 CALL = {

@@ -63,6 +63,11 @@ def test_all_layouts_give_the_answers_of_one_rank(tmp_path, subtests, layouts):
     assert (tmp_path / "4-2.npz-picture.pvd").exists()
 
 
+def test_a_steered_system_is_the_same_on_two_ranks_with_whole_paths_and_on_a_split_mesh(tmp_path):
+    serial, parallel = (answers(tmp_path / f"{ranks}.npz", ranks, 1, ["steering"]) for ranks in (1, 2))
+    assert_same_answers(parallel, serial, ["steering"])
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("case", ["systems_on_reference", "systems_in_other_schemes"])
 def test_slower_cases_on_a_split_mesh(tmp_path, case):

@@ -99,14 +99,14 @@ def test_walds_identities_hold_at_the_exit_of_a_brownian_motion():
 
 
 def test_lanes_do_not_sit_idle(monkeypatch):
-    steps, begin = [], Simulation.resume
+    steps, begin = [], Simulation.start
 
-    def counted(simulation, step, *rest):
+    def counted(simulation, paths, seed, step, *rest):
         steps.append((simulation.step - getattr(simulation, "first", 0)) * simulation.engine.width)
         simulation.first = step
-        begin(simulation, step, *rest)
+        begin(simulation, paths, seed, step, *rest)
 
-    monkeypatch.setattr(Simulation, "resume", counted)
+    monkeypatch.setattr(Simulation, "start", counted)
     # On so small a mesh, some idling would be cheaper than a restart.
     monkeypatch.setattr(regrouping, "_RESTART_VALUES", 0)
     equation, call = sd.Equation(0, 1, source=lambda s: -s.u, noise=1.0), {"T": 400, "steps": 8000, "paths": 1000}

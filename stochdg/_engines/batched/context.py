@@ -16,8 +16,9 @@ from ..._compiler.block import Block
 from ..._compiler.graph import Varies
 from ..._compiler.inputs import Inputs, is_constant, is_lasting, symbols_in
 from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
-from ..._compiler.lowering import Lowering, expanded
+from ..._compiler.lowering import Lowering
 from ..._compiler.numeric import depends_on_shape_alone
+from ..._compiler.remembered import expanded
 from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch

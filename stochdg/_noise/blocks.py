@@ -1,0 +1,251 @@
+"""The Brownian motions B_m of a block of paths: generated from a seed, or supplied by the user."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._base import native
+from .brownian import Modes, library, own_numbers, run_streams, sample, short_steps
+
+
+class Moment(NamedTuple):
+    """The Brownian motions at one time level, as arrays (modes, paths).
+
+    `area` and `increment` are those of the step that ends here. With an increment, `value` is kept up only for s.W.
+    """
+
+    value: np.ndarray
+    integral: np.ndarray
+    area: np.ndarray | None = None
+    increment: np.ndarray | None = None
+
+    def still(self) -> Moment:
+        """The end of a step from here on which they do not move."""
+        return Moment(self.value, self.integral, None if self.area is None else 0 * self.area)
+
+
+class BrownianBlock(Protocol):
+    """The Brownian motions of some paths. Arrays have the shape (steps, modes, paths)."""
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        """B at the time levels first, ..., last."""
+
+    def increments(self, first: int, last: int) -> np.ndarray | None:
+        """Over each step from level `first` to level `last`, if they are known without the values."""
+        return None
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        """The integral of B over each of those steps."""
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        """The mean height of B above its chord in each of those steps, if it is known and wanted."""
+
+
+class SeededBlock(BrownianBlock):
+    """Brownian motions that are a function of (seed, path, term, mode, time) alone.
+
+    `finest` gives the time levels of a finer run that must see the same paths. Areas need `run_steps`, the number of
+    steps in the whole run.
+    """
+
+    # The trapezoidal rule on substeps keeps the error of the integral well below that of any scheme.
+    SUBSTEPS = 8
+
+    def __init__(
+        self,
+        seed: int,
+        modes: Sequence[Modes],
+        paths: np.ndarray,
+        times: np.ndarray,
+        finest: np.ndarray | None = None,
+        run_steps: int | None = None,
+    ) -> None:
+        self._times, self._short = times, short_steps(times if finest is None else finest)
+        self._terms = run_streams(seed, modes, paths)
+        self._streams = np.concatenate([np.empty((0, len(paths)), dtype=np.uint64), *self._terms])
+        self._pieces = None if run_steps is None else [_pieces_of_a_step(run_steps, some.total) for some in modes]
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return sample(self._streams, self._times[first : last + 1], self._short)
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        times, steps = self._times[first : last + 1], last - first
+        if self._pieces is not None:
+            # Finer than the areas, so that an exact solution shows their error.
+            heights = self._heights(self._streams, times, 4 * max(self._pieces))[0]
+            return _trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * heights
+        fine = np.interp(np.arange(steps * self.SUBSTEPS + 1) / self.SUBSTEPS, np.arange(steps + 1), times)
+        pieces = _trapezoids(sample(self._streams, fine, self._short), fine)
+        return pieces.reshape(steps, self.SUBSTEPS, *self._streams.shape).sum(axis=1)
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        """Scaled to their true variance, k / 12."""
+        if self._pieces is None:
+            return None
+        times = self._times[first : last + 1]
+        found = (self._heights(streams, times, count) for streams, count in zip(self._terms, self._pieces, strict=True))
+        return np.concatenate([heights / np.sqrt(seen)[:, None, None] for heights, seen in found], axis=1)
+
+    def _heights(self, streams: np.ndarray, times: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
+        """By the trapezoidal rule on at least this many pieces of each step; and the share of the variance it sees.
+
+        The pieces end at nodes of the tree, which cost one normal number each.
+        """
+        heights, seen = np.empty((len(times) - 1, *streams.shape)), np.empty(len(times) - 1)
+        for step, (start, end) in enumerate(itertools.pairwise(times.tolist())):
+            spacing = 2.0 ** math.floor(math.log2((end - start) / pieces) + 1e-6)
+            inside = np.arange(math.floor(start / spacing + 1e-6) + 1, math.ceil(end / spacing - 1e-6)) * spacing
+            instants = np.concatenate([[start], inside, [end]])
+            widths = np.diff(instants) / (end - start)
+            weights = np.concatenate([widths[:1] - 1, widths[1:] + widths[:-1], widths[-1:] - 1]) / 2
+            heights[step] = np.einsum("t,tmp->mp", weights, sample(streams, instants, self._short))
+            seen[step] = max(1 - (widths**3).sum(), 0.5)
+        return heights, seen
+
+
+def _pieces_of_a_step(steps: int, modes: int) -> int:
+    """The areas' error must stay below the scheme's. A process of many modes gets fewer, or they would cost more."""
+    return int(np.clip(min(max(2 * steps, 16), 32 * steps**0.5, 1024) * min(1, 16 / modes), 2, None))
+
+
+class SteppedBlock(BrownianBlock):
+    """One normal number for each step of `times`, and another for its area. `times[0]` is level `origin` of the run.
+
+    A coarser run sums them: `levels` says which of the times are its own.
+    """
+
+    def __init__(
+        self,
+        streams: np.ndarray,
+        times: np.ndarray,
+        levels: np.ndarray | None = None,
+        *,
+        origin: int = 0,
+        has_areas: bool = False,
+    ) -> None:
+        self._streams, self._times, self._origin, self._has_areas = streams, times, origin, has_areas
+        self._levels = np.arange(len(times)) if levels is None else levels
+        # B at the levels from which the next request may go on.
+        self._known = {0: np.zeros(streams.shape)}
+
+    def _sums(self, kind: int, first: int, last: int, weights: np.ndarray) -> np.ndarray:
+        sums, starts = np.empty((last - first, *self._streams.shape)), self._levels[first : last + 1] + self._origin
+        native.bind(library(), "sum_steps", self._streams.size, self._streams, kind, len(sums), starts, weights, sums)()
+        return sums
+
+    def _fine_times(self, first: int, last: int) -> np.ndarray:
+        return self._times[self._levels[first] : self._levels[last] + 1]
+
+    def increments(self, first: int, last: int) -> np.ndarray:
+        return self._sums(0, first, last, np.sqrt(np.diff(self._fine_times(first, last))))
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        start = max(level for level in self._known if level <= first)
+        value = self._known[start]
+        while start < first - 1:
+            end = min(start + max(2, 2**16 // max(value.size, 1)), first - 1)
+            start, value = end, self._summed(value, start, end)[-1]
+        values = self._summed(value, start, last)
+        self._known = {0: self._known[0], start: value, last: values[-1]}
+        return values[first - start :]
+
+    def _summed(self, value: np.ndarray, first: int, last: int) -> np.ndarray:
+        # One after another, so that the rounding does not depend on where a request began.
+        return np.concatenate([value[None], self.increments(first, last)]).cumsum(axis=0)
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        times = self._times[self._levels[first : last + 1]]
+        return _trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * self._heights(first, last)
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        return self._heights(first, last) if self._has_areas else None
+
+    def _heights(self, first: int, last: int) -> np.ndarray:
+        fine, levels = self._fine_times(first, last), self._levels[first : last + 1]
+        starts, ends = (np.repeat(self._times[some], np.diff(levels)) for some in (levels[:-1], levels[1:]))
+        sizes = np.diff(fine)
+        heights = self._sums(1, first, last, sizes / (ends - starts) * np.sqrt(sizes / 12))
+        if len(sizes) > last - first:
+            # An increment early in the step lifts B above the chord, and a late one lowers it.
+            lift = ((ends - fine[1:]) - (fine[:-1] - starts)) / (2 * (ends - starts))
+            heights += self._sums(0, first, last, lift * np.sqrt(sizes))
+        return heights
+
+
+class GivenBlock(BrownianBlock):
+    """Brownian motions summed from the user's increments, an array (paths, steps, modes)."""
+
+    def __init__(self, increments: np.ndarray, modes: Sequence[Modes], paths: np.ndarray, times: np.ndarray) -> None:
+        own = own_numbers(modes)
+        self._times, self._values = times, np.zeros((len(times), len(own), len(paths)))
+        np.cumsum(increments[paths[:, None], :, own].T, axis=0, out=self._values[1:])
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return self._values[first : last + 1]
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        return _trapezoids(self.values(first, last), self._times[first : last + 1])
+
+    def areas(self, first: int, last: int) -> None:
+        return None
+
+
+class MappedBlock(BrownianBlock):
+    """Sums of another block's Brownian motions, by a matrix with orthonormal rows."""
+
+    def __init__(self, source: BrownianBlock, matrix: Any) -> None:
+        self._source, self._matrix = source, matrix
+
+    def _mapped(self, values: Any) -> Any:
+        if values is None:
+            return None
+        steps, modes, paths = values.shape
+        mapped = self._matrix @ values.swapaxes(0, 1).reshape(modes, steps * paths)
+        return mapped.reshape(len(mapped), steps, paths).swapaxes(0, 1).copy()
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return self._mapped(self._source.values(first, last))
+
+    def increments(self, first: int, last: int) -> np.ndarray | None:
+        return self._mapped(self._source.increments(first, last))
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        return self._mapped(self._source.integrals(first, last))
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        return self._mapped(self._source.areas(first, last))
+
+
+class ContinuedBlock(BrownianBlock):
+    """Another block's increments, added to a given start. `values` are those of the last `increments`."""
+
+    def __init__(self, source: BrownianBlock, start: np.ndarray, times: np.ndarray) -> None:
+        self._source, self._start, self._times = source, start, times
+        self._first, self._values = 0, start[None]
+
+    def values(self, first: int, last: int) -> np.ndarray:
+        return self._values[first - self._first : last + 1 - self._first]
+
+    def increments(self, first: int, last: int) -> np.ndarray:
+        if first == last:
+            return self._values[:0]
+        if (increments := self._source.increments(first, last)) is None:
+            increments = np.diff(self._source.values(first, last), axis=0)
+        self._first, self._values = first, np.concatenate([self.values(first, first), increments]).cumsum(axis=0)
+        return increments
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        offset, sizes = self._start - self._source.values(0, 0)[0], np.diff(self._times[first : last + 1])
+        return self._source.integrals(first, last) + offset * sizes[:, None, None]
+
+    def areas(self, first: int, last: int) -> np.ndarray | None:
+        return self._source.areas(first, last)
+
+
+def _trapezoids(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return (values[1:] + values[:-1]) * (np.diff(times) / 2)[:, None, None]
