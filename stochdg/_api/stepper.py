@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from .._base import arguments
 from .._base.errors import Failure, OutputError, StabilityWarning, warn
-from .._base.parallel import on_root
+from .._base.parallel import anywhere, on_root
 from .._equation.equation import Equation
 from .._equation.system import Lone, System, as_system
 from .._ldg.limiters.base import Limiters
@@ -219,7 +219,7 @@ class Stepper:
         self._catch_up()
         with self._layout.shared_errors():
             measure, is_new = self._measures.of(observable, sample_at)
-        if self._layout.world.allreduce(is_new):
+        if anywhere(self._layout.world, is_new):
             self._watch.extend()
         found = self._population.measured(measure.call, measure.shape, is_new=is_new)
         if measure.is_outside is not None:
@@ -272,6 +272,10 @@ class Stepper:
             parameter.values = values
         self._watch.accept_parameters()
         self._handouts.renew()
+
+    def __repr__(self) -> str:
+        paths = "" if self._is_lone else f"{len(self._population.paths)} paths, {len(self.failed)} failed, "
+        return f"Stepper({paths}t={self.t:g}, step={self.step})"
 
     @functools.cached_property
     def _identity(self) -> dict[str, identity.Mark]:

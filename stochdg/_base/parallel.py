@@ -64,6 +64,11 @@ def summed(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarr
     return total
 
 
+def anywhere(comm: MPI.Comm, holds: Any) -> bool:
+    """Whether it holds on any rank. Collective."""
+    return bool(comm.allreduce(bool(holds)) if comm.size > 1 else holds)
+
+
 def on_root(comm: MPI.Comm, action: Callable[[], R]) -> R:
     """Run `action` on rank 0 and give every rank its value or its exception."""
     value = None

@@ -13,8 +13,8 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .expanding import expanded
 from .inputs import integrands, terminals
-from .remembered import expanded
 
 
 def partial(expression: Any, symbol: Any) -> Any:

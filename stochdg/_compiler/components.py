@@ -11,8 +11,8 @@ from ufl import classes
 
 from .._base.kinds import Expression, Form
 from .algebra import balanced_sum, is_zero, sum_of_forms
+from .expanding import expanded
 from .lookup import looked_up
-from .remembered import expanded
 
 
 def components(expression: Expression) -> np.ndarray:

@@ -8,12 +8,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._base.errors import UnsupportedFormError
 from .._mesh import internals
 from .._mesh.grid import Grid
 from .lookup import Entries
-from .remembered import terminals_of
 
 
 def integrands(form_or_expression: Any) -> list[Any]:
@@ -24,7 +24,7 @@ def integrands(form_or_expression: Any) -> list[Any]:
 
 def terminals(*expressions: Any) -> list[Any]:
     parts = (part for expression in expressions for part in integrands(expression))
-    return list(dict.fromkeys(terminal for part in parts for terminal in terminals_of(part)))
+    return list(dict.fromkeys(terminal for part in parts for terminal in traverse_unique_terminals(part)))
 
 
 def symbols_in(*expressions: Any) -> list[Any]:

@@ -10,10 +10,10 @@ from typing import Any
 from .._base.errors import UnsupportedFormError
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
+from .expanding import expanded
 from .graph import Graph, Node, NotLinearError, Varies, ordered
 from .inputs import Inputs
 from .lowering import Lowering
-from .remembered import expanded
 
 _KINDS = ("cell", "interior_facet", "exterior_facet")
 

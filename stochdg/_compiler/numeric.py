@@ -19,10 +19,10 @@ from .._mesh.cells import Points
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.scattered import Scattered
+from .expanding import expanded
 from .graph import Node, ordered
 from .inputs import Inputs, has_macro_element
 from .lowering import Lowering
-from .remembered import expanded
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "entry": lambda array, index: array[0, index.astype(int)],

@@ -13,9 +13,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._compiler.algebra import differentiable, sum_of_forms
+from .._compiler.expanding import expanded
 from .._compiler.inputs import current_values, depends_on, has_macro_element, is_constant, symbols_in
 from .._compiler.numeric import Sampler
-from .._compiler.remembered import expanded
 from .._compiler.systems import ImplicitSystem, Projection
 from .._mesh import internals
 from .._mesh.cells import Points

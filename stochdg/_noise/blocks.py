@@ -235,7 +235,8 @@ class ContinuedBlock(BrownianBlock):
         if first == last:
             return self._values[:0]
         if (increments := self._source.increments(first, last)) is None:
-            increments = np.diff(self._source.values(first, last), axis=0)
+            values = self._source.values(first, last)
+            increments = values[1:] - values[:-1]
         self._first, self._values = first, np.concatenate([self.values(first, first), increments]).cumsum(axis=0)
         return increments
 

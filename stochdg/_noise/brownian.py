@@ -65,7 +65,7 @@ def sample(streams: np.ndarray, times: np.ndarray, short_steps: np.ndarray | Non
 
 def short_steps(times: np.ndarray) -> np.ndarray:
     """The ends of the steps that span so few of the tree's leaves that they would lose 1 % of their variance."""
-    if (sizes := np.diff(times)).min(initial=np.inf) >= 2.0**-23 * times.max(initial=0):
+    if (sizes := times[1:] - times[:-1]).min(initial=np.inf) >= 2.0**-23 * times.max(initial=0):
         return np.empty((0, 2))
     octaves = np.ldexp(1.0, np.frexp(times[1:])[1] - 1)
     # Times that differ by rounding alone are one instant.

@@ -52,7 +52,7 @@ def write(file: FileName, saved: Saved) -> None:
 
 
 def read(file: FileName) -> Saved:
-    if not (path := Path(file).expanduser()).exists():
+    if not (path := Path(file).expanduser()).is_file():
         raise FileNotFoundError(f"there is no saved Stepper at {path}")
     try:
         with transfer.opened(path) as stored:

@@ -33,8 +33,9 @@ class Course:
         """So many steps from this time on."""
         timeline, count = self._timeline, arguments.whole("steps", steps)
         if dt is not None:
-            sizes = np.full(count, arguments.positive("dt", dt))
-            return Timeline(np.append(time, sizes).cumsum(), sizes)
+            parts = np.full(count + 1, arguments.positive("dt", dt))
+            parts[0] = time
+            return Timeline(parts.cumsum(), parts[1:])
         if timeline is None:
             raise TypeError("this Stepper has no time levels, so give each step: advance(dt)")
         if self.is_over(time):
@@ -49,7 +50,7 @@ class Course:
 
     def noise(self, leg: Timeline, step: int, seed: int, increment: Any) -> Driving:
         """For a leg that follows so many steps."""
-        driving, paths = replace(self.driving, seed=seed), self._paths
+        driving, paths = self.driving if seed == self.driving.seed else replace(self.driving, seed=seed), self._paths
         if self._modes and increment is not None:
             values = arguments.real_array("increment", increment)
             shape = paths or 1, leg.steps, self._modes

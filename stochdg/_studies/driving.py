@@ -117,9 +117,9 @@ class BrownianFeed:
         origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
         self._needs_values = not is_direct or self._needs_integral or "value" in needed
         # The tree is walked from its root for each run of steps, and direct increments come in twos.
-        least = 1 if size >= 2**21 else 2 if is_direct else int(np.clip(2**21 // size, 4, 16))
-        self._length = int(np.clip(_VALUES_AT_A_TIME // size // 2 * 2, least, most))
-        self._values, self._integrals = origin[None], np.zeros_like(origin)[None] + integral
+        least = 1 if size >= 2**21 else 2 if is_direct else min(max(2**21 // size, 4), 16)
+        self._length = min(max(_VALUES_AT_A_TIME // size // 2 * 2, least), most)
+        self._values, self._integrals = origin[None], np.zeros((1, *origin.shape)) + integral
         self._areas: np.ndarray | None = None
         self._increments: np.ndarray | None = None
         self._first = self._last = self._step = 0 if self._needs_integral else step

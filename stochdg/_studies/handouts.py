@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from .._base.parallel import summed
+from .._base.parallel import anywhere, summed
 from .._mesh import internals
 from .layout import Layout
 from .population import Population
@@ -51,8 +51,8 @@ class Handouts:
         """Give the population what the user has changed."""
         world = self._layout.world
         if self.functions:
-            fields = np.hstack([internals.node_values(one) for one in self.functions.values()]).T[:, :, None]
-            if world.allreduce(not np.array_equal(fields, self._in_functions)):
+            fields = np.concatenate([internals.node_values(one).T for one in self.functions.values()])[:, :, None]
+            if anywhere(world, (fields != self._in_functions).any()):
                 self._population.set_fields(fields)
                 self._in_functions, self._arrays = fields, ()
         if self._arrays:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.errors import FailedPathWarning, Failure, PathError, warn
 from .._base.mail import Share, sharers
-from .._base.parallel import of_any_size
+from .._base.parallel import anywhere, of_any_size
 from .._engines.base import BLOW_UP
 from .._noise.blocks import ContinuedBlock, Moment
 from .columns import Columns
@@ -120,7 +120,8 @@ class Population:
         self.own, self.standing = own, standing._replace(**news)  # type: ignore[arg-type]
         if blocks and blocks is self._blocks:
             self._keep(blocks[-1])
-        self._note(standing.failures | {one.path: one for one in failures})
+        if failures:
+            self._note(standing.failures | {one.path: one for one in failures})
 
     def _note(self, failures: dict[int, Failure]) -> None:
         have_changed = failures.keys() != self.standing.failures.keys()
@@ -162,7 +163,7 @@ class Population:
             simulation.settle()
             return moment
 
-        is_due = bool(simulation.ldg.constraints and self._layout.world.allreduce(bool(is_unsettled.any())))
+        is_due = bool(simulation.ldg.constraints) and anywhere(self._layout.world, is_unsettled.any())
         if is_due:
             # With s.explicit in a constraint, this would move the other paths too.
             some = [_Block(lanes, real[is_unsettled[lanes[real]]]) for lanes, real in self._blocks]

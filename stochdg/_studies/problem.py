@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import StabilityWarning, warn
-from .._compiler import algebra, remembered
+from .._compiler import algebra, expanding
 from .._compiler.block import Modifier
 from .._compiler.inputs import depends_on
 from .._engines.base import BLOW_UP
@@ -59,7 +59,7 @@ class Problem:
         *,
         examines_all: bool = False,
     ) -> None:
-        weakref.finalize(self, remembered.forget)
+        weakref.finalize(self, expanding.forget)
         self.system, self.method, self.end_time, self.grid = system, method, end_time, grid_of(mesh)
         self.ldg = ldg = LDG(system, self.grid, method.space, end_time, method.scheme.treatment)
         parameters, parameters.paths = ldg.symbols.parameters, paths

@@ -13,12 +13,12 @@ from scipy import sparse
 
 from ..._base import native
 from ..._compiler.block import Block
+from ..._compiler.expanding import expanded
 from ..._compiler.graph import Varies
 from ..._compiler.inputs import Inputs, is_constant, is_lasting, symbols_in
 from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
 from ..._compiler.lowering import Lowering
 from ..._compiler.numeric import depends_on_shape_alone
-from ..._compiler.remembered import expanded
 from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
