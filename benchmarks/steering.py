@@ -58,7 +58,7 @@ def rows():
     for box, cycles, few in [(LINE, 100, _PATHS), (SQUARE, 5, 8)]:
         equation, steps = burgers(box.dim), cycles * _BETWEEN
         call = {"T": steps * _STEP, "steps": steps, "paths": _PATHS, "seed": 1}
-        pairs = [(_filter(equation, box, cycles)[0], seconds_of(sd.ensemble, equation, box, **call)) for _ in range(5)]
+        pairs = [(_filter(equation, box, cycles)[0], seconds_of(sd.ensemble, equation, box, **call)) for _ in range(9)]
         ratio = statistics.median(cycle * cycles / alone for cycle, alone in pairs)
         yield f"{box.dim}D: a filter of {_PATHS} paths, against ensemble", f"{ratio:.2f}x", "1.5x", ratio <= 1.5, ""
         slow, misfits = _plain_filter(box, few)

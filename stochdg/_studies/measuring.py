@@ -1,4 +1,4 @@
-"""A Stepper's observables. The user's function is called each time, and what it returns is set up once."""
+"""A Stepper's observables. What the user's function returns is set up once."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.purity import fingerprint
 from . import quantities
 from .samples import SampleAt
 from .simulation import Simulation
@@ -28,11 +29,16 @@ class Measures:
         self._simulation, self._state = simulation, simulation.ldg.symbols.state
         # From the one that was used longest ago, each with the call that lets the engine forget it.
         self._kept: dict[Hashable, tuple[Measure, Callable[[], None]]] = {}
+        # What the functions that can return nothing else have returned.
+        self._keys: dict[Hashable, Hashable] = {}
 
     def of(self, function: Any, sample_at: Any) -> tuple[Measure, bool]:
         """And whether it is new. Collective over the mesh."""
         ldg, at = self._simulation.ldg, SampleAt.read(sample_at, self._simulation.ldg.grid.dim)
         where = at.shape, at.points is None or at.points.tobytes()
+        mark = fingerprint(function)
+        if (key := self._keys.get((mark, where))) in self._kept:
+            return self._used(key), False
         # The checks for misuse of Python cost more than the call, and what is kept has passed them.
         with contextlib.suppress(Exception):
             return self._used((function(self._state), where)), False
@@ -43,6 +49,8 @@ class Measures:
                 self._kept[key] = self._number(value) if sample_at is None else self._sampled(value, at), forget
             if len(self._kept) > _MOST_KEPT:
                 self._kept.pop(next(iter(self._kept)))[1]()
+        if mark is not None:
+            self._keys = {known: one for known, one in self._keys.items() if one in self._kept} | {(mark, where): key}
         return self._used(key), is_new
 
     def _used(self, key: Hashable) -> Measure:

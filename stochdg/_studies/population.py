@@ -55,7 +55,8 @@ class Population:
         simulation.ldg.symbols.lost = {"value", "integral"}.difference(self.columns.followed)
         self._numbers = np.array(paths[self._share.own], dtype=int)
         self.standing = Standing(seed, 0, 0.0, np.array(paths), {})
-        self.own = np.zeros((self.columns.rows, len(self._numbers)))
+        # Changes are made in the spare array, which then takes its place. New memory would cost more than a step.
+        self.own, self._spare = np.zeros((2, self.columns.rows, len(self._numbers)))
         # The paths whose constraints no longer hold.
         self._is_unsettled = np.zeros(len(self._numbers), dtype=bool)
         # The block that the engine holds, if that is still as in `own`.
@@ -95,7 +96,9 @@ class Population:
     def _change(self, act: Callable[[_Block], Moment | None], blocks: list[_Block], **news: float) -> None:
         """`act` leaves a block's new fields in the engine. `news` are those of the standing."""
         simulation, standing = self._simulation, self.standing
-        own = np.empty_like(self.own) if blocks is self._blocks and not standing.failures else self.own.copy()
+        own = self._spare
+        if blocks is not self._blocks or standing.failures:
+            own[...] = self.own
         found: dict[int, Failure] = {}
         with self._layout.shared_errors():
             for block in blocks:
@@ -117,7 +120,8 @@ class Population:
                 f"`values` replaces them. The Stepper's `failures` has them all; {failures[0]}.",
                 FailedPathWarning,
             )
-        self.own, self.standing = own, standing._replace(**news)  # type: ignore[arg-type]
+        self.own, self._spare = own, self.own
+        self.standing = standing._replace(**news)  # type: ignore[arg-type]
         if blocks and blocks is self._blocks:
             self._keep(blocks[-1])
         if failures:
@@ -202,7 +206,8 @@ class Population:
             columns = np.hstack([columns, self.columns.local(np.hstack(received))])
         places = np.empty(len(parents), dtype=int)
         places[known] = np.arange(len(known))
-        self.own, self._resident = columns.take(places[parents[own]], axis=1), None
+        columns.take(places[parents[own]], axis=1, out=self._spare, mode="clip")
+        self.own, self._spare, self._resident = self._spare, self.own, None
         self.standing = standing._replace(origins=standing.origins[parents])
         self._note({path: one for path, one in standing.failures.items() if parents[path] == path})
 

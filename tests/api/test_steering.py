@@ -162,8 +162,11 @@ def test_parameters_and_constants_change_between_steps_and_compile_nothing():
 
 def test_an_observable_follows_its_closure_and_its_constants():
     stepper, level = sd.Stepper(sd.Equation(1), sd.Box(2), paths=2), fd.Constant(0.0)
+    held = np.zeros(1)
     for datum in range(2, 42):
         level.assign(datum)
+        held[0] = datum
+        assert_same(stepper.measure(lambda s: s.at(s.u, 0.5) * float(held[0])), [datum] * 2)
         assert_same(stepper.measure(lambda s, y=datum: s.at(s.u, 0.5) - y), [1 - datum] * 2)
         assert_same(stepper.measure(lambda s: s.at(s.u, 0.5) - level), [1 - datum] * 2)
 
