@@ -285,14 +285,14 @@ class Stepper:
         structure, numbers = identity.equation_mark(problem)
         return {
             **{name: (identity.digest(value), []) for name, value in exact.items()},
-            "equation": (structure, [] if self._watch.has_inputs else numbers),
+            "equation": (structure, [] if self._watch.inputs else numbers),
             "mesh": identity.mesh_mark(problem),
         }
 
     def _catch_up(self) -> None:
         """With all that the user has changed."""
         self._handouts.take_back()
-        if self._watch and (is_changed := self._watch.changed_paths()).any():
+        if self._watch and (is_changed := self._watch.changed_paths()) is not None:
             self._population.unsettle(is_changed)
         if self._population.settle():
             self._handouts.renew(keeps_array=True)

@@ -25,7 +25,7 @@ class Watch:
         self._checked: dict[Parameter, tuple[float, float]] = {}
         self.extend()
         # Those of the equation.
-        self.parameters, self.has_inputs = list(self._values), bool(self._inputs)
+        self.parameters, self.inputs = list(self._values), set(self._inputs)
 
     def __bool__(self) -> bool:
         """Whether there is anything to change."""
@@ -49,12 +49,13 @@ class Watch:
             self._layout.require_agreement(Parameter=identity.parameters_mark(self._problem, slice(None))[0])
             self._parameters.require_fitting()
 
-    def changed_paths(self) -> np.ndarray:
-        """Those whose data are not what they were at the last call."""
+    def changed_paths(self) -> np.ndarray | None:
+        """Those whose equation has changed since the last call. None if no data have, not even an observable's."""
         self._require_fitting()
         present, is_changed = {one: self._own(one) for one in self._values}, np.zeros(len(self._paths), dtype=bool)
-        for parameter, own in present.items():
-            is_changed |= own != self._values[parameter]
+        differences = {parameter: own != self._values[parameter] for parameter, own in present.items()}
+        for parameter in self.parameters:
+            is_changed |= differences[parameter]
         if wider := [
             one for one, (low, high) in self._checked.items() if present[one].min() < low or present[one].max() > high
         ]:
@@ -62,9 +63,9 @@ class Watch:
             for one in wider:
                 ends = *self._checked[one], present[one].min(), present[one].max()
                 self._checked[one] = min(ends), max(ends)
-        is_changed |= self._follow_inputs()
-        self._values = present
-        return is_changed
+        changed, self._values = self._follow_inputs(), present
+        is_changed |= not self.inputs.isdisjoint(changed)
+        return is_changed if changed or any(map(np.any, differences.values())) else None
 
     def accept_parameters(self) -> None:
         """Their present values are those of the paths' fields."""
@@ -75,9 +76,9 @@ class Watch:
             with self._problem.naming(path):
                 self._problem.examinations[0].recheck(changed)
 
-    def _follow_inputs(self) -> bool:
+    def _follow_inputs(self) -> list[Any]:
         if not self._inputs:
-            return False
+            return []
         present = {symbol: current_values(symbol) for symbol in self._inputs}
         differs = [not np.array_equal(present[symbol], old) for symbol, old in self._inputs.items()]
         flags = self._problem.grid.reduce(np.array(differs, dtype=int))
@@ -86,4 +87,4 @@ class Watch:
             self._recheck(changed)
             self._simulation.refresh(changed)
             self._inputs = {symbol: current_values(symbol) for symbol in present}
-        return bool(changed)
+        return changed

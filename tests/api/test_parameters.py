@@ -124,6 +124,25 @@ def test_an_exact_solution_may_hold_it():
     np.testing.assert_allclose(study.errors(), expected, rtol=1e-3)
 
 
+def test_it_stays_with_its_path_when_that_is_regrouped_or_retried():
+    speed = sd.Parameter(np.random.default_rng(0).permutation(np.linspace(1, 9, 60)))
+    call = {"T": 1, "steps": 1000, "paths": 60, "stop_when": lambda s: s.max(s.u) > 1 + 1e-9}
+    times = sd.ensemble(sd.Equation(0, source=speed), sd.Box(2), **call).stopping_times
+    np.testing.assert_allclose(times[speed.values > 1], 1 / speed.values[speed.values > 1], atol=1.001e-3)
+    start = sd.Parameter([0.1, 8, 0.2])
+    with pytest.warns(sd.StabilityWarning):
+        found = sd.ensemble(
+            sd.Equation(start, source=lambda s: -(s.u**3)),
+            sd.Box(2),
+            T=1,
+            steps=16,
+            paths=3,
+            retries=4,
+            observables={"u": start},
+        )
+    assert (found.retried, found.observables["u"][:, 0].tolist()) == ([1], [0.1, 8, 0.2])
+
+
 def test_a_stored_sweep_is_extended_only_by_further_values(tmp_path):
     nu = sd.Parameter([1.0, 2.0])
     call = {"equation": geometric(nu), "domain": RING, **RUN, **U}

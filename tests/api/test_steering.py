@@ -171,6 +171,19 @@ def test_an_observable_follows_its_closure_and_its_constants():
         assert_same(stepper.measure(lambda s: s.at(s.u, 0.5) - level), [1 - datum] * 2)
 
 
+def test_the_data_of_an_observable_move_no_path():
+    lagging = PAIR.replace(fields={**PAIR.fields, "p": sd.Constraint(source=lambda s: s.p - s.explicit.u**2)})
+    watched, alone = (sd.Stepper(lagging, RING, paths=2, seed=1) for _ in range(2))
+    level, scale = fd.Constant(0.0), sd.Parameter([1, 2])
+    for datum in (1, 2, 3):
+        level.assign(datum)
+        scale.values = [datum, -datum]
+        assert_same(watched.measure(lambda s: level * scale(s)), [datum**2, -(datum**2)])
+        for stepper in (watched, alone):
+            stepper.advance(0.1)
+    assert watched.values.tolist() == alone.values.tolist()
+
+
 def test_a_failed_path_is_reported_and_can_be_replaced(blocks):
     stepper = sd.Stepper(sd.Equation(0.1, source=lambda s: s.u**3), sd.Box(2), paths=6)
     stepper.advance(0.01, steps=3)
