@@ -14,7 +14,9 @@ def cases():
         is_its_turn = scheme == SCHEMES[list(PROBLEMS).index(problem) % len(SCHEMES)]
         is_quick = is_its_turn or problem in QUICK["batched"]
         yield pytest.param(problem, scheme, "batched", marks=[] if is_quick else pytest.mark.slow)
-        is_quick = problem in QUICK["reference"] or (is_its_turn and problem in ("history", "limiters", "cook_on_a_line"))
+        is_quick = problem in QUICK["reference"] or (
+            is_its_turn and problem in ("history", "limiters", "cook_on_a_line")
+        )
         yield pytest.param(problem, scheme, "reference", marks=[] if is_quick else pytest.mark.study)
 
 

@@ -117,7 +117,7 @@ def convergence(
 
             def build(simulations: list[Simulation]) -> Comparison:
                 runs = list(map(Level, simulations, timelines, coupling.coupled(driving, timelines, noises)))
-                return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max", paths=own_paths)
+                return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max")
 
             task = on_best_engine(problems, own_paths, build)
             warn_of_instability(problems, [timeline.sizes.max() for timeline in timelines])

@@ -23,7 +23,6 @@ from .level import Level
 from .problem import Problem
 from .progress import Progress
 from .simulation import Simulation
-from .tabulation import tabulated
 from .task import Task
 
 NORMS = ("l2", "l2-normalised", "max", "gradient")
@@ -66,17 +65,14 @@ class Comparison(Task):
         save_at: Any,
         *,
         over_time: bool,
-        paths: int,
     ) -> None:
-        """This rank will take about so many `paths`."""
         self.levels, self._norms, self._over_time = levels, norms, over_time
         pairs = list(zip(levels, levels if exact else levels[1:], strict=False))
         wanted = ("all" if save_at is None else save_at) if over_time or "gradient" in norms else None
         compared = [a.timeline.times[a.timeline.saved_steps(wanted)] for a, _ in pairs]
         compared = [times[b.timeline.holds(times)] for times, (_, b) in zip(compared, pairs, strict=True)]
         self._rows = [
-            _Row(a.simulation, b.simulation, exact[i] if exact else None, norms, paths * len(compared[i]) * over_time)
-            for i, (a, b) in enumerate(pairs)
+            _Row(a.simulation, b.simulation, exact[i] if exact else None, norms) for i, (a, b) in enumerate(pairs)
         ]
         system, compared_fields = levels[0].simulation.problem.system, self._rows[0].fields
         self._tables = {"errors": [name for name, one in compared_fields.items() if exact or not one.is_constraint]}
@@ -128,10 +124,7 @@ class Comparison(Task):
 class _Row:
     """Errors are integrated on the finer mesh, on which a nested coarser solution is exact."""
 
-    def __init__(
-        self, coarse: Simulation, fine: Simulation, exact: Exact | None, norms: Sequence[str], uses: int
-    ) -> None:
-        """The errors will be taken about `uses` times in all, counting each path."""
+    def __init__(self, coarse: Simulation, fine: Simulation, exact: Exact | None, norms: Sequence[str]) -> None:
         self._coarse, self._fine = coarse, fine
         ldg, degree = fine.ldg, fine.ldg.options.degree
         self._copies: list[tuple[Any, Any]] = []
@@ -148,14 +141,6 @@ class _Row:
         self.fields = {one.name: ldg.of[one] for one in values}
 
         rule = 2 * degree + (0 if exact is None else 6)
-        is_wanted = exact is not None and not {"l2", "l2-normalised"}.isdisjoint(norms)
-        tables = {
-            one: tabulated(fine, values[one], ldg.integration.degree_for(rule), uses) for one in values if is_wanted
-        }
-
-        def squared(differences: list[Expression], rule: int, volume: float) -> Callable[[], np.ndarray]:
-            square = sum(ufl.dot(one, one) if one.ufl_shape else one**2 for one in differences)
-            return fine.measurement(ldg.integration.finished(square / volume * ldg.dx, default=rule))
 
         def measure(norm: str, some: list[Unknown]) -> Callable[[], np.ndarray]:
             if norm == "max":
@@ -163,19 +148,9 @@ class _Row:
                 return fine.engine.maximum(largest, ldg.grid.cell.sample_points(degree))
             differences = [one.v - slopes[one] if norm == "gradient" else one.u - values[one] for one in some]
             volume = ldg.integration.volume if norm == "l2-normalised" else 1
-            direct = squared(differences, rule, volume)
-            own = {one: table for one in some if (table := tables.get(one))}
-            if norm == "gradient" or len(own) < len(some):
-                return lambda: np.sqrt(direct())
-            within = squared([one.u - table.projection for one, table in own.items()], 2 * degree, volume)
-
-            def from_tables() -> np.ndarray:
-                total = sum(table() for table in own.values()) / volume + within()
-                if math.isnan(total.sum()) and (is_open := np.isnan(total) & fine.alive).any():
-                    total[is_open] = direct()[is_open]
-                return np.sqrt(total)
-
-            return from_tables
+            square = sum(ufl.dot(one, one) if one.ufl_shape else one**2 for one in differences)
+            integral = fine.measurement(ldg.integration.finished(square / volume * ldg.dx, default=rule))
+            return lambda: np.sqrt(integral())
 
         self._measure = {
             norm: {name: measure(norm, ldg.symbols.fields[name]) for name in self.fields} for norm in norms

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.parallel import anywhere
-from .._base.purity import fingerprint
 from .._base.room import require_room
 from . import quantities
 from .memory import bytes_of_points
@@ -33,21 +32,17 @@ class Measures:
         self._simulation, self._state = simulation, simulation.ldg.symbols.state
         # From the one that was used longest ago, each with the call that lets the engine forget it.
         self._kept: dict[Hashable, tuple[Measure, Callable[[], None]]] = {}
-        # What the functions that can return nothing else have returned.
-        self._keys: dict[Hashable, Hashable] = {}
 
     def of(self, function: Any, sample_at: Any) -> tuple[Measure, bool]:
         """And whether it is new. Collective over the mesh."""
         ldg, at = self._simulation.ldg, SampleAt.read(sample_at, self._simulation.ldg.grid.dim)
         where = at.shape, at.points is None or at.points.tobytes()
-        mark = fingerprint(function)
-        key = self._keys.get((mark, where))
         # The checks for misuse of Python cost more than the call, and what is kept has passed them.
-        is_kept = key in self._kept
+        key: Hashable = None
         with contextlib.suppress(Exception):
-            is_kept = is_kept or (key := (function(self._state), where)) in self._kept
+            key = _hashable(function(self._state)), where
         # Ranks that were given different observables must not part here.
-        if not anywhere(ldg.grid.comm, not is_kept):
+        if not anywhere(ldg.grid.comm, key not in self._kept):
             return self._used(key), False
         value = quantities.value_of(ldg, _TITLE, function)
         key = _hashable(value), where
@@ -56,8 +51,6 @@ class Measures:
                 self._kept[key] = self._number(value) if sample_at is None else self._sampled(value, at), forget
             if len(self._kept) > _MOST_KEPT:
                 self._kept.pop(next(iter(self._kept)))[1]()
-        if mark is not None:
-            self._keys = {known: one for known, one in self._keys.items() if one in self._kept} | {(mark, where): key}
         return self._used(key), is_new
 
     def _used(self, key: Hashable) -> Measure:
