@@ -54,6 +54,7 @@ class Engine(abc.ABC):
 
     name: str
     width: int
+    block: Block
 
     def __init__(self, grid: Grid, varying: Mapping[Any, Varies], solver_parameters: Mapping[str, Any]) -> None:
         self.grid, self.varying, self.solver_parameters = grid, varying, solver_parameters

@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._compiler.algebra import differentiable, sum_of_forms
+from .._compiler.block import Block
 from .._compiler.expanding import expanded
 from .._compiler.inputs import current_values, depends_on, has_macro_element, is_constant, symbols_in
 from .._compiler.nans import keeping_nan
@@ -29,6 +30,7 @@ from .petsc import NEWTON_DEFAULTS, Balanced, UserOptions, direct_solver, reason
 class ReferenceEngine(Engine):
     name = "reference"
     width = 1
+    block = Block(1, 1)
 
     def write(self, symbol: Any, values: np.ndarray) -> None:
         internals.assign(symbol, values)

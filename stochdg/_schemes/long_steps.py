@@ -24,6 +24,7 @@ from .._compiler.inputs import depends_on, symbols_in
 from .._compiler.numeric import Sampler
 from .._compiler.systems import ImplicitSystem
 from .._engines.base import Engine, Failed
+from .._engines.gmres import PathwiseAlgebra, PathwiseGmres
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._mesh import internals
@@ -33,7 +34,7 @@ from .._mesh.quadrature import cell_rule
 _RESTORED_FROM, _REFINED_FROM = 3e3, 1e6
 # This share of the eigenvalue is added to each cell's mass, which keeps the rounded matrix regular.
 _SHIFT = 2e-15
-_MOST_ROUNDS, _MOST_DIRECTIONS = 30, 30
+_MOST_ROUNDS = 30
 
 
 class CarefulSolver:
@@ -157,7 +158,9 @@ class _Refinement:
 
     def __init__(self, ldg: LDG, engine: Engine, system: ImplicitSystem, members: Sequence[Component]) -> None:
         self._engine, self._grid, self._u = engine, ldg.grid, system.unknown
-        self._owned = internals.node_counts(ldg.space)[0] * len(members)
+        self._owned, local = (count * len(members) for count in internals.node_counts(ldg.space))
+        self._algebra = PathwiseAlgebra(ldg.grid, engine.block, self._owned, local)
+        self._gmres = PathwiseGmres(self._algebra)
         tangent = system.linearised(lambda field: ldg.symbols.field(field.function_space(), "direction"))
         self._direction = tangent.unknown
         self._residual, self._tangent = self._action_of(system), self._action_of(tangent)
@@ -227,7 +230,7 @@ class _Refinement:
             for _ in range(_MOST_ROUNDS):
                 error = self._preconditioned(np.where(going, self._residual(u, step) - wanted, 0), failed)
                 size = np.maximum(size, self._dot(u - error, u - error) ** 0.5)
-                update = self._gmres(error, step, 1e-16 * size, failed)
+                update = self._correction(error, step, 1e-16 * size, failed)
                 u -= update
                 before, change = change, np.where(going, self._dot(update, update) ** 0.5, change)
                 # Where the changes have stopped falling, they are the residual's own rounding.
@@ -239,27 +242,16 @@ class _Refinement:
         reason = "the step is too long to be solved in double precision"
         return dict.fromkeys(np.flatnonzero(going).tolist(), reason) | failed
 
-    def _gmres(self, b: np.ndarray, step: float, floor: np.ndarray, failed: dict[int, str]) -> np.ndarray:
-        """Preconditioned from the left, since only then is the residual as small as the error."""
-        length = self._dot(b, b) ** 0.5
-        going = length > floor
-        basis, solution = [np.where(going, b / length, 0)], np.where(going, 0, b)
-        hessenberg = np.zeros((len(length), _MOST_DIRECTIONS + 1, _MOST_DIRECTIONS))
-        while going.any():
-            count = len(basis)
-            new = self._preconditioned(self._tangent(basis[-1], step), failed)
-            for row, vector in [*enumerate(basis)] * 2:
-                hessenberg[:, row, count - 1] += (overlap := self._dot(vector, new))
-                new -= overlap * vector
-            hessenberg[:, count, count - 1] = norm = self._dot(new, new) ** 0.5
-            matrix = np.nan_to_num(hessenberg[:, : count + 1, :count], nan=0, posinf=0, neginf=0)
-            weights = np.linalg.pinv(matrix, rcond=1e-12)[:, :, 0]
-            left = np.linalg.norm(np.einsum("pij,pj->pi", matrix, weights) - np.eye(count + 1)[0], axis=1)
-            is_done = going & ~((left > 1e-8) & (norm > 1e-12) & (count < _MOST_DIRECTIONS))
-            is_done = self._grid.reduce(is_done.astype(int), MPI.MAX) > 0
-            solution[:, is_done] = (length * sum(w * vector for w, vector in zip(weights.T, basis, strict=True)))[
-                :, is_done
-            ]
-            going &= ~is_done
-            basis.append(np.where(going, new / norm, 0))
-        return solution
+    def _correction(self, error: np.ndarray, step: float, floor: np.ndarray, failed: dict[int, str]) -> np.ndarray:
+        """GMRES, preconditioned from the left, since only then is the residual as small as the error."""
+        block, b = self._engine.block, self._algebra.zeros()
+
+        def apply(vector: np.ndarray, direction: np.ndarray, product: np.ndarray) -> None:
+            direction[...] = vector
+            block.write(self._preconditioned(self._tangent(block.as_columns(vector), step), failed), product)
+
+        block.write(error, b)
+        (x := self._algebra.zeros())[...] = b
+        length = self._algebra.norm(b)
+        self._gmres.solve(apply, b, x, 1e-8 * length, length > floor.reshape(length.shape))
+        return block.as_columns(x)

@@ -46,7 +46,7 @@ class BatchedEngine(Engine):
         for key, value in solver_parameters.items():
             if "fieldsplit" in f"{key} {value}" or "firedrake." in str(value):
                 raise UnsupportedFormError(f"the solver parameter {key}={value} is for Firedrake's mixed system")
-        self._block, self.width = block, block.width
+        self.block, self.width = block, block.width
         self._context = Context(grid, block, varying, self.watch)
         self._addressed: list[np.ndarray] = []
 
@@ -59,21 +59,21 @@ class BatchedEngine(Engine):
         return np.array([vector.ctypes.data for vector in vectors], dtype=np.uintp)
 
     def write(self, symbol: Any, values: np.ndarray) -> None:
-        self._block.write(values, self._vector(symbol))
+        self.block.write(values, self._vector(symbol))
         if is_lasting(symbol):
             self._context.changes[symbol] += 1
 
     def read(self, symbol: Any) -> np.ndarray:
-        return self._block.as_columns(self._vector(symbol))
+        return self.block.as_columns(self._vector(symbol))
 
     def read_into(self, symbol: Any, values: np.ndarray) -> None:
-        self._block.read(self._vector(symbol), values)
+        self.block.read(self._vector(symbol), values)
 
     def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
-        if not maps and self._block.groups > 1:
+        if not maps and self.block.groups > 1:
             maps = [sparse.eye_array(self._vector(symbol).shape[1], format="csr")]
         source = native.aligned_zeros(maps[0].shape[1], self.width) if maps else self._vector(symbol)[0]
-        calls = mapping(self._block, maps, source, self._vector(symbol)) if maps else []
+        calls = mapping(self.block, maps, source, self._vector(symbol)) if maps else []
         return loops.Input(source, self._counted(symbol, native.InTurn(*calls)))
 
     def _counted(self, symbol: Any, change: Callable[[], Any]) -> Callable[[], Any]:
@@ -84,7 +84,7 @@ class BatchedEngine(Engine):
 
     def modifier(self, symbol: Any, modify: Modifier) -> Callable[[], Any]:
         vector = self._context.vector(symbol)
-        return native.InTurn(modify(self._block, vector), *self._context.rows(symbol).sharing(vector))
+        return native.InTurn(modify(self.block, vector), *self._context.rows(symbol).sharing(vector))
 
     def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
         return self._context.change_detector(symbols)
@@ -107,12 +107,12 @@ class BatchedEngine(Engine):
 
     def add_constant(self, symbol: Any, values: np.ndarray) -> None:
         vector = self._context.vector(symbol)
-        numbers = self._block.zeros(1)
-        self._block.write(values[None], numbers)
+        numbers = self.block.zeros(1)
+        self.block.write(values[None], numbers)
         native.bind(self._context.library, "add_constant", len(vector), vector.shape[1], numbers, vector)()
 
     def balancer(self, symbol: Any, weights: Any, loads: Sequence[Any], step: float) -> Callable[[], Any]:
-        rows, vector, sums = self._context.rows(symbol), self._vector(symbol), self._block.zeros(4)
+        rows, vector, sums = self._context.rows(symbol), self._vector(symbol), self.block.zeros(4)
         shares, given = weights[0, : rows.owned, 0].copy(), [0 if load is None else load for load in loads]
         library, volume = self._context.library, float(rows.comm.allreduce(shares.sum()))
         return native.InTurn(
@@ -126,8 +126,8 @@ class BatchedEngine(Engine):
 
     def copier(self, symbol: Any) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
         vector = self._context.vector(symbol)
-        kept = self._block.zeros(vector.shape[1])
-        return self.mover(Slot(vector), Slot(kept)), lambda: self._block.as_columns(kept)
+        kept = self.block.zeros(vector.shape[1])
+        return self.mover(Slot(vector), Slot(kept)), lambda: self.block.as_columns(kept)
 
     def mover(self, source: Slot, target: Slot) -> Callable[[], Any]:
         x, y = self._vector(source.holder), self._vector(target.holder)
@@ -137,7 +137,7 @@ class BatchedEngine(Engine):
         return native.bind(self._context.library, "copy_rows", count, x, *source[1:], y, *target[1:])
 
     def empty_load(self, field: Any) -> Any:
-        return self._block.zeros(self._context.rows(field).local)
+        return self.block.zeros(self._context.rows(field).local)
 
     def combiner(self, targets: Sequence[Any], factors: np.ndarray, x: Any, z: Any, *, adds: bool) -> Callable[[], Any]:
         x, z, *vectors = map(self._vector, [x, z, *targets])
@@ -147,7 +147,7 @@ class BatchedEngine(Engine):
 
     def assembler(self, form: Any, out: Any = None) -> Callable[[], Any]:
         if out is None:
-            out = self._block.zeros(self._context.rows(form.arguments()[0]).local)
+            out = self.block.zeros(self._context.rows(form.arguments()[0]).local)
         return self._context.kernels(form, out)
 
     def projector(self, projection: Projection) -> Callable[[], None]:
@@ -169,7 +169,7 @@ class BatchedEngine(Engine):
         context, system, rows = self._context, condensed.system, condensed.rows
         mass = context.mass(system.unknown, system.mass)
         inverse_mass = None if system.is_algebraic else context.inverse_mass(system.unknown, system.mass)
-        choice = SolverChoice(mass, inverse_mass, rows, self._block, self._linear_options, floating)
+        choice = SolverChoice(mass, inverse_mass, rows, self.block, self._linear_options, floating)
         if condensed.is_fixed:
             return LinearSolver(context, condensed, choice)
         newton = {key: value for key, value in self.solver_parameters.items() if key.startswith("snes_")}
@@ -180,7 +180,7 @@ class BatchedEngine(Engine):
         return IteratedSolver(condensed, mass, preconditioner, by_newton)
 
     def functional(self, form: Any) -> Callable[[], np.ndarray]:
-        return self._over_ranks(self._context.kernels(form, self._block.zeros(1), "sum"), MPI.SUM)
+        return self._over_ranks(self._context.kernels(form, self.block.zeros(1), "sum"), MPI.SUM)
 
     def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
         patch = Patch.on_cells(self.grid, points, np.arange(self.grid.owned))
@@ -208,14 +208,14 @@ class BatchedEngine(Engine):
         self, flag: Any, time: Any, endings: np.ndarray, fields: Sequence[Any], others: Sequence[Any]
     ) -> tuple[Callable[[], Any], Callable[[], Any]]:
         vectors = list(map(self._vector, [*fields, *others]))
-        kept, rows = [self._block.zeros(one.shape[1]) for one in vectors], np.array([one.shape[1] for one in vectors])
-        library = self._block.library(Path(__file__).with_name("latch.c"))
+        kept, rows = [self.block.zeros(one.shape[1]) for one in vectors], np.array([one.shape[1] for one in vectors])
+        library = self.block.library(Path(__file__).with_name("latch.c"))
         shared = self.width, endings, len(vectors), rows, self._addresses(vectors), self._addresses(kept)
         end = native.bind(library, "end_paths", *shared, len(fields), self._vector(flag), self._vector(time))
         return end, native.bind(library, "put_back", *shared)
 
     def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
-        rows, vector, squares = self._context.rows(symbol), self._context.vector(symbol), self._block.zeros(1)
+        rows, vector, squares = self._context.rows(symbol), self._context.vector(symbol), self.block.zeros(1)
         library = self._context.library
         measure = native.bind(library, "dot", len(vector), rows.owned, vector, vector, rows.local, squares)
         count = native.bind(library, "count_unbounded", squares.size, squares, BLOW_UP**2)

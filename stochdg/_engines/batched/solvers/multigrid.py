@@ -20,6 +20,7 @@ from ...._base.numbering import Numbering
 from ...._base.routes import moving
 from ...._compiler.block import Block
 from ...base import BLOW_UP
+from ...gmres import PathwiseAlgebra, PathwiseGmres
 from ..coupling import parted
 from ..lone import with_shape
 from ..matrices import SPARSE, multiplication
@@ -28,7 +29,6 @@ from .base import MatrixSolver
 from .faces import FaceBasis
 from .factorised import ByPanels, Factors
 from .gathered import Gathered
-from .gmres import PathwiseAlgebra, PathwiseGmres
 from .panels import Panels, padded
 from .smoothing import Smoother
 from .superlu import as_petsc, from_petsc
@@ -163,7 +163,7 @@ class Multigrid:
         forth, back = multiplication(library, self._forth, b, load), multiplication(library, self._back, solution, x)
         if (fallback := self._fallback) is None:
             return native.InTurn(forth, self._cycle.bind(load, solution), back)
-        iterate = _Krylov(self._cycle, PathwiseAlgebra(self._rows, block, load.shape[1]), load, solution)
+        iterate = _Krylov(self._cycle, PathwiseAlgebra(self._rows.grid, block, *[load.shape[1]] * 2), load, solution)
         other = functools.cache(lambda: fallback().bind(b, x))
 
         def solve() -> Any:

@@ -14,11 +14,11 @@ from scipy import sparse
 
 from ...._base.errors import FallbackWarning, warn
 from ...base import BLOW_UP, STILL, Failed
+from ...gmres import PathwiseAlgebra
 from ...petsc import NEWTON_DEFAULTS, UserOptions, reason_name
 from ..condensation import Condensed
 from ..context import Context
 from ..matrices import multiplication
-from .gmres import PathwiseAlgebra
 from .preconditioner import Preconditioner
 from .tangent import TangentSolver
 
@@ -41,7 +41,7 @@ class NewtonSolver:
     ) -> None:
         self._condensed, self._rows = condensed, condensed.rows
         condensed.prepare()
-        self._algebra = algebra = PathwiseAlgebra(self._rows, context.block)
+        self._algebra = algebra = PathwiseAlgebra(context.grid, context.block, self._rows.owned, self._rows.local)
         self._preconditioner, self._tangent = preconditioner, TangentSolver(preconditioner, mass, algebra)
         self._step_size = context.vector(condensed.system.step)
         self._u = condensed.unknown

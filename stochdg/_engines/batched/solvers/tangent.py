@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from ...gmres import PathwiseAlgebra, PathwiseGmres
 from ..matrices import multiplication
-from .gmres import PathwiseAlgebra, PathwiseGmres
 from .preconditioner import Preconditioner
 
 # The mean over the cells stops being a good preconditioner at about this many iterations.

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...._base import native
-from ...._compiler.block import Block
-from ..matrices import SPARSE
-from ..rows import Rows
+from .._base import native
+from .._compiler.block import Block
+from .._mesh.grid import Grid
+from .batched.matrices import SPARSE
 
 MOST_ITERATIONS = 40
 
@@ -17,10 +17,9 @@ MOST_ITERATIONS = 40
 class PathwiseAlgebra:
     """Operations on vectors with one number for each path, as arrays (groups, lanes)."""
 
-    def __init__(self, rows: Rows, block: Block, length: int | None = None) -> None:
-        """`length` is that of padded vectors."""
-        self.rows, self.block = rows, block
-        self._owned, self._local = (length, length) if length else (rows.owned, rows.local)
+    def __init__(self, grid: Grid, block: Block, owned: int, local: int) -> None:
+        """A vector has `local` rows, of which the first are this rank's own."""
+        self._grid, self.block, self._owned, self._local = grid, block, owned, local
         self._library = block.library(SPARSE)
         self._numbers = block.zeros(1)
 
@@ -29,7 +28,7 @@ class PathwiseAlgebra:
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         native.bind(self._library, "dot", len(x), self._owned, x, y, self._local, self._numbers)()
-        return self.rows.grid.reduce(self._numbers[:, 0].copy())
+        return self._grid.reduce(self._numbers[:, 0].copy())
 
     def norm(self, x: np.ndarray) -> np.ndarray:
         return np.sqrt(self.dot(x, x))
