@@ -8,7 +8,7 @@ import stochdg as sd
 from stochdg import paper
 from stochdg._base import native
 from stochdg._compiler.block import Block
-from stochdg._studies import driver
+from stochdg._run.scheduling import scheduler
 
 PEAKS = """
 void arithmetic(long repeats, lanes *x) {
@@ -33,8 +33,8 @@ def best(call, number=20):
 def last_simulation(*arguments, **keywords):
     tasks = []
     with stepping_seconds():
-        run = driver.run
-        driver.run = lambda task, *rest, **options: tasks.append(task) or run(task, *rest, **options)
+        run = scheduler.run
+        scheduler.run = lambda task, *rest, **options: tasks.append(task) or run(task, *rest, **options)
         sd.ensemble(*arguments, **keywords)
     return tasks[0].levels[0].simulation
 

@@ -9,13 +9,13 @@ import_firedrake()
 from firedrake import FunctionSpace  # noqa: E402
 
 import stochdg as sd  # noqa: E402
-from stochdg._studies import driver  # noqa: E402
+from stochdg._run.scheduling import scheduler  # noqa: E402
 
 
 @contextlib.contextmanager
 def stepping_seconds():
     """Collects the time of each run's loop over paths and steps: noise, initial values and statistics included."""
-    seconds, run = [], driver.run
+    seconds, run = [], scheduler.run
 
     def timed(task, *arguments, **keywords):
         # Solvers are set up at the first step, so take one beforehand.
@@ -27,11 +27,11 @@ def stepping_seconds():
         seconds.append(time.perf_counter() - started)
         return progress
 
-    driver.run = timed
+    scheduler.run = timed
     try:
         yield seconds
     finally:
-        driver.run = run
+        scheduler.run = run
 
 
 def seconds_of(function, *arguments, **keywords):

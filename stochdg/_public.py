@@ -8,20 +8,20 @@ from ._api.multilevel import multilevel
 from ._api.runs import ensemble, solve
 from ._api.stepper import Stepper
 from ._base.parallel import print_once
-from ._compiler.table import Table
-from ._equation.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
-from ._equation.equation import Constraint, Equation, Noise
-from ._equation.parameter import Parameter
-from ._equation.state import RandomField, State
-from ._equation.system import System
 from ._ldg.limiters.bounds import BoundsLimiter
 from ._ldg.limiters.tvb import TVBLimiter
 from ._mesh.domains.boxes import Box, PeriodicBox
 from ._mesh.domains.files import MeshFile
-from ._noise.motion import brownian_motion
-from ._noise.spectra import GaussianSpectrum, MaternSpectrum, PowerLawSpectrum
-from ._noise.wiener import FourierWiener, MaternWiener, QWiener, WhiteNoise
+from ._model.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
+from ._model.equation import Constraint, Equation, Noise
+from ._model.parameter import Parameter
+from ._model.state import RandomField, State
+from ._model.system import System
 from ._output.convergence import ConvergenceResult
 from ._output.multilevel import MultilevelResult
 from ._output.results import EnsembleResult, PathResult
-from ._studies.stability import Stability
+from ._random.motion import brownian_motion
+from ._random.spectra import GaussianSpectrum, MaternSpectrum, PowerLawSpectrum
+from ._random.wiener import FourierWiener, MaternWiener, QWiener, WhiteNoise
+from ._studies.sampling.stability import Stability
+from ._ufl.table import Table

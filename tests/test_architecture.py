@@ -8,13 +8,18 @@ import stochdg as sd
 PACKAGE = ROOT / "stochdg"
 LAYERS = [
     "_base",
-    "_noise",
-    "_equation",
+    "_random",
+    "_model",
     "_mesh",
+    "_ufl",
     "_compiler",
+    "_program",
     "_ldg",
     "_engines",
+    "_implicit",
     "_schemes",
+    "_checks",
+    "_run",
     "_studies",
     "_output",
     "_api",
@@ -45,7 +50,7 @@ def test_imports_point_one_way():
 
 
 def test_the_engines_see_no_physics():
-    physics = {"_ldg", "_equation", "_noise"}
+    physics = {"_ldg", "_model", "_random"}
     assert [
         (str(m), name) for m in MODULES if m.parts[0] == "_engines" for name in imports(m) if physics & set(name)
     ] == []

@@ -9,30 +9,32 @@ from typing import Any
 from mpi4py import MPI
 
 from .._base import arguments
-from .._compiler.structure import digest
-from .._equation.equation import Equation
-from .._equation.system import System, as_system
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import Domain, refinements
+from .._model.equation import Equation
+from .._model.system import System, as_system
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
-from .._studies import coupling, identity, old_identity, quantities
-from .._studies.comparison import NORMS, Comparison, exact_solution
-from .._studies.engine_choice import on_best_engine
-from .._studies.layout import Layout, checked_domain
-from .._studies.level import Level
-from .._studies.memory import require_memory
-from .._studies.method import Method
-from .._studies.problem import Problem, warn_of_instability
-from .._studies.ranks import require_same_call, require_same_problems
-from .._studies.record import Record
-from .._studies.simulation import Simulation
-from .._studies.taping import untaped
-from .._studies.timeline import Timeline
+from .._run import quantities
+from .._run.communicators import Layout, checked_domain
+from .._run.engine_choice import on_best_engine
+from .._run.identities import identity, old_identity
+from .._run.identities.ranks import require_same_call, require_same_problems
+from .._run.level import Level
+from .._run.problem import Problem, warn_of_instability
+from .._run.record import Record
+from .._run.simulation import Simulation
+from .._run.sizes import require_memory
+from .._run.timeline import Timeline
+from .._schemes.method import Method
+from .._studies import coupling
+from .._studies.convergence.comparison import NORMS, Comparison, exact_solution
+from .._ufl.structure import digest
 from .execution import Execution
 from .glossary import explained
 from .runs import path_count
+from .taping import untaped
 
 
 @explained

@@ -8,16 +8,16 @@ from typing import Any
 from mpi4py import MPI
 
 from .._base import arguments
-from .._equation.equation import Equation
-from .._equation.system import System, as_system
+from .._checks.white_limits import warn_of_lower_orders
 from .._ldg.options import SpaceOptions
-from .._ldg.white_limits import warn_of_lower_orders
-from .._studies.engine_choice import on_best_engine
-from .._studies.layout import Layout, checked_domain
-from .._studies.memory import require_memory
-from .._studies.method import Method
-from .._studies.problem import Problem
-from .._studies.ranks import require_same_call, require_same_problems
+from .._model.equation import Equation
+from .._model.system import System, as_system
+from .._run.communicators import Layout, checked_domain
+from .._run.engine_choice import on_best_engine
+from .._run.identities.ranks import require_same_call, require_same_problems
+from .._run.problem import Problem
+from .._run.sizes import require_memory
+from .._schemes.method import Method
 from .glossary import explained
 
 

@@ -15,20 +15,21 @@ import numpy as np
 from .. import __version__
 from .._base import arguments
 from .._base.errors import OutputError
-from .._equation.system import Lone
+from .._model.system import Lone
 from .._output.folder import Folder
 from .._output.sample_file import SampleFile, stored_samples
 from .._output.stored import Stored
-from .._studies import driver, identity, marks, old_identity
-from .._studies.driving import Driving
-from .._studies.identity import Identity
-from .._studies.layout import Layout
-from .._studies.problem import Problem
-from .._studies.progress import Progress
-from .._studies.record import Record
-from .._studies.retries import Retries
-from .._studies.samples import SamplePlan, SamplesInMemory
-from .._studies.task import Task
+from .._run.communicators import Layout
+from .._run.identities import identity, marks, old_identity
+from .._run.identities.identity import Identity
+from .._run.problem import Problem
+from .._run.randomness import Driving
+from .._run.record import Record
+from .._run.samples import SamplePlan, SamplesInMemory
+from .._run.scheduling import scheduler
+from .._run.scheduling.progress import Progress
+from .._run.scheduling.retries import Retries
+from .._run.scheduling.task import Task
 
 
 @functools.cache
@@ -126,7 +127,7 @@ class Execution:
         elif samples:
             task.samples = memory = SamplesInMemory(samples, self.layout)
             record.samples = memory.whole
-        run = retries.run if retries else functools.partial(driver.run, task)
+        run = retries.run if retries else functools.partial(scheduler.run, task)
         progress = run(record.progress, self.layout, show=self._show_progress, checkpoints=checkpoints)
         if folder is not None and samples:
             # What this call has written, it has read back.
@@ -142,10 +143,10 @@ class Execution:
     def has_output(self) -> bool:
         return self._folder is not None
 
-    def checkpoints(self, record_of: Callable[[Progress], Record]) -> driver.Checkpoints | None:
+    def checkpoints(self, record_of: Callable[[Progress], Record]) -> scheduler.Checkpoints | None:
         if (folder := self._folder) is None:
             return None
-        return driver.Checkpoints(lambda progress: folder.write(record_of(progress)), self._seconds)
+        return scheduler.Checkpoints(lambda progress: folder.write(record_of(progress)), self._seconds)
 
     def store(self, record: Record) -> None:
         if self._folder is not None:

@@ -11,7 +11,7 @@ from .._output.folder import Folder
 from .._output.multilevel import MultilevelResult, multilevel_result
 from .._output.results import EnsembleResult, PathResult
 from .._output.sample_file import stored_samples
-from .._studies.memory import has_room
+from .._run.sizes import has_room
 
 
 def load(output: FileName) -> PathResult | EnsembleResult | ConvergenceResult | MultilevelResult:

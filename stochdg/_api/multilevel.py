@@ -12,31 +12,32 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._equation.equation import Equation
-from .._equation.system import System, as_system
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import Domain
+from .._model.equation import Equation
+from .._model.system import System, as_system
 from .._output.files import FileName
 from .._output.multilevel import MultilevelResult, field_arrays, multilevel_result
 from .._output.stored import Stored
-from .._studies import identity, old_identity, quantities
-from .._studies.corrections import Resolution
-from .._studies.layout import Layout, checked_domain
-from .._studies.memory import require_memory
-from .._studies.method import Method
-from .._studies.multilevel import Aims, Multilevel
-from .._studies.problem import Problem
-from .._studies.progress import Extent, Moments, Progress
-from .._studies.quantities import Quantities
-from .._studies.ranks import require_same_call, require_same_problems
-from .._studies.record import Record
-from .._studies.retries import checked as checked_retries
-from .._studies.tallies import summed_fields
-from .._studies.taping import untaped
-from .._studies.timeline import Timeline
+from .._run import quantities
+from .._run.communicators import Layout, checked_domain
+from .._run.identities import identity, old_identity
+from .._run.identities.ranks import require_same_call, require_same_problems
+from .._run.problem import Problem
+from .._run.quantities import Quantities
+from .._run.record import Record
+from .._run.scheduling.progress import Extent, Moments, Progress
+from .._run.scheduling.retries import checked as checked_retries
+from .._run.sizes import require_memory
+from .._run.timeline import Timeline
+from .._schemes.method import Method
+from .._studies.multilevel.algorithm import Aims, Multilevel
+from .._studies.multilevel.corrections import Resolution
+from .._studies.multilevel.tallies import summed_fields
 from .execution import Execution
 from .glossary import explained
+from .taping import untaped
 
 
 @explained

@@ -8,28 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import FallbackWarning, warn
-from .._compiler.structure import digest
-from .._equation.system import System
 from .._mesh.grid import Grid
 from .._mesh.whole import WholeSpace
-from .._studies import identity, old_identity, pilot, quantities, regrouping
-from .._studies.engine_choice import on_best_engine
-from .._studies.layout import Layout
-from .._studies.level import Level
-from .._studies.memory import has_room, require_memory, size_of
-from .._studies.method import Method
-from .._studies.problem import Problem, warn_of_instability
-from .._studies.quantities import Quantities
-from .._studies.ranks import require_same_problems
-from .._studies.record import Record
-from .._studies.retries import TABLE as RETRIES
-from .._studies.retries import Retries
-from .._studies.samples import SampleAt, SamplePlan
-from .._studies.sampling import Sampling
-from .._studies.simulation import Simulation
-from .._studies.stability import Stability, StabilityTerms
-from .._studies.timeline import Timeline, Times
-from .._studies.trials import Asked
+from .._model.system import System
+from .._run import quantities
+from .._run.communicators import Layout
+from .._run.engine_choice import on_best_engine
+from .._run.identities import identity, old_identity
+from .._run.identities.ranks import require_same_problems
+from .._run.level import Level
+from .._run.problem import Problem, warn_of_instability
+from .._run.quantities import Quantities
+from .._run.record import Record
+from .._run.samples import SampleAt, SamplePlan
+from .._run.scheduling import regrouping
+from .._run.scheduling.retries import TABLE as RETRIES
+from .._run.scheduling.retries import Retries
+from .._run.simulation import Simulation
+from .._run.sizes import has_room, require_memory, size_of
+from .._run.timeline import Timeline, Times
+from .._schemes.method import Method
+from .._studies.auto_steps import pilot
+from .._studies.auto_steps.trials import Asked
+from .._studies.sampling.stability import Stability, StabilityTerms
+from .._studies.sampling.task import Sampling
+from .._ufl.structure import digest
 from .execution import Execution
 
 

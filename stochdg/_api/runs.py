@@ -9,24 +9,24 @@ from mpi4py import MPI
 
 from .._base import arguments
 from .._base.errors import PathError
-from .._equation.equation import Equation
-from .._equation.system import System, as_system
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.grid import grid_of
+from .._model.equation import Equation
+from .._model.system import System, as_system
 from .._output.files import FileName
 from .._output.results import EnsembleResult, PathResult
-from .._studies.layout import Layout, checked_domain
-from .._studies.memory import is_too_small_to_split
-from .._studies.method import Method
-from .._studies.ranks import require_same_call
-from .._studies.retries import checked as checked_retries
-from .._studies.stability import Stability
-from .._studies.taping import untaped
-from .._studies.timeline import Times
+from .._run.communicators import Layout, checked_domain
+from .._run.identities.ranks import require_same_call
+from .._run.scheduling.retries import checked as checked_retries
+from .._run.sizes import is_too_small_to_split
+from .._run.timeline import Times
+from .._schemes.method import Method
+from .._studies.sampling.stability import Stability
 from .execution import Execution
 from .glossary import explained
 from .request import Chance, Kept, Request, on_whole_mesh, sample
+from .taping import untaped
 
 
 @explained

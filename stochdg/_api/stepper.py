@@ -14,31 +14,32 @@ from mpi4py import MPI
 from .._base import arguments
 from .._base.errors import Failure, OutputError, PathError, StabilityWarning, warn
 from .._base.parallel import anywhere, on_root
-from .._equation.equation import Equation
-from .._equation.system import Lone, System, as_system
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.whole import WholeSpace
+from .._model.equation import Equation
+from .._model.system import Lone, System, as_system
 from .._output import stepper_file
 from .._output.files import FileName
-from .._studies import identity, marks, old_identity, pilot
-from .._studies.ancestry import Ancestry
-from .._studies.course import Course
-from .._studies.driving import Driving
-from .._studies.handouts import Handouts
-from .._studies.layout import Layout, checked_domain
-from .._studies.memory import require_memory
-from .._studies.method import Method
-from .._studies.population import Population
-from .._studies.preparation import Preparation
-from .._studies.problem import Problem
-from .._studies.ranks import StepperInputs, require_same_call, require_same_problems
-from .._studies.simulation import Simulation
-from .._studies.taping import untaped
-from .._studies.timeline import Times
-from .._studies.trials import Asked
-from .._studies.watching import Changes, Watch
+from .._run.communicators import Layout, checked_domain
+from .._run.identities import identity, marks, old_identity
+from .._run.identities.ranks import StepperInputs, require_same_call, require_same_problems
+from .._run.problem import Problem
+from .._run.randomness import Driving
+from .._run.simulation import Simulation
+from .._run.sizes import require_memory
+from .._run.timeline import Times
+from .._schemes.method import Method
+from .._studies.auto_steps import pilot
+from .._studies.auto_steps.trials import Asked
+from .._studies.stepper.ancestry import Ancestry
+from .._studies.stepper.changed_inputs import Changes, Watch
+from .._studies.stepper.population import Population
+from .._studies.stepper.preparation import Preparation
+from .._studies.stepper.time_levels import Course
+from .._studies.stepper.user_arrays import Handouts
 from .glossary import explained
+from .taping import untaped
 
 R = TypeVar("R")
 

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from .room import require_room
+from .memory import require_room
 
 P = ParamSpec("P")
 R = TypeVar("R")

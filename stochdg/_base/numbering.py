@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from .mail import Mail
+from .alltoall import Mail
 from .routes import Route
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from . import native
-from .mail import Mail
+from .alltoall import Mail
 from .parallel import private
 
 # Room for a request or a status, in any MPI.

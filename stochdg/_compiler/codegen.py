@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.repeats import without_repeats
+from .._base.unique_rows import without_repeats
 from .._mesh.cells import Basis
 from .._mesh.scattered import Scattered
 from .graph import Node, Trace, Varies, ordered

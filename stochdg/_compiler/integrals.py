@@ -10,9 +10,9 @@ from typing import Any
 from .._base.errors import UnsupportedFormError
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
-from .expanding import expanded
+from .._ufl.expanding import expanded
+from .._ufl.inputs import Inputs
 from .graph import Graph, Node, NotLinearError, Varies, ordered
-from .inputs import Inputs
 from .lowering import Lowering
 
 _KINDS = ("cell", "interior_facet", "exterior_facet")

@@ -13,9 +13,9 @@ from ufl import H1, classes
 
 from .._base.errors import UnsupportedFormError
 from .._mesh.patches import Patch
+from .._ufl.inputs import Inputs
+from .._ufl.lookup import looked_up
 from .graph import Graph, Node, Trace, Varies
-from .inputs import Inputs
-from .lookup import looked_up
 
 _OPERATIONS = {
     classes.Abs: "abs", classes.Sqrt: "sqrt", classes.Exp: "exp", classes.Ln: "log", classes.Erf: "erf",

@@ -19,11 +19,11 @@ from .._mesh.cells import Points
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.scattered import Scattered
-from .expanding import expanded
+from .._ufl.expanding import expanded
+from .._ufl.inputs import Inputs, has_macro_element
+from .._ufl.nans import keeping_nan
 from .graph import Node, ordered
-from .inputs import Inputs, has_macro_element
 from .lowering import Lowering
-from .nans import keeping_nan
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "entry": lambda array, index: array[0, index.astype(int)],

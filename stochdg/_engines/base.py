@@ -11,14 +11,14 @@ import numpy as np
 
 from .._compiler.block import Block, Modifier
 from .._compiler.graph import Varies
-from .._compiler.inputs import symbols_in
 from .._compiler.maps import LinearMap, applied
-from .._compiler.reductions import Reduction
-from .._compiler.systems import ImplicitSystem, Projection
 from .._mesh import internals
 from .._mesh.cells import Points
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
+from .._program.reductions import Reduction
+from .._program.systems import ImplicitSystem, Projection
+from .._ufl.inputs import symbols_in
 
 # A path beyond this size has blown up. Its fourth power is still a finite double.
 BLOW_UP = 1e60

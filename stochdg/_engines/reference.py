@@ -12,17 +12,17 @@ import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .._compiler.algebra import differentiable, sum_of_forms
 from .._compiler.block import Block
-from .._compiler.expanding import expanded
-from .._compiler.inputs import current_values, depends_on, has_macro_element, is_constant, symbols_in
-from .._compiler.nans import keeping_nan
 from .._compiler.numeric import Sampler
-from .._compiler.systems import ImplicitSystem, Projection
 from .._mesh import internals
 from .._mesh.cells import Points
 from .._mesh.patches import Patch
 from .._mesh.quadrature import firedrake_rule
+from .._program.systems import ImplicitSystem, Projection
+from .._ufl.algebra import differentiable, sum_of_forms
+from .._ufl.expanding import expanded
+from .._ufl.inputs import current_values, depends_on, has_macro_element, is_constant, symbols_in
+from .._ufl.nans import keeping_nan
 from .base import BLOW_UP, STILL, Engine, Failed, Slot
 from .petsc import NEWTON_DEFAULTS, Balanced, UserOptions, direct_solver, reason_name
 

@@ -11,10 +11,10 @@ from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._compiler import algebra
-from .._compiler.inputs import depends_on, terminals
 from .._compiler.numeric import Sampler
 from .._mesh.cells import Points
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, terminals
 from .symbols import Symbols
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .._base.kinds import Expression
-from .._compiler import algebra
-from .._compiler.inputs import depends_on
-from .._equation.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
-from .._equation.system import Lone, System
 from .._mesh.patches import Patch
 from .._mesh.tags import Tags
+from .._model.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
+from .._model.system import Lone, System
+from .._ufl import algebra
+from .._ufl.inputs import depends_on
+from .._ufl.types import Expression
 from .coefficients import Coefficients, owned
 from .input.reading import read_components, read_expression
 from .symbols import Symbols, Unknown

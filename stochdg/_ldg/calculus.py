@@ -8,8 +8,8 @@ from typing import NamedTuple
 import ufl
 from ufl import dot, outer
 
-from .._base.kinds import Expression
-from .._compiler import algebra
+from .._ufl import algebra
+from .._ufl.types import Expression
 from .symbols import Symbols, Unknown
 
 

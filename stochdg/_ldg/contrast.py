@@ -18,13 +18,13 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import FallbackWarning, warn
-from .._compiler import algebra
-from .._compiler.inputs import depends_on, is_lasting, symbols_in, terminals
 from .._compiler.numeric import Sampler
-from .._compiler.systems import Projection
 from .._mesh import internals
 from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule
+from .._program.systems import Projection
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, is_lasting, symbols_in, terminals
 from . import fluxes
 from .adaptive import Moments
 from .decisions import Decisions

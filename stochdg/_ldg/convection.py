@@ -11,14 +11,14 @@ import ufl
 from ufl import dot, grad, jump
 
 from .._base import graphs
-from .._base.kinds import Expression, Field, Form
-from .._compiler import algebra
-from .._compiler.inputs import depends_on
-from .._equation.system import System, by_name, require_known
+from .._model.system import System, by_name, require_known
+from .._ufl import algebra
+from .._ufl.calling import called
+from .._ufl.inputs import depends_on
+from .._ufl.types import Expression, Field, Form
 from . import fluxes
 from .coefficients import owned
 from .forms import Component, Setting
-from .input.calling import called
 from .input.reading import read_expression, split
 from .input.user_input import expression_of
 from .options import SpaceOptions

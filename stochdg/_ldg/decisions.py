@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
-from .._base.kinds import Symbol
-from .._compiler.inputs import symbols_in
+from .._ufl.inputs import symbols_in
+from .._ufl.types import Symbol
 
 Verdict = TypeVar("Verdict")
 

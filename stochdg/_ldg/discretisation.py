@@ -10,15 +10,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .._base.kinds import Expression, Field, Form, Symbol
-from .._compiler import algebra
-from .._compiler.inputs import depends_on, symbols_in
-from .._compiler.reductions import Reduction
-from .._compiler.systems import Projection
-from .._equation.system import System
 from .._mesh.grid import Grid
 from .._mesh.patches import require_unfolded
 from .._mesh.scattered import located
+from .._model.system import System
+from .._program.reductions import Reduction
+from .._program.systems import Projection
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, symbols_in
+from .._ufl.types import Expression, Field, Form, Symbol
 from . import flows
 from .boundaries import boundary_parts
 from .coefficients import NoiseTerm, read_coefficients

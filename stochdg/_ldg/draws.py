@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from .._compiler.maps import selection
-from .._equation.state import RandomField
-from .._noise import brownian
-from .._noise.wiener import Wiener
+from .._model.state import RandomField
+from .._random import brownian
+from .._random.wiener import Wiener
 from .expansions.base import NodalExpansion
 from .expansions.choice import expansion_of
 from .integration import Integration

@@ -12,8 +12,8 @@ import ufl
 from ufl import classes, conditional, dot, max_value, min_value
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._compiler import algebra
-from .._compiler.inputs import depends_on, terminals
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, terminals
 
 # Each direction decides for the facets that are parallel to all before it. The first has positive
 # components, which gives the paper's choice on Cartesian meshes, and they are irrational, so that

@@ -16,12 +16,12 @@ import numpy as np
 import ufl
 from ufl import avg, div, dot, grad, jump
 
-from .._base.kinds import Expression, Field, Form
-from .._compiler import algebra
-from .._compiler.inputs import depends_on
-from .._compiler.systems import Projection
-from .._equation.equation import Constraint
-from .._equation.system import System
+from .._model.equation import Constraint
+from .._model.system import System
+from .._program.systems import Projection
+from .._ufl import algebra
+from .._ufl.inputs import depends_on
+from .._ufl.types import Expression, Field, Form
 from . import dispersion, fluxes
 from .boundaries import BoundaryPart
 from .coefficients import Coefficients, NoiseTerm, owned

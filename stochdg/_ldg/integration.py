@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from ufl import classes
 
-from .._compiler.algebra import polynomial_degree, sum_of_forms
 from .._mesh import internals
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.quadrature import HIGHEST_RULE, cell_rule, require_affordable
+from .._ufl.algebra import polynomial_degree, sum_of_forms
 
 
 class Integration:

@@ -7,9 +7,9 @@ from typing import Any
 
 import ufl
 
-from .._base.kinds import Form
-from .._compiler import algebra
-from .._compiler.systems import Projection
+from .._program.systems import Projection
+from .._ufl import algebra
+from .._ufl.types import Form
 from .calculus import Correction, ito_correction
 from .discretisation import LDG
 from .symbols import Unknown

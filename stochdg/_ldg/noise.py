@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .._base.kinds import Expression
-from .._compiler import algebra
-from .._compiler.inputs import depends_on, terminals
-from .._equation.equation import Equation, Noise
-from .._equation.system import Lone, System, by_name
-from .._noise.wiener import Wiener
+from .._model.equation import Equation, Noise
+from .._model.system import Lone, System, by_name
+from .._random.wiener import Wiener
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, terminals
+from .._ufl.types import Expression
 from .calculus import Correction, conservative_correction, ito_correction
 from .coefficients import Coefficients, NoiseTerm, owned
 from .decisions import Decisions

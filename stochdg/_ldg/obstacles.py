@@ -8,8 +8,8 @@ import firedrake as fd
 import ufl
 from ufl import dot
 
-from .._compiler import algebra
 from .._compiler.numeric import integrate
+from .._ufl import algebra
 from .coefficients import NoiseTerm
 from .phases import Phases
 from .symbols import Symbols, Unknown

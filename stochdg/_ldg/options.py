@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from .._base import arguments
-from .._equation.state import checked_function
+from .._model.state import checked_function
 
 
 @dataclass(frozen=True)

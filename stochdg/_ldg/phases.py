@@ -15,10 +15,10 @@ import ufl
 from mpi4py import MPI
 
 from .._compiler.graph import Node, ordered
-from .._compiler.inputs import symbols_in
 from .._compiler.numeric import Sampler
 from .._mesh.patches import Patch
 from .._mesh.quadrature import facet_rule
+from .._ufl.inputs import symbols_in
 from .symbols import Symbols
 
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")

@@ -10,9 +10,9 @@ import numpy as np
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._base.kinds import Expression
-from .._compiler import algebra
-from .._compiler.inputs import integrands
+from .._ufl import algebra
+from .._ufl.inputs import integrands
+from .._ufl.types import Expression
 from .phases import Phases
 from .symbols import Symbols
 

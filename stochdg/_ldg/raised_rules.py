@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.kinds import Expression
 from .._base.parallel import anywhere
-from .._compiler.inputs import current_values, symbols_in
 from .._mesh.patches import Patch
+from .._ufl.inputs import current_values, symbols_in
+from .._ufl.types import Expression
 from .adaptive import Moments, rule_on
 from .decisions import Decisions
 from .phases import Case, Phases, spread, visited

@@ -17,11 +17,11 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import FallbackWarning, warn
-from .._compiler import algebra
 from .._compiler.graph import Varies
-from .._compiler.inputs import depends_on, terminals
-from .._compiler.lookup import Entries, looked_up
 from .._mesh.patches import Patch
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, terminals
+from .._ufl.lookup import Entries, looked_up
 from .adaptive import Moments, projected, rule_on
 from .axes import has_axis
 from .decisions import Decisions

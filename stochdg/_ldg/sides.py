@@ -10,13 +10,13 @@ import numpy as np
 import ufl
 from ufl import classes
 
-from .._base.kinds import Expression, Form
-from .._compiler import algebra
-from .._compiler.inputs import depends_on, terminals
-from .._compiler.lookup import conditions_in
 from .._compiler.numeric import Sampler
 from .._mesh import internals
 from .._mesh.cells import Points
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, terminals
+from .._ufl.lookup import conditions_in
+from .._ufl.types import Expression, Form
 from .symbols import Symbols
 
 # The share of the way to the cell's centre. It is far above the rounding with which points are given to cells.

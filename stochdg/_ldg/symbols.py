@@ -13,23 +13,23 @@ import ufl
 
 from .._base import arguments
 from .._base.agreement import require_equal
-from .._base.kinds import Expression, Field, Form, Symbol
-from .._compiler.algebra import replaced, varies_in_space
 from .._compiler.graph import Varies
-from .._compiler.inputs import symbols_in
-from .._compiler.structure import structure
-from .._equation.parameter import Parameter
-from .._equation.state import RandomField, State
 from .._mesh import internals
 from .._mesh.tags import indicator
-from .._noise import brownian
-from .._noise.wiener import Brownian, Wiener
+from .._model.parameter import Parameter
+from .._model.state import RandomField, State
+from .._random import brownian
+from .._random.wiener import Brownian, Wiener
+from .._ufl.algebra import replaced, varies_in_space
+from .._ufl.calling import RunFunction, run_constant
+from .._ufl.inputs import symbols_in
+from .._ufl.returned import Returned
+from .._ufl.structure import structure
+from .._ufl.types import Expression, Field, Form, Symbol
 from .adaptive import PointSource
 from .draws import Draw
 from .expansions.base import Expansion
 from .expansions.choice import expansion_of
-from .input.calling import RunFunction, run_constant
-from .input.returned import Returned
 from .input.user_input import expression_of
 from .integration import Integration
 from .parameters import Parameters

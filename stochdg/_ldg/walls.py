@@ -15,9 +15,9 @@ import numpy as np
 import ufl
 
 from .._base.errors import StabilityWarning, warn
-from .._compiler import algebra
 from .._compiler.numeric import Sampler
 from .._mesh.quadrature import facet_rule
+from .._ufl import algebra
 from .boundaries import BoundaryPart
 from .forms import Component
 

@@ -17,7 +17,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from .._base.mail import Mail, Share, levels, sharers
+from .._base.alltoall import Mail, Share, levels, sharers
 from .._base.parallel import shared_errors, summed
 from . import internals, small
 from .cells import Basis, reference_cell

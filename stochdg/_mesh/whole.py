@@ -14,9 +14,9 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .._base import arguments
-from .._base.mail import Mail, Share, levels
+from .._base.alltoall import Mail, Share, levels
+from .._base.memory import require_room
 from .._base.parallel import summed
-from .._base.room import require_room
 from . import internals
 from .cells import Basis, ReferenceCell, reference_cell
 from .domains.arrays import MeshArrays, first_of_each_class, unique_rows

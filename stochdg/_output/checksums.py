@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from .._studies.marks import scrambled
+from .._run.identities.marks import scrambled
 
 _CHECKED_ATTRIBUTES = ("kind", "finished", "settings", "identity", "tables", "cell_type", "degree", "samples_key")
 _WORDS_IN_CACHE, _WORDS_IN_MEMORY = 2**15, 2**22

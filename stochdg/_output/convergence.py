@@ -13,9 +13,9 @@ import numpy as np
 
 from .._base import arguments
 from .._base.errors import warn
-from .._studies import estimates
-from .._studies.estimates import Estimate
-from .._studies.record import Record
+from .._run.record import Record
+from .._studies.convergence import estimates
+from .._studies.convergence.estimates import Estimate
 from . import labelled, plots
 from .files import FileName, replacing
 from .glossary import explained

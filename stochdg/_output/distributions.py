@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._base import arguments
-from .._base.room import require_room
-from .._studies.record import Record
-from .._studies.samples import Places
+from .._base.memory import require_room
+from .._run.record import Record
+from .._run.samples import Places
 from . import plots
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
+from .._base.memory import require_room
 from .._base.parallel import shared_errors, summed
-from .._base.room import require_room
 from .._mesh.whole import WholeField, WholeSpace
 from . import plots
 from .files import FileName, replacing

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from .._base.errors import FallbackWarning, OutputError, warn
 from .._base.parallel import on_root
-from .._studies.layout import ALONE, Layout
-from .._studies.record import Record
+from .._run.communicators import ALONE, Layout
+from .._run.record import Record
 from . import format as file_format
 from .files import NOT_OFFERED, FileName, sync
 from .seal import DamagedFileError

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from .._base.mail import Share
+from .._base.alltoall import Share
 from .._base.parallel import on_root, summed
 from .._mesh.whole import WholeSpace
-from .._studies.layout import Layout
-from .._studies.record import Record
+from .._run.communicators import Layout
+from .._run.record import Record
 from . import datasets, seal, transfer
 from .checksums import Ranges, checksum, word_sum
 from .files import not_read_back

@@ -1,6 +1,6 @@
 """What `help` says of the arguments that the results' methods share."""
 
-from .._base.explaining import explained_by
+from .._base.docstrings import explained_by
 
 explained = explained_by(
     {

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.room import require_room
+from .._base.memory import require_room
 from .._mesh.whole import grid_shape
-from .._studies.record import Record
-from .._studies.samples import AXES
+from .._run.record import Record
+from .._run.samples import AXES
 from .datasets import component_dimensions, free_name
 from .snapshots import Snapshot
 

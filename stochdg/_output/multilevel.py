@@ -14,11 +14,11 @@ import numpy as np
 from .._base import arguments
 from .._mesh.grid import Grid
 from .._mesh.whole import WholeSpace, grid_shape
-from .._studies.multilevel import remaining_bias
-from .._studies.progress import Moments
-from .._studies.record import Record
-from .._studies.samples import AXES
-from .._studies.tallies import LevelSummary
+from .._run.record import Record
+from .._run.samples import AXES
+from .._run.scheduling.progress import Moments
+from .._studies.multilevel.algorithm import remaining_bias
+from .._studies.multilevel.tallies import LevelSummary
 from . import labelled
 from .snapshots import Fields, StatisticsSnapshot
 from .tables import Table

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay
 
-from .._base.room import require_room
+from .._base.memory import require_room
 from .._mesh.whole import WholeField, WholeSpace, grid_positions
 from .files import FileName, replacing
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._base.errors import FailedPathWarning, Failure, warn
 from .._mesh.grid import Grid
-from .._studies.record import Record
-from .._studies.stability import StabilityReport
+from .._run.record import Record
+from .._studies.sampling.stability import StabilityReport
 from . import distributions, labelled, plots
 from .files import FileName
 from .snapshots import Fields, PathSnapshot, Snapshot, Snapshots, StatisticsSnapshot

@@ -20,11 +20,11 @@ import numpy as np
 
 from .._base.errors import OutputError
 from .._base.parallel import on_root, raise_together, summed
-from .._compiler.structure import digest
-from .._studies.layout import Layout
-from .._studies.progress import Progress
-from .._studies.record import Record, SampleSums
-from .._studies.samples import AXES, Piece, Places, SamplePlan, Samples, SampleStore
+from .._run.communicators import Layout
+from .._run.record import Record, SampleSums
+from .._run.samples import AXES, Piece, Places, SamplePlan, Samples, SampleStore
+from .._run.scheduling.progress import Progress
+from .._ufl.structure import digest
 from . import datasets, seal, transfer
 from .checksums import Ranges, row_sums, stored_sums
 from .files import not_read_back, sync

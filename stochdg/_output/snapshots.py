@@ -14,12 +14,12 @@ import numpy as np
 
 from .._base import arguments
 from .._base.errors import FallbackWarning, warn
-from .._base.room import require_room
-from .._equation.system import require_known
+from .._base.memory import require_room
 from .._mesh.grid import Grid
 from .._mesh.rim import values_at
 from .._mesh.whole import WholeField, WholeSpace, grid_shape
-from .._studies.progress import Moments
+from .._model.system import require_known
+from .._run.scheduling.progress import Moments
 from . import figures, plots, vtk
 from .files import FileName
 from .glossary import explained

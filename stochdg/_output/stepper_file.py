@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from .._base.errors import Failure, OutputError
-from .._studies.population import Standing
+from .._studies.stepper.population import Standing
 from . import datasets, seal, transfer
 from .checksums import checksum
 from .files import FileName, replacing, sync

@@ -16,9 +16,9 @@ import numpy as np
 from .._base.errors import Failure, OutputError
 from .._base.parallel import on_root, summed
 from .._mesh.whole import WholeSpace
-from .._studies.layout import Layout
-from .._studies.progress import Batch, Extent, Moments, Progress
-from .._studies.record import Record, SampleSums
+from .._run.communicators import Layout
+from .._run.record import Record, SampleSums
+from .._run.scheduling.progress import Batch, Extent, Moments, Progress
 from .checksums import checksum, datasets, word_sums
 from .format import FAILURE_COLUMNS, FORMAT_VERSION, dataset_name, field_groups
 from .seal import DamagedFileError, require_sound

@@ -10,12 +10,14 @@ import numpy as np
 
 from .._base.loops import NeedsPythonError
 from .._engines.base import Engine, Failed
-from .._ldg.checks.amplification import Propagator
+from .._implicit.solvers import ImplicitSolvers
 from .._ldg.discretisation import LDG
 from .._ldg.options import Treatment
 from .clock import Clock
-from .implicit import ImplicitSolvers
-from .upkeep import Upkeep
+from .dependencies import Upkeep
+
+# The matrices of a step, from stacks of those of k times the explicit and the implicit terms.
+Propagator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Orders(NamedTuple):

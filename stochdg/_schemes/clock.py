@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._base import loops
-from .._compiler.inputs import is_lasting, symbols_in
 from .._engines.base import Engine
 from .._ldg.discretisation import LDG
 from .._ldg.symbols import Quantity
-from .._noise.blocks import Moment
+from .._random.blocks import Moment
+from .._ufl.inputs import is_lasting, symbols_in
 
 
 class Clock:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._base.kinds import Form
 from .._engines.base import Engine, Failed
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
+from .._ufl.types import Form
 from .base import Scheme, Tools
-from .upkeep import gradient_update
+from .dependencies import gradient_update
 
 
 class ImexEuler(Scheme):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import ufl
 
-from .._base.kinds import Form
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._ldg.options import Treatment
+from .._ufl.types import Form
 from .imex_euler import ImexEuler
 
 

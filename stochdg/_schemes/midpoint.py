@@ -6,17 +6,16 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import FallbackWarning, warn
-from .._base.kinds import Load
-from .._compiler import algebra
 from .._engines.base import Engine, Failed, Slot
-from .._ldg.checks.amplification import Propagator
-from .._ldg.checks.commutation import noise_commutes
+from .._ldg.commutation import noise_commutes
 from .._ldg.discretisation import LDG
 from .._ldg.options import Treatment
-from .._noise.blocks import Moment
-from .base import Orders, Scheme, Tools
-from .kicks import has_rough_terms
-from .upkeep import gradient_update
+from .._random.blocks import Moment
+from .._ufl import algebra
+from .._ufl.types import Load
+from .base import Orders, Propagator, Scheme, Tools
+from .dependencies import gradient_update
+from .noise_substeps import has_rough_terms
 
 _MOST_ROUNDS = 100
 

@@ -18,14 +18,14 @@ import numpy as np
 
 from .._base import native
 from .._base.errors import FallbackWarning, warn
-from .._base.kinds import Form, Load
-from .._compiler import algebra
 from .._engines.base import Engine, Failed, Slot
-from .._ldg.checks.commutation import noise_commutes
+from .._ldg.commutation import noise_commutes
 from .._ldg.discretisation import LDG
 from .._ldg.milstein import milstein_forms
+from .._ufl import algebra
+from .._ufl.types import Form, Load
 from .base import Orders, Scheme, Tools
-from .upkeep import gradient_update
+from .dependencies import gradient_update
 
 GAMMA = (3 + 3**0.5) / 6
 

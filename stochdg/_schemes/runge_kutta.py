@@ -18,19 +18,18 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import FallbackWarning, warn
-from .._base.kinds import Load
-from .._compiler.inputs import is_lasting, symbols_in
 from .._engines.base import Engine, Failed
-from .._ldg.checks.amplification import Propagator
-from .._ldg.checks.commutation import noise_commutes
+from .._implicit.solvers import mass_solver
+from .._ldg.commutation import noise_commutes
 from .._ldg.discretisation import LDG
 from .._ldg.options import Treatment
-from .._noise.blocks import Moment
-from . import kicks, tableaux
-from .base import Orders, Scheme, Tools
-from .implicit import mass_solver
-from .stepper import StageStepper
-from .upkeep import gradient_update
+from .._random.blocks import Moment
+from .._ufl.inputs import is_lasting, symbols_in
+from .._ufl.types import Load
+from . import noise_substeps, tableaux
+from .base import Orders, Propagator, Scheme, Tools
+from .dependencies import gradient_update
+from .stages import StageStepper
 
 _GAUSS = (3 - 3**0.5) / 6
 # The shares of the step that the drift takes between the kicks of the noise.
@@ -74,9 +73,9 @@ class RungeKutta(Scheme):
         if not ldg.symbols.channels:
             return Orders(3.0, 3.0)
         is_multiplicative = noises.flows or noises.obstacle
-        commutes = not is_multiplicative or (not kicks.has_rough_terms(ldg) and noise_commutes(ldg))
+        commutes = not is_multiplicative or (not noise_substeps.has_rough_terms(ldg) and noise_commutes(ldg))
         if noises.obstacle:
-            found, kind = Orders(1.0 if commutes and kicks.takes_milstein(ldg) else 0.5, 1.0), noises.obstacle
+            found, kind = Orders(1.0 if commutes and noise_substeps.takes_milstein(ldg) else 0.5, 1.0), noises.obstacle
         elif not commutes:
             found, kind = Orders(0.5, 1.0), "may not commute"
         elif any(term.expansion.variance is None for term in terms):
@@ -100,7 +99,7 @@ class RungeKutta(Scheme):
     def __init__(self, ldg: LDG, engine: Engine, tools: Tools) -> None:
         self._tools, self._shares = tools, _shares(ldg, is_limited=tools.limit is not None)
         self._drift = _Drift(ldg, engine, tools, self._shares)
-        self._kick = kicks.kick_of(ldg, engine) if ldg.noises.drivers else None
+        self._kick = noise_substeps.kick_of(ldg, engine) if ldg.noises.drivers else None
         self._needs_history, self._noise_loads = bool(ldg.symbols.history()), list[Callable[[], Any]]()
         if _is_in_the_stages(ldg, is_limited=tools.limit is not None):
             form = ldg.together([ldg.noise(one) for one in ldg.evolving])

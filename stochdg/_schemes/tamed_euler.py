@@ -6,15 +6,15 @@ import firedrake as fd
 import ufl
 
 from .._base import native
-from .._base.kinds import Form
-from .._compiler.systems import Projection
 from .._engines.base import Engine
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
-from .._ldg.input.calling import run_constant
+from .._program.systems import Projection
+from .._ufl.calling import run_constant
+from .._ufl.types import Form
 from .base import Tools
+from .dependencies import gradient_update
 from .imex_euler import ImexEuler
-from .upkeep import gradient_update
 
 
 class TamedEuler(ImexEuler):

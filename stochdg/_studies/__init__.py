@@ -1,1 +1,1 @@
-"""Runs of many steps and paths: over MPI, with streaming statistics, and able to stop and go on."""
+"""What each kind of call does with its paths."""

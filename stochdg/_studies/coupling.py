@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from scipy import sparse
 
 from .._ldg.expansions.white import WhiteExpansion
-from .driving import Driving, Projected
-from .problem import Problem
-from .timeline import Timeline
+from .._run.problem import Problem
+from .._run.randomness import Driving, Projected
+from .._run.timeline import Timeline
 
 
 def finest_of(problems: Sequence[Problem]) -> Problem:

@@ -13,7 +13,9 @@ from ufl import sin
 import stochdg as sd
 
 RING = sd.PeriodicBox(4)
-WATCHED = tuple(str(ROOT / "stochdg" / name) for name in ("_api", "_studies/population", "_studies/handouts"))
+WATCHED = tuple(
+    str(ROOT / "stochdg" / name) for name in ("_api", "_studies/stepper/population", "_studies/stepper/user_arrays")
+)
 
 
 def interrupted(call, line):

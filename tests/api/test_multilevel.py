@@ -5,7 +5,7 @@ from ufl import dx, sin
 
 import stochdg as sd
 from stochdg._output.folder import Folder
-from stochdg._studies import driver
+from stochdg._run.scheduling import scheduler
 
 HEAT = sd.Equation(lambda s: sin(s.x[0]), 1, noise=lambda s: s.u / 2)
 EXPECTED = np.pi * np.exp((0.25 - 2) * 0.5)
@@ -114,7 +114,7 @@ def test_a_run_that_is_stopped_again_and_again_resumes_loads_and_goes_further(tm
             raise Stopped
 
     monkeypatch.setattr(Folder, "write", counted)
-    monkeypatch.setattr(driver, "_SAVING_SHARE", 1.0)
+    monkeypatch.setattr(scheduler, "_SAVING_SHARE", 1.0)
     stored = {"output": tmp_path, "checkpoint_seconds": 0, "first_paths": 20}
     while True:
         try:

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from support import PROGRAMS, run
 
-from stochdg._base.mail import levels
+from stochdg._base.alltoall import levels
 
 
 @given(st.lists(st.integers(-5, 5), min_size=1))

@@ -10,7 +10,7 @@ from support import ENERGY, assert_same, slow
 from ufl import conditional, cos, dx, exp, sin
 
 import stochdg as sd
-from stochdg._base.repeats import without_repeats
+from stochdg._base.unique_rows import without_repeats
 from stochdg._compiler.block import Block
 from stochdg._engines.batched.lone import LonePanels
 from stochdg._engines.batched.solvers.band import Band

@@ -8,7 +8,7 @@ from support import ENERGY, slow
 from ufl import dx, exp, sin
 
 import stochdg as sd
-from stochdg._studies.simulation import Simulation
+from stochdg._run.simulation import Simulation
 
 LINE, WALLS = sd.PeriodicBox(9), sd.Box(9)
 BURGERS = sd.Equation(lambda s: sin(sum(s.x)), 0.5, lambda s: [s.u**2 / 2] * len(s.x), noise=lambda s: s.grad_u[0])

@@ -13,11 +13,11 @@ from ufl import Identity, as_matrix, as_vector, conditional, cos, div, dot, dx, 
 import stochdg as sd
 from stochdg._compiler.block import Block
 from stochdg._engines.batched.engine import BatchedEngine
-from stochdg._equation.system import as_system
 from stochdg._ldg.discretisation import LDG
 from stochdg._ldg.fluxes import alternating_weight
 from stochdg._ldg.options import SpaceOptions
 from stochdg._mesh.grid import grid_of
+from stochdg._model.system import as_system
 
 
 def graded(x):

@@ -6,8 +6,8 @@ from scipy import stats
 from support import assert_mean
 
 import stochdg as sd
-from stochdg._noise.blocks import SeededBlock
-from stochdg._noise.brownian import Modes
+from stochdg._random.blocks import SeededBlock
+from stochdg._random.brownian import Modes
 
 instants = st.lists(st.floats(1e-9, 1e4), min_size=1, max_size=30)
 

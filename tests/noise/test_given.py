@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stochdg as sd
-from stochdg._noise.given import warn_unless_brownian
+from stochdg._random.given import warn_unless_brownian
 
 STEPS = 200
 TIMES, SIZES = np.arange(1, STEPS + 1) / STEPS, np.full(STEPS, 1 / STEPS)

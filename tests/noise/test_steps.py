@@ -9,8 +9,8 @@ from support import ENERGY, MASS, assert_mean, assert_same, nodal
 from ufl import dx, exp, sin
 
 import stochdg as sd
-from stochdg._noise.blocks import SteppedBlock
-from stochdg._noise.brownian import Modes, make_streams
+from stochdg._random.blocks import SteppedBlock
+from stochdg._random.brownian import Modes, make_streams
 
 STEPS = {"brownian": "steps", "seed": 4}
 HEAT = sd.Equation(lambda s: sin(s.x[0]), 1, noise=[sd.Noise(0.3, sd.WhiteNoise()), lambda s: s.u / 2])

@@ -17,13 +17,13 @@ from support import MASS, PROGRAMS, assert_same, mesh_file, run
 from ufl import as_matrix, as_vector, dS, ds, dx, sin
 
 import stochdg as sd
-from stochdg._equation.system import as_system
 from stochdg._ldg.options import SpaceOptions
 from stochdg._mesh.grid import grid_of
-from stochdg._studies import identity, marks
-from stochdg._studies.method import Method
-from stochdg._studies.problem import Problem
-from stochdg._studies.statement import mesh_mark
+from stochdg._model.system import as_system
+from stochdg._run.identities import identity, marks
+from stochdg._run.identities.statement import mesh_mark
+from stochdg._run.problem import Problem
+from stochdg._schemes.method import Method
 
 pytestmark = pytest.mark.filterwarnings("ignore::stochdg.StabilityWarning", "ignore::RuntimeWarning")
 SQUARE = sd.Box(3, 2, (0, 1))

@@ -14,8 +14,8 @@ from ufl import dx, sin
 import stochdg as sd
 from stochdg import paper
 from stochdg._output.folder import Folder
-from stochdg._studies import driver
-from stochdg._studies.level import Level
+from stochdg._run.level import Level
+from stochdg._run.scheduling import scheduler
 
 BURGERS, BOX = paper.burgers_1d(), sd.PeriodicBox(8)
 CALL = {
@@ -75,7 +75,7 @@ def stop_after(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(Level, "advance", counted)
             patch.setattr(Level, "repeat", counted_run)
-            patch.setattr(driver, "_SAVING_SHARE", 1.0)
+            patch.setattr(scheduler, "_SAVING_SHARE", 1.0)
             try:
                 return function(**keywords, checkpoint_seconds=0), len(taken)
             except Stopped:

@@ -8,7 +8,7 @@ from support import mesh_file
 from ufl import conditional, sqrt
 
 import stochdg as sd
-from stochdg._studies.sampling import Sampling
+from stochdg._studies.sampling.task import Sampling
 
 WORLD, BOX = MPI.COMM_WORLD, sd.PeriodicBox(12)
 

@@ -20,7 +20,7 @@ from ufl import dx, sin
 import stochdg as sd
 from stochdg._api import request
 from stochdg._output import checksums, folder, transfer
-from stochdg._studies import driver
+from stochdg._run.scheduling import scheduler
 
 FOLDER, RANKS, STAGE = Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
 WORLD = MPI.COMM_WORLD
@@ -99,7 +99,7 @@ def check(name, result, expected):
 
 warnings.simplefilter("ignore")
 transfer._SMALL, checksums._WORDS_IN_MEMORY, request.has_room = 0, 40, lambda *_: False
-driver._SAVING_SHARE = 1.0
+scheduler._SAVING_SHARE = 1.0
 opened, write_at, touched = transfer.opened, transfer._write_at, set()
 transfer.opened = noting_reads
 transfer._write_at = lambda *arguments: touched.add("written") or write_at(*arguments)

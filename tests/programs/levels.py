@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from stochdg._base.mail import levels
+from stochdg._base.alltoall import levels
 
 world, random = MPI.COMM_WORLD, np.random.default_rng(0)
 for count, kinds in [(1, 1), (5, 2), (40, 3), (1000, 7), (1000, 900)] * 4:

@@ -7,8 +7,8 @@ from ufl import as_vector, pi, sin
 
 import stochdg as sd
 from stochdg._mesh.grid import grid_of
-from stochdg._studies.marks import agree
-from stochdg._studies.statement import _data_mark, mesh_mark
+from stochdg._run.identities.marks import agree
+from stochdg._run.identities.statement import _data_mark, mesh_mark
 
 
 def marks(domain, comm):

@@ -8,7 +8,7 @@ from support import ENERGY
 
 import stochdg as sd
 from stochdg import paper
-from stochdg._studies.member import Member
+from stochdg._run.scheduling.worker import Member
 
 kind, folder, seconds, *endless = sys.argv[1:]
 if endless:

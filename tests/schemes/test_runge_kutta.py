@@ -11,8 +11,8 @@ from ufl import as_vector, conditional, cos, dx, exp, pi, sin, sqrt
 
 import stochdg as sd
 from stochdg import paper
-from stochdg._noise.blocks import SeededBlock
-from stochdg._noise.brownian import Modes
+from stochdg._random.blocks import SeededBlock
+from stochdg._random.brownian import Modes
 from stochdg._schemes import tableaux
 
 SCHEME = {"scheme": "runge-kutta"}

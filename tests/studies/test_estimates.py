@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stochdg._studies import estimates
+from stochdg._studies.convergence import estimates
 
 
 def test_intervals_cover_the_true_moments_and_rates_as_often_as_they_claim():

@@ -11,8 +11,9 @@ from support import ENERGY, assert_same
 from ufl import as_vector, dx, sin
 
 import stochdg as sd
-from stochdg._base import room
-from stochdg._studies import memory, retries
+from stochdg._base import memory
+from stochdg._run import sizes
+from stochdg._run.scheduling import retries
 
 HEAT = sd.Equation(lambda s: sin(s.x[0]), diffusion=1.0, noise=lambda s: s.u / 3)
 RING = sd.PeriodicBox(8)
@@ -71,8 +72,8 @@ def test_samples_are_refused_if_a_block_of_paths_has_no_room_for_them():
         pytest.raises(MemoryError, match=r"a block of \d+ paths at 8,000 points"),
         pytest.MonkeyPatch.context() as patch,
     ):
-        patch.setattr(room, "room_left", lambda _: 1e7)
-        patch.setattr(room, "TRIFLE", 0)
+        patch.setattr(memory, "room_left", lambda _: 1e7)
+        patch.setattr(memory, "TRIFLE", 0)
         sd.ensemble(HEAT, RING, **CALL | {"paths": 128}, samples={"u": lambda s: s.u}, sample_at=8000)
 
 
@@ -96,7 +97,7 @@ def test_the_pairs_of_many_fields_count():
 
 def test_a_block_narrows_to_make_room_for_many_modes_and_its_paths_stay_the_same(monkeypatch):
     rough = HEAT.replace(noise=sd.Noise(0.1, sd.FourierWiener(sd.MaternSpectrum(0.3), 2000)))
-    widths, fitted = [], memory.block_that_fits
+    widths, fitted = [], sizes.block_that_fits
 
     def noted(*arguments):
         widths.append((block := fitted(*arguments)).width)
@@ -105,9 +106,9 @@ def test_a_block_narrows_to_make_room_for_many_modes_and_its_paths_stay_the_same
     def energies():
         return sd.ensemble(rough, RING, **CALL | {"paths": 128}, observables=ENERGY).observables["energy"]
 
-    monkeypatch.setattr("stochdg._studies.engine_choice.block_that_fits", noted)
+    monkeypatch.setattr("stochdg._run.engine_choice.block_that_fits", noted)
     roomy = energies()
-    monkeypatch.setattr(memory, "room_left", lambda _: 2e7)
+    monkeypatch.setattr(sizes, "room_left", lambda _: 2e7)
     assert_same(energies(), roomy, 1e-12)
     assert widths[1] < widths[0] == 128
 
@@ -139,6 +140,6 @@ def test_a_limit_on_the_address_space_counts_what_is_mapped_already(monkeypatch)
     monkeypatch.delenv("STOCHDG_MEMORY_GB")
     limit = psutil.Process().memory_info().vms + 10**8
     monkeypatch.setattr(resource, "getrlimit", lambda _: (limit, limit))
-    room.require_room(5e7, "half of it", "")
+    memory.require_room(5e7, "half of it", "")
     with pytest.raises(MemoryError, match=r"no room for twice that: .* 0\.2 GB"):
-        room.require_room(2e8, "twice that", "")
+        memory.require_room(2e8, "twice that", "")

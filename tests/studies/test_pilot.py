@@ -9,7 +9,7 @@ from ufl import And, conditional, cos, dx, exp, pi, sin
 import stochdg as sd
 from stochdg import paper
 from stochdg._schemes import SCHEMES
-from stochdg._studies import pilot
+from stochdg._studies.auto_steps import pilot
 
 RING = sd.PeriodicBox(8)
 VISCOUS = sd.Equation(lambda s: sin(s.x[0]), 0.1, lambda s: s.u**2 / 2)

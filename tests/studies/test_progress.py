@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_same
 
-from stochdg._studies.progress import Moments
+from stochdg._run.scheduling.progress import Moments
 
 
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=8), st.sampled_from([0, 1e8]))

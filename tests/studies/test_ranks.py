@@ -5,7 +5,7 @@ from support import ENERGY, PROGRAMS, run
 
 import stochdg as sd
 from stochdg import paper
-from stochdg._studies import layout, statement
+from stochdg._run.identities import statement
 
 
 @pytest.mark.slow
@@ -15,7 +15,7 @@ def test_whatever_differs_between_two_ranks_is_refused_on_both():
 
 def test_one_rank_compares_nothing(monkeypatch):
     digested = []
-    for module in (layout, statement):
+    for module in (communicators, statement):
         monkeypatch.setattr(module, "structure", lambda *arguments: digested.append(arguments))
     sd.ensemble(paper.burgers_1d(), sd.PeriodicBox(8), T=0.1, steps=2, paths=2, observables=ENERGY)
     stepper = sd.Stepper(paper.burgers_1d(), sd.PeriodicBox(8))

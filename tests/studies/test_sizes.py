@@ -6,7 +6,7 @@ from support import ENERGY, mesh_file
 from ufl import dx, sin
 
 import stochdg as sd
-from stochdg._noise import brownian
+from stochdg._random import brownian
 
 HEAT = sd.Equation(lambda s: sin(s.x[0]), diffusion=1.0, noise=lambda s: s.u / 3)
 RING = sd.PeriodicBox(8)
@@ -57,7 +57,7 @@ def test_what_takes_more_than_the_memory_is_named(words, monkeypatch):
 
 def test_tables_of_modes_and_a_steppers_values_need_room(monkeypatch):
     stepper = sd.Stepper(HEAT, sd.PeriodicBox(500), paths=2000)
-    monkeypatch.setattr("stochdg._base.room.room_left", lambda _: 2e7)
+    monkeypatch.setattr("stochdg._base.memory.room_left", lambda _: 2e7)
     with pytest.raises(MemoryError, match="values of all 2,000 paths"):
         _ = stepper.values
     with pytest.raises(MemoryError, match="100 modes of QWiener"):

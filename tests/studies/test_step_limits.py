@@ -11,10 +11,10 @@ from ufl import as_vector, conditional, cos, dot, exp, pi, sin, tan
 import stochdg as sd
 from stochdg import paper
 from stochdg._cli import catalogue
-from stochdg._equation.system import as_system
 from stochdg._ldg.options import SpaceOptions
-from stochdg._studies.method import Method
-from stochdg._studies.problem import Problem
+from stochdg._model.system import as_system
+from stochdg._run.problem import Problem
+from stochdg._schemes.method import Method
 
 ROUGH = sd.RandomField(sd.WhiteNoise())
 WIND = [1.0, -0.6, 0.3]

@@ -9,8 +9,8 @@ from support import ENERGY, assert_mean, assert_same, nodal
 from ufl import And, Not, Or, dx, ln, sin, sqrt
 
 import stochdg as sd
-from stochdg._studies import regrouping
-from stochdg._studies.simulation import Simulation
+from stochdg._run.scheduling import regrouping
+from stochdg._run.simulation import Simulation
 
 RING = sd.PeriodicBox(4, bounds=(0, 1))
 # Its coefficients change with the time, the path and the noise so far.

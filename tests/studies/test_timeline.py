@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stochdg as sd
-from stochdg._studies.timeline import Timeline
+from stochdg._run.timeline import Timeline
 
 
 @given(st.floats(1e-9, 1e6), st.integers(1, 5000))

@@ -12,9 +12,9 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ..._base import native
-from ..._compiler.inputs import symbols_in
 from ..._compiler.integrals import split_linear
-from ..._compiler.systems import ImplicitSystem
+from ..._program.systems import ImplicitSystem
+from ..._ufl.inputs import symbols_in
 from .context import Context, Operator
 from .links import Link, Shortcut, links_of
 from .matrices import pruned

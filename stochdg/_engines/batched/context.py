@@ -13,15 +13,15 @@ from scipy import sparse
 
 from ..._base import native
 from ..._compiler.block import Block
-from ..._compiler.expanding import expanded
 from ..._compiler.graph import Varies
-from ..._compiler.inputs import Inputs, is_constant, is_lasting, symbols_in
 from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
 from ..._compiler.lowering import Lowering
 from ..._compiler.numeric import depends_on_shape_alone
-from ..._compiler.systems import Projection
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
+from ..._program.systems import Projection
+from ..._ufl.expanding import expanded
+from ..._ufl.inputs import Inputs, is_constant, is_lasting, symbols_in
 from .assembly import assemble_matrices
 from .kernels import Kernels
 from .matrices import SPARSE, block_inverse, clearing, multiplication, premultiplied

@@ -12,17 +12,17 @@ from scipy import sparse
 
 from ..._base import loops, native
 from ..._base.errors import UnsupportedFormError
-from ..._base.room import require_room
+from ..._base.memory import require_room
 from ..._base.routes import summing
 from ..._compiler.block import Block, Modifier
 from ..._compiler.graph import Varies
-from ..._compiler.inputs import is_lasting
 from ..._compiler.maps import LinearMap
-from ..._compiler.reductions import Reduction
-from ..._compiler.systems import ImplicitSystem, Projection
 from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
+from ..._program.reductions import Reduction
+from ..._program.systems import ImplicitSystem, Projection
+from ..._ufl.inputs import is_lasting
 from ..base import BLOW_UP, Engine, Slot, Solver
 from .condensation import Condensed
 from .context import Context

@@ -13,10 +13,10 @@ from ..._compiler.across import AcrossWriter
 from ..._compiler.block import Block
 from ..._compiler.codegen import KernelWriter, fixed_nodes
 from ..._compiler.graph import Node
-from ..._compiler.inputs import Inputs
 from ..._compiler.integrals import Integral
 from ..._compiler.numeric import evaluate
 from ..._mesh.scattered import Scattered
+from ..._ufl.inputs import Inputs
 from .matrices import SPARSE, clearing
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from scipy import sparse
 
 from ..._compiler.integrals import held_in, split_fixed
-from ..._compiler.systems import ImplicitSystem
+from ..._program.systems import ImplicitSystem
 from .assembly import assemble_matrices
 from .context import Context
 from .kernels import Kernels

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._base.mail import Mail
+from ..._base.alltoall import Mail
 from ..._base.numbering import Numbering
 from ..._mesh import internals
 from ..._mesh.grid import Grid

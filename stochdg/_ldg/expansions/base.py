@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._compiler.maps import LinearMap, applied
 from ..._mesh.grid import Grid
-from ..._noise.brownian import Modes
+from ..._random.brownian import Modes
+from ..._ufl.calling import RunFunction
 from ..decisions import Decisions
-from ..input.calling import RunFunction
 from ..integration import Integration
 
 # The highest degree that oscillating modes are treated as having, by dimension.

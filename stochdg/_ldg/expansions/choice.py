@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ufl
 
-from ..._noise.wiener import Brownian, FourierWiener, MaternWiener, QWiener, Wiener
+from ..._random.wiener import Brownian, FourierWiener, MaternWiener, QWiener, Wiener
 from ..integration import Integration
 from .base import Expansion
 from .fourier import FourierExpansion, matern_embedding, warn_of_another_variance

@@ -14,13 +14,13 @@ from scipy import optimize, special
 from ..._base import arguments
 from ..._base.agreement import require_equal
 from ..._base.errors import warn
-from ..._base.room import require_room
+from ..._base.memory import require_room
 from ..._compiler.maps import Contraction, LinearMap, Windows, along_axes, selection
 from ..._mesh.cells import reference_cell
 from ..._mesh.patches import Patch
 from ..._mesh.quadrature import cell_rule
-from ..._noise.spectra import GaussianSpectrum, MaternSpectrum, Spectrum
-from ..._noise.wiener import FourierWiener, MaternWiener
+from ..._random.spectra import GaussianSpectrum, MaternSpectrum, Spectrum
+from ..._random.wiener import FourierWiener, MaternWiener
 from ..integration import Integration
 from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion
 

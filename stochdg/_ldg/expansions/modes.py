@@ -10,16 +10,16 @@ import ufl
 
 from ..._base import arguments
 from ..._base.agreement import require_equal
-from ..._base.room import require_room
-from ..._compiler.algebra import balanced_sum, varies_in_space
-from ..._compiler.inputs import symbols_in
+from ..._base.memory import require_room
 from ..._compiler.maps import Contraction
 from ..._compiler.numeric import Sampler
-from ..._compiler.structure import structure
 from ..._mesh.quadrature import cell_rule
-from ..._noise.wiener import QWiener
+from ..._random.wiener import QWiener
+from ..._ufl.algebra import balanced_sum, varies_in_space
+from ..._ufl.calling import called, run_constant
+from ..._ufl.inputs import symbols_in
+from ..._ufl.structure import structure
 from ..decisions import Decisions
-from ..input.calling import called, run_constant
 from ..input.user_input import expression_of
 from ..integration import Integration
 from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..._base.mail import Mail
+from ..._base.alltoall import Mail
 from ..._base.numbering import Numbering
 from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
 from ..._mesh.prolongation import Prolongation
 from ..._mesh.quadrature import cell_rule, facet_rule
-from ..._noise.brownian import Modes
+from ..._random.brownian import Modes
 from ..integration import Integration
 from .base import NodalExpansion
 

@@ -13,16 +13,16 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._base.errors import warn
-from ..._base.kinds import Expression
-from ..._compiler import algebra
-from ..._compiler.inputs import depends_on, integrands, is_constant, symbols_in, terminals
-from ..._compiler.lookup import conditions_in
 from ..._compiler.numeric import Sampler
 from ..._mesh import internals
 from ..._mesh.cells import Points
 from ..._mesh.patches import Patch
 from ..._mesh.quadrature import cell_rule
 from ..._mesh.scattered import Scattered
+from ..._ufl import algebra
+from ..._ufl.inputs import depends_on, integrands, is_constant, symbols_in, terminals
+from ..._ufl.lookup import conditions_in
+from ..._ufl.types import Expression
 from .. import fluxes
 from ..phases import Phases
 from ..symbols import Symbols

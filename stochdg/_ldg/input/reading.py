@@ -12,12 +12,12 @@ import ufl
 from ufl import classes
 
 from ..._base.errors import FallbackWarning, warn
-from ..._compiler import algebra
-from ..._compiler.components import components, form_of_component
-from ..._compiler.inputs import depends_on
 from ..._mesh.tags import with_markers
+from ..._ufl import algebra
+from ..._ufl.calling import called, evaluated
+from ..._ufl.components import components, form_of_component
+from ..._ufl.inputs import depends_on
 from ..symbols import Symbols, Unknown
-from .calling import called, evaluated
 from .jumps import warn_of_missed_jumps
 from .user_input import as_tensor, expression_of, form_of
 

@@ -9,10 +9,10 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._base import arguments
-from ..._compiler import algebra
-from ..._compiler.inputs import integrands, terminals
-from ..._equation.state import is_ufl, require_short
 from ..._mesh.quadrature import require_affordable
+from ..._model.state import is_ufl, require_short
+from ..._ufl import algebra
+from ..._ufl.inputs import integrands, terminals
 
 # UFL and Firedrake recurse through expressions, and Python's stack ends soon after this.
 MOST_NESTING = 500

@@ -16,8 +16,8 @@ import numpy as np
 import ufl
 from scipy import special
 
-from ..._compiler import algebra
-from ..._compiler.systems import Projection
+from ..._program.systems import Projection
+from ..._ufl import algebra
 from ..coefficients import NoiseTerm
 from ..forms import Component
 from .base import CellAverages

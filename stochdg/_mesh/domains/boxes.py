@@ -12,8 +12,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..._base import arguments
-from ..._base.mail import share_of
-from ..._base.room import require_room
+from ..._base.alltoall import share_of
+from ..._base.memory import require_room
 from .. import internals
 from .arrays import NARROW_MESH, MeshArrays, unit_cube
 from .building import Part, mesh_of, with_corners

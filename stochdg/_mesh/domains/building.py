@@ -12,7 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..._base.mail import share_of
+from ..._base.alltoall import share_of
 from ..._base.nearest import search_tree
 from .. import internals
 from .arrays import MeshArrays, unique_rows

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..._base import arguments
-from ..._base.room import require_room
+from ..._base.memory import require_room
 from .arrays import MeshArrays
 from .building import build_mesh
 

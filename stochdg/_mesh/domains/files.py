@@ -20,7 +20,7 @@ from ufl.domain import extract_unique_domain
 
 from ..._base import arguments
 from ..._base.errors import FallbackWarning, warn
-from ..._equation.state import State
+from ..._model.state import State
 from ..formats.cleaning import FileMesh
 from ..formats.reading import read_mesh
 from .arrays import MeshArrays

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
-from ...._base.mail import share_of, sharers
+from ...._base.alltoall import share_of, sharers
 from ...._base.parallel import shared_errors
 from ...._base.routes import Route
 from ...._compiler.block import Block

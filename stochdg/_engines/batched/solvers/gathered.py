@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
-from ...._base.mail import share_of, sharers
+from ...._base.alltoall import share_of, sharers
 from ...._base.numbering import Numbering
 from ...._base.parallel import shared_errors
 from ...._base.routes import Route

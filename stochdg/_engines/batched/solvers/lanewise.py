@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...._base import native
-from ...._compiler.inputs import is_lasting
+from ...._ufl.inputs import is_lasting
 from ..condensation import Condensed
 from ..matrices import SPARSE, is_symmetric, multiplication
 from .band import Band

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ...._base.scales import balancing
 from ...._compiler.graph import Varies
-from ...._compiler.inputs import is_lasting
 from ...._mesh import internals
+from ...._ufl.inputs import is_lasting
 from ..condensation import Condensed
 from ..matrices import block_sizes
 from .base import MatrixSolver, RenewableSolver

@@ -1,0 +1,1 @@
+"""What stands around an engine's implicit solve: subsystems, solvability, long steps and poles."""

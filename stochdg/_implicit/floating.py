@@ -1,0 +1,116 @@
+"""Fields that their constraint fixes only up to a constant. They get mean zero.
+
+Such a constraint can hold only if its data have mean zero too. A constant is taken off them to make it so.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from .._engines.base import Engine, Failed, NotUniformError
+from .._ldg.discretisation import LDG
+from .._program.systems import ImplicitSystem
+from .._ufl.calling import run_constant
+from .._ufl.types import Load
+
+_MOST_ROUNDS = 40
+
+
+class Floating(NamedTuple):
+    # About the operator's diagonal, over the mass.
+    strength: float
+
+
+class MeanFreeSolver:
+    """`floating` goes by places in the unknown. `is_shift_free` says that their constants act on no other member."""
+
+    def __init__(
+        self, ldg: LDG, engine: Engine, system: ImplicitSystem, floating: Mapping[int, Floating], *, is_shift_free: bool
+    ) -> None:
+        self._pin = functools.partial(_Pinned, ldg, engine, system, floating, is_shift_free)
+        self._solve = engine.spectral_solver(system, list(floating)) or self._pin()
+
+    @property
+    def method(self) -> str:
+        return getattr(self._solve, "method", "petsc")
+
+    def __call__(self, load: Load) -> Failed:
+        try:
+            return self._solve(load)
+        except NotUniformError:
+            self._solve = self._pin()
+            return self._solve(load)
+
+
+class _Pinned:
+    """A spring ties one cell's centre to a level, which keeps the matrix sparse.
+
+    The constant in the data is chosen so that the spring is slack, and the level so that the mean is zero.
+    """
+
+    def __init__(
+        self, ldg: LDG, engine: Engine, system: ImplicitSystem, floating: Mapping[int, Floating], is_shift_free: bool
+    ) -> None:
+        grid, integration, unknown = ldg.grid, ldg.integration, system.unknown
+        self._engine, self._unknown, self._places, self._is_shift_free = engine, unknown, list(floating), is_shift_free
+        parts = list(unknown) if unknown.ufl_shape else [unknown]
+        self._levels, self._excess = (
+            ldg.symbols.per_path(run_constant(name, len(floating))) for name in ("level", "excess")
+        )
+        at_centre = grid.cellwise((grid.position == grid.total // 2).astype(float))
+        springs = [ufl.Form([])] * len(parts)
+        self._measures: list[list[Callable[[], np.ndarray]]] = [[], [], []]
+        for row, (place, (strength,)) in enumerate(floating.items()):
+            stretch = at_centre * (parts[place] - self._levels[row])
+            springs[place] = strength * stretch * ldg.phi * ldg.dx(degree=0) - self._excess[row] * ldg.phi * ldg.dx
+            forms = strength * stretch * ldg.dx(degree=0), parts[place] * ldg.dx, parts[place] ** 2 * ldg.dx
+            for measures, form in zip(self._measures, forms, strict=True):
+                measures.append(engine.functional(integration.finished(1 / integration.volume * form)))
+        # The force on the whole domain, for a stretch of one.
+        self._stiffness = np.abs([[one.strength / grid.total] for one in floating.values()])
+        self._count = len(parts)
+        self._solve = engine.implicit_solver(
+            dataclasses.replace(system, operator=system.operator + ldg.together(springs))
+        )
+
+    @property
+    def method(self) -> str:
+        return getattr(self._solve, "method", "petsc")
+
+    def __call__(self, load: Load) -> Failed:
+        engine = self._engine
+        levels, excess = np.zeros((2, len(self._places), engine.width))
+        stretch = np.full_like(levels, np.inf)
+        for _ in range(_MOST_ROUNDS):
+            engine.write(self._levels, levels)
+            engine.write(self._excess, excess)
+            failed = self._solve(load)
+            force, mean, square = (np.array([measure() for measure in some]) for some in self._measures)
+            with np.errstate(all="ignore"):
+                # The spring's force is exact for the next round, so a stretch that does not fall is rounding.
+                before, stretch = stretch, abs(force) / self._stiffness
+                is_strained = (stretch > 1e-11 * np.sqrt(square)) & (stretch < before / 2)
+                is_shifted = (abs(mean) > 1e-11 * np.sqrt(square)) & (not self._is_shift_free)
+            if not (is_off := (is_strained | is_shifted).any(axis=0)).any():
+                break
+            excess = excess - np.where(is_off, force, 0)
+            levels = levels - np.where(is_shifted & ~is_strained, mean, 0)
+        else:
+            failed = dict.fromkeys(np.flatnonzero(is_off).tolist(), "no solution of mean zero was found") | dict(failed)
+        self._take_off(mean)
+        return failed
+
+    def _take_off(self, means: np.ndarray) -> None:
+        engine = self._engine
+        if self._count == 1:
+            engine.add_constant(self._unknown, -means[0])
+            return
+        values = engine.read(self._unknown)
+        values.reshape(-1, self._count, engine.width)[:, self._places] -= means
+        engine.write(self._unknown, values)

@@ -1,0 +1,257 @@
+"""Implicit solves that stay right however long the step is.
+
+Once k times the diffusion's largest eigenvalue is large, the assembled matrix M - k K has lost part of M
+to rounding, and with it the mass of each region. The residual has not: its fluxes are worked out once
+for each facet and so cancel. It is used to put the solution right.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from .._base import loops, native
+from .._compiler.numeric import Sampler
+from .._engines.base import Engine, Failed
+from .._engines.gmres import PathwiseAlgebra, PathwiseGmres
+from .._ldg.discretisation import LDG
+from .._ldg.forms import Component
+from .._mesh import internals
+from .._mesh.quadrature import cell_rule
+from .._program.systems import ImplicitSystem
+from .._ufl import algebra
+from .._ufl.inputs import depends_on, symbols_in
+from .._ufl.types import Expression, Form
+
+# The values of k times that eigenvalue from which the mass is restored, and from which the whole solution is refined.
+_RESTORED_FROM, _REFINED_FROM = 3e3, 1e6
+# This share of the eigenvalue is added to each cell's mass, which keeps the rounded matrix regular.
+_SHIFT = 2e-15
+_MOST_ROUNDS = 30
+
+
+class CarefulSolver:
+    """The call takes a load and solves the members' system. `further` is the first one's, beyond diffusion."""
+
+    def __init__(
+        self, ldg: LDG, engine: Engine, system: ImplicitSystem, members: Sequence[Component], further: Form
+    ) -> None:
+        self._solve, self._step, self._weight = (
+            engine.implicit_solver(system),
+            engine.scalar(system.step),
+            system.weight,
+        )
+        first, stiffness = members[0], [one.stiffness for one in members]
+        self._eigenvalue = _largest_eigenvalue(ldg, engine, ufl.zero() if system.is_algebraic else sum(stiffness))
+        self._is_closed = len(members) == 1 and all(part.diffusive_flux is not None for part in first.boundary)
+        # Dispersion that varies in space is no divergence.
+        self._is_closed &= not algebra.varies_in_space(first.coefficients.dispersion)
+        # Most runs never need these.
+        self._restorer = functools.cache(lambda: _MassRestorer(ldg, engine, first, further))
+        self._refinement = functools.cache(lambda: _Refinement(ldg, engine, system, members))
+
+    @property
+    def method(self) -> str:
+        """The name of the engine's solver."""
+        return getattr(self._solve, "method", "petsc") or getattr(self._refinement().precondition, "method", "")
+
+    def __call__(self, load: Any) -> Failed:
+        largest, step = self._eigenvalue(), self._weight * self._step()
+        # By the whole step, since the rounding errors of its stages add up.
+        stiffness = largest * self._step()
+        if stiffness < _RESTORED_FROM:
+            return self._solve(load)
+        restore = self._restorer() if self._is_closed else None
+        if stiffness < _REFINED_FROM:
+            failed = self._solve(load)
+        else:
+            failed = self._refinement()(load, step, restore if restore and restore.rate() < 1e-13 * largest else None)
+        if restore:
+            restore.restoring(load, step)()
+        return failed
+
+    def repetition(self, load: Any) -> Any:
+        if (stiffness := self._eigenvalue() * self._step()) >= _REFINED_FROM:
+            raise loops.NeedsPythonError
+        solve, step = loops.repetition(self._solve, load), self._weight * self._step()
+        is_restored = stiffness >= _RESTORED_FROM and self._is_closed
+        return (solve, self._restorer().restoring(load, step)) if is_restored else solve
+
+
+def _largest_eigenvalue(ldg: LDG, engine: Engine, stiffness: Expression) -> Callable[[], float]:
+    """Of diffusion, roughly, at the present state."""
+    grid, centre = ldg.grid, cell_rule(ldg.grid.cell, 0)
+    if algebra.is_zero(stiffness):
+        return lambda: 0.0
+    if depends_on(stiffness, ldg.symbols.varying):
+        largest, has_changed = engine.maximum(stiffness, centre), engine.change_detector(symbols_in(stiffness))
+
+        @functools.cache
+        def latest() -> float:
+            values = np.sort((values := largest())[np.isfinite(values)])
+            # A path that is blowing up must not slow the others down.
+            return (
+                min(values[-1], 500 * (values[len(values) // 2] + values[~(len(values) // 2)])) if len(values) else 0.0
+            )
+
+        def of_the_block() -> float:
+            if has_changed():
+                latest.cache_clear()
+            return latest()
+
+        return of_the_block
+    sampler = Sampler(grid, stiffness, centre)
+    fixed = functools.cache(lambda: grid.comm.allreduce(np.nanmax(sampler.values(), initial=0), op=MPI.MAX))
+    engine.watch([stiffness], fixed.cache_clear)
+    return fixed
+
+
+class _MassRestorer:
+    """Adds the constant for which the equation holds when it is tested with 1. Diffusion drops out of that."""
+
+    def __init__(self, ldg: LDG, engine: Engine, component: Component, further: Form) -> None:
+        self._engine, self._u, self._volume = engine, component.u, ldg.integration.volume
+        self._weights = engine.assembler(ldg.together([ldg.phi * ldg.dx]))()
+        net = ldg.integration.finished(component.given_fluxes, further, shared_with=component.diffusion[0])
+        slope = ufl.Form([])
+        if depends_on(net, [self._u]):
+            one = fd.Function(ldg.space).assign(1.0)
+            slope = algebra.expanded(ufl.derivative(algebra.differentiable(net), self._u, one))
+        self._updates = [engine.projector(gradient) for gradient in ldg.gradients_in(net)]
+        (assemble_net, self._net), (self._assemble_slope, self._slope) = map(self._assembled, (net, slope))
+        self._updates += [assemble_net, self._assemble_slope]
+        self._calls: dict[tuple[int, float], Callable[[], Any]] = {}
+
+    def _assembled(self, form: Any) -> tuple[Callable[[], Any], Any]:
+        """A load, or None if it is zero, after the call that sets it."""
+        if (form := algebra.sum_of_forms([form])).empty():
+            return native.InTurn(), None
+        load = self._engine.empty_load(self._u)
+        return self._engine.assembler(form, load), load
+
+    def rate(self) -> float:
+        """How fast the boundaries and the further terms act on a constant."""
+        self._assemble_slope()
+        return (
+            float(np.nanmax(abs(self._engine.total(self._slope)), initial=0)) / self._volume
+            if self._slope is not None
+            else 0.0
+        )
+
+    def restoring(self, load: Any, step: float) -> Callable[[], Any]:
+        if (key := (id(load), step)) not in self._calls:
+            self._calls = {old: call for old, call in self._calls.items() if old[1] == step}
+            balance = self._engine.balancer(self._u, self._weights, [load, self._net, self._slope], step)
+            self._calls[key] = native.InTurn(*self._updates, balance)
+        return self._calls[key]
+
+
+class _Refinement:
+    """Newton's method on the residual, with GMRES that the rounded matrix only preconditions."""
+
+    def __init__(self, ldg: LDG, engine: Engine, system: ImplicitSystem, members: Sequence[Component]) -> None:
+        self._engine, self._grid, self._u = engine, ldg.grid, system.unknown
+        self._owned, local = (count * len(members) for count in internals.node_counts(ldg.space))
+        self._algebra = PathwiseAlgebra(ldg.grid, engine.block, self._owned, local)
+        self._gmres = PathwiseGmres(self._algebra)
+        tangent = system.linearised(lambda field: ldg.symbols.field(field.function_space(), "direction"))
+        self._direction = tangent.unknown
+        self._residual, self._tangent = self._action_of(system), self._action_of(tangent)
+        self._scratch = engine.assembler(ldg.together([ldg.phi * ldg.dx] * len(members)))()
+        self._shares = engine.read(self._scratch) / ldg.integration.volume
+
+        def parts(field: Any) -> list[Expression]:
+            return list(field) if field.ufl_shape else [field]
+
+        def shifted(plain: ImplicitSystem, change: Any, state: Any) -> Callable[[Any], Failed]:
+            at = {one.u: part for one, part in zip(members, parts(state), strict=True)}
+            dx = ldg.dx(degree=2 * ldg.options.degree)
+            shifts = [
+                -_SHIFT * algebra.replaced(one.stiffness, at) * part * ldg.phi * dx
+                for one, part in zip(members, parts(change), strict=True)
+            ]
+            return engine.implicit_solver(dataclasses.replace(plain, operator=plain.operator + ldg.together(shifts)))
+
+        self.precondition = shifted(tangent, tangent.unknown, system.unknown)
+        self._start = self._come_near = None
+        if any(depends_on(form, system.fields) for form in tangent.forms):
+            self._start = ldg.symbols.field(system.unknown.function_space(), "start")
+            self._come_near = shifted(system, system.unknown - self._start, self._start)
+
+    def _action_of(self, system: ImplicitSystem) -> Callable[[np.ndarray, float], np.ndarray]:
+        """The call gives M x - step K(x)."""
+        engine = self._engine
+        updates = [engine.projector(auxiliary) for auxiliary in system.auxiliaries]
+        mass, operator = engine.assembler(system.mass), engine.assembler(system.operator)
+
+        def action(x: np.ndarray, step: float) -> np.ndarray:
+            engine.write(system.unknown, x)
+            engine.share(system.unknown)
+            for update in updates:
+                update()
+            return engine.read(mass()) - step * engine.read(operator())
+
+        return action
+
+    def _preconditioned(self, load: np.ndarray, failed: dict[int, str]) -> np.ndarray:
+        engine = self._engine
+        if self._leaves_mass:
+            load = load - self._shares * self._dot(np.ones_like(load), load)
+        engine.write(self._scratch, load)
+        engine.write(self._direction, np.zeros_like(load))
+        failed.update(self.precondition(self._scratch))
+        x = engine.read(self._direction)
+        return x - self._dot(self._shares, x) if self._leaves_mass else x
+
+    def _dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._grid.reduce(np.einsum("ip,ip->p", x[: self._owned], y[: self._owned]))
+
+    def __call__(self, load: Any, step: float, restore: _MassRestorer | None) -> Failed:
+        """`restore` takes care of the mass, where GMRES would hardly see it."""
+        self._leaves_mass = restore is not None
+        engine, failed = self._engine, dict[int, str]()
+        wanted = engine.read(load)
+        if self._come_near is not None:
+            engine.write(self._start, engine.read(self._u))
+            failed.update(self._come_near(load))
+        if restore:
+            restore.restoring(load, step)()
+        u = engine.read(self._u)
+        size, change = self._dot(u, u) ** 0.5, np.full(engine.width, np.inf)
+        going = np.ones(engine.width, dtype=bool)
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_ROUNDS):
+                error = self._preconditioned(np.where(going, self._residual(u, step) - wanted, 0), failed)
+                size = np.maximum(size, self._dot(u - error, u - error) ** 0.5)
+                update = self._correction(error, step, 1e-16 * size, failed)
+                u -= update
+                before, change = change, np.where(going, self._dot(update, update) ** 0.5, change)
+                # Where the changes have stopped falling, they are the residual's own rounding.
+                going &= (change > 1e-14 * size) & ((change < before / 2) | (change > 1e-9 * size))
+                if not going.any():
+                    break
+        engine.write(self._u, u)
+        engine.share(self._u)
+        reason = "the step is too long to be solved in double precision"
+        return dict.fromkeys(np.flatnonzero(going).tolist(), reason) | failed
+
+    def _correction(self, error: np.ndarray, step: float, floor: np.ndarray, failed: dict[int, str]) -> np.ndarray:
+        """GMRES, preconditioned from the left, since only then is the residual as small as the error."""
+        block, b = self._engine.block, self._algebra.zeros()
+
+        def apply(vector: np.ndarray, direction: np.ndarray, product: np.ndarray) -> None:
+            direction[...] = vector
+            block.write(self._preconditioned(self._tangent(block.as_columns(vector), step), failed), product)
+
+        block.write(error, b)
+        (x := self._algebra.zeros())[...] = b
+        length = self._algebra.norm(b)
+        self._gmres.solve(apply, b, x, 1e-8 * length, length > floor.reshape(length.shape))
+        return block.as_columns(x)

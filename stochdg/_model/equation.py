@@ -1,0 +1,220 @@
+"""The stochastic convection-diffusion equation, apart from any mesh."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from .._base import arguments
+from .._random.wiener import Brownian, Wiener
+from .boundary import BoundaryCondition, Dirichlet, Neumann
+from .state import Coefficient, checked_coefficient, checked_function
+
+CALCULI = ("ito", "stratonovich")
+# Dispersion needs two conditions on some sides.
+Conditions = Mapping[int | str, BoundaryCondition | tuple[Dirichlet, Neumann]]
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Noise:
+    """One noise term, independent of all others: g dW, or the UFL form `form(s, test, dW)`.
+
+    `wiener` is W: a `QWiener`, `FourierWiener`, `MaternWiener` or `WhiteNoise`; by default, one Brownian motion.
+    With `conservative=True` it is div(g dW), with an independent copy of the process for each direction.
+    In a `System`'s own noise, g and `test` are dictionaries by field name.
+    """
+
+    g: Coefficient | None
+    wiener: Wiener
+    form: Callable[..., Any] | None
+    conservative: bool
+
+    @arguments.suggests_keywords
+    def __init__(
+        self,
+        g: Coefficient | None = None,
+        wiener: Wiener | None = None,
+        *,
+        form: Callable[..., Any] | None = None,
+        conservative: bool = False,
+    ) -> None:
+        if (g is None) == (form is None):
+            raise ValueError("Noise takes either a coefficient g or a form, and not both")
+        if isinstance(g, Wiener):
+            raise TypeError("noise needs a coefficient as well as a Wiener process: write sd.Noise(1.0, wiener)")
+        if not isinstance(wiener, Wiener | None):
+            raise TypeError(f"wiener must be a Wiener process such as sd.QWiener(eigenvalues, modes), not {wiener!r}")
+        if conservative not in (True, False):
+            raise TypeError(f"conservative is True or False, not {conservative!r}")
+        if conservative and form is not None:
+            raise ValueError("conservative=True takes the divergence of g dW, so it needs g and not a form")
+        vars(self).update(
+            g=_by_field("noise", g),
+            wiener=wiener or Brownian(),
+            form=_optional_form("the noise form", form, "s, test, dW"),
+            conservative=bool(conservative),
+        )
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Equation:
+    """du = [div(A grad u) - div F + psi] dt + g dW, with u = initial at t = 0.
+
+    Each coefficient is a number or a function of the state `s` that returns UFL.
+
+    initial: u at t = 0, a scalar or a vector.
+    diffusion: A(x, t, u), a scalar or a symmetric positive semidefinite matrix. The dictionary
+        {"a": A, "b": B} gives div(A grad a + B grad b) for fields of a `System`, with any signs.
+    flux: F(x, t, u), a vector, or one for each component. In 1D a scalar will do.
+    source: psi(x, t, u, grad u).
+    noise: g(x, t, u, grad u) for one Brownian motion, a `Noise`, or a list of independent terms.
+    drift_form: `lambda s, test: form`, any further explicit term of the right-hand side.
+    implicit_source, implicit_form: a further source and form, taken at the new time.
+    dispersion: b(x, t) in the further term -b . grad(laplace u). In 1D a scalar will do.
+    boundary: {tag: condition}. A tag is a number, a name, or "all" for whatever is not listed.
+    calculus: "ito" or "stratonovich".
+    """
+
+    initial: Coefficient
+    diffusion: Coefficient | None
+    flux: Coefficient | None
+    source: Coefficient | None
+    noise: tuple[Noise, ...]
+    drift_form: Callable[..., Any] | None
+    implicit_source: Coefficient | None
+    implicit_form: Callable[..., Any] | None
+    dispersion: Coefficient | None
+    boundary: Conditions
+    calculus: str
+
+    @arguments.suggests_keywords
+    def __init__(
+        self,
+        initial: Coefficient,
+        diffusion: Coefficient | None = None,
+        flux: Coefficient | None = None,
+        source: Coefficient | None = None,
+        noise: Any = None,
+        *,
+        drift_form: Callable[..., Any] | None = None,
+        implicit_source: Coefficient | None = None,
+        implicit_form: Callable[..., Any] | None = None,
+        dispersion: Coefficient | None = None,
+        boundary: Mapping[Any, Any] | None = None,
+        calculus: str = "ito",
+    ) -> None:
+        vars(self).update(
+            _shared_terms(initial, diffusion, flux, source, implicit_form, boundary),
+            noise=noise_terms(noise),
+            drift_form=_optional_form("drift_form", drift_form),
+            implicit_source=optional("implicit_source", implicit_source),
+            dispersion=optional("dispersion", dispersion),
+            calculus=arguments.choice("calculus", calculus, CALCULI),
+        )
+
+    def replace(self, **changes: Any) -> Equation:
+        """A copy with `changes` to some arguments, given as keywords."""
+        return dataclasses.replace(self, **changes)
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Constraint:
+    """0 = div(A grad u) - div F + psi: a field of a `System` with no time derivative.
+
+    It holds at every time level and at t = 0. A field that it fixes only up to a constant gets mean zero.
+    Each coefficient is a number or a function of the state `s` that returns UFL.
+
+    diffusion: A, of any sign, or {name: A} for the gradients of several fields.
+    flux, source: the vector F, and psi.
+    boundary: {tag: condition}, such as {"left": sd.Dirichlet(0)}.
+    implicit_form: `lambda s, test: form`, any further term of the right-hand side.
+    initial: the first guess of Newton's method. A vector makes the field a vector.
+    """
+
+    diffusion: Coefficient | None
+    flux: Coefficient | None
+    source: Coefficient | None
+    implicit_form: Callable[..., Any] | None
+    boundary: Conditions
+    initial: Coefficient
+
+    @arguments.suggests_keywords
+    def __init__(
+        self,
+        diffusion: Coefficient | None = None,
+        flux: Coefficient | None = None,
+        source: Coefficient | None = None,
+        *,
+        implicit_form: Callable[..., Any] | None = None,
+        boundary: Mapping[Any, Any] | None = None,
+        initial: Coefficient = 0.0,
+    ) -> None:
+        vars(self).update(_shared_terms(initial, diffusion, flux, source, implicit_form, boundary))
+
+    def replace(self, **changes: Any) -> Constraint:
+        """A copy with `changes` to some arguments, given as keywords."""
+        return dataclasses.replace(self, **changes)
+
+
+def _shared_terms(
+    initial: Any, diffusion: Any, flux: Any, source: Any, implicit_form: Any, boundary: Any
+) -> dict[str, Any]:
+    return {
+        "diffusion": _by_field("diffusion", diffusion),
+        "flux": optional("flux", flux),
+        "source": optional("source", source),
+        "initial": checked_coefficient("initial", initial),
+        "implicit_form": _optional_form("implicit_form", implicit_form),
+        "boundary": MappingProxyType(_conditions_by_tag({} if boundary is None else boundary)),
+    }
+
+
+def optional(name: str, value: Any) -> Coefficient | None:
+    return None if value is None else checked_coefficient(name, value)
+
+
+def _optional_form(name: str, value: Any, signature: str = "s, test") -> Callable[..., Any] | None:
+    return None if value is None else checked_function(name, value, signature)
+
+
+def _by_field(name: str, value: Any) -> Coefficient | None:
+    if isinstance(value, Mapping):
+        return MappingProxyType({key: checked_coefficient(f"{name}[{key!r}]", entry) for key, entry in value.items()})
+    return optional(name, value)
+
+
+def noise_terms(noise: Any) -> tuple[Noise, ...]:
+    terms = [] if noise is None else noise if arguments.is_sequence(noise) else [noise]
+    return tuple(term if isinstance(term, Noise) else Noise(term) for term in terms)
+
+
+def _checked_condition(tags: Any, condition: Any) -> Any:
+    if arguments.is_sequence(condition) and all(isinstance(one, BoundaryCondition) for one in condition):
+        pair = sorted(condition, key=lambda one: isinstance(one, Neumann))
+        if list(map(type, pair)) == [Dirichlet, Neumann]:
+            return tuple(pair)
+        if len(pair) != 1:
+            raise ValueError(
+                f"boundary[{tags!r}] has {len(pair)} conditions. Give one, or for dispersion the two "
+                "[sd.Dirichlet(value), sd.Neumann(slope)]"
+            )
+        return pair[0]
+    if not isinstance(condition, BoundaryCondition):
+        raise TypeError(f"boundary[{tags!r}] must be a condition such as sd.Dirichlet(value), not {condition!r}")
+    return condition
+
+
+def _conditions_by_tag(boundary: Any) -> Conditions:
+    if not isinstance(boundary, Mapping):
+        raise TypeError('boundary must map tags to conditions, such as {"all": sd.Dirichlet(0.0)}')
+    conditions: dict[int | str, Any] = {}
+    for tags, listed in boundary.items():
+        condition = _checked_condition(tags, listed)
+        for given in tags if isinstance(tags, tuple) else (tags,):
+            tag = given if isinstance(given, str) else arguments.whole("a boundary tag", given, 0)
+            if tag in conditions:
+                raise ValueError(f"boundary gives the tag {tag!r} two conditions")
+            conditions[tag] = condition
+    return conditions

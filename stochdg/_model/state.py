@@ -1,0 +1,183 @@
+"""The state `s` that every coefficient receives, and the random fields that can be read from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._base import arguments
+from .._random.wiener import Wiener
+
+# A number, a nested list of numbers, or a function of the state that returns UFL.
+Coefficient = Any
+MOST_COMPONENTS = 16
+_METHODS = ("W", "W_integral", "inside", "delta", "behind", "ahead", "explicit", "integral", "at", "max", "min")
+# No field may take these.
+RESERVED_NAMES = ("x", "t", "n", *_METHODS)
+
+
+class SymbolMaker(Protocol):
+    """Makes the symbols that need a mesh or a path, when a coefficient first asks for them."""
+
+    # Keeps what the user's functions return.
+    returned: Any
+    # What they have differentiated, although UFL made that zero at once.
+    vanished: list[Any]
+
+    def inside(self, tag: Any) -> Any: ...
+
+    def delta(self, point: Any) -> Any: ...
+
+    def trace(self, quantity: Any, side: str) -> Any: ...
+
+    def integral(self, form: Any) -> Any: ...
+
+    def at(self, quantity: Any, point: Any) -> Any: ...
+
+    def extreme(self, quantity: Any, name: str) -> Any: ...
+
+    def lagged(self, quantity: Any) -> Any: ...
+
+    def wiener(self) -> Any: ...
+
+    def wiener_integral(self) -> Any: ...
+
+    def random_field(self, field: RandomField) -> Any: ...
+
+    def parameter(self, parameter: Any) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """UFL symbols: position `x`, time `t`, facet normal `n`, the solution `u` and its LDG gradient `grad_u`.
+
+    In a `System`, the field NAME and its gradient are `s.NAME` and `s.grad_NAME`.
+    """
+
+    x: Any
+    n: Any
+    # The time, and each field and its gradient.
+    _values: Mapping[str, Any]
+    _maker: SymbolMaker
+    _is_explicit: bool = False
+
+    def _timed(self, quantity: Any) -> Any:
+        return self._maker.lagged(quantity) if self._is_explicit else quantity
+
+    @property
+    def W(self) -> Any:
+        """The Wiener process W(x, t) of the noise term; with several terms, a vector of them."""
+        return self._timed(self._maker.wiener())
+
+    @property
+    def W_integral(self) -> Any:
+        """The integral of `W` over time, from 0 to t."""
+        return self._timed(self._maker.wiener_integral())
+
+    @property
+    def explicit(self) -> State:
+        """The same state, but taken at the old time where it stands in an implicit term."""
+        return replace(self, _is_explicit=True)
+
+    def integral(self, form: Any) -> Any:
+        """The value of a form such as `s.u * dx` on this path. In a coefficient, it is taken at the old time."""
+        return self._maker.integral(form)
+
+    def at(self, quantity: Any, point: Any) -> Any:
+        """The value of a quantity at a point, on this path. In a coefficient, it is taken at the old time."""
+        return self._maker.at(quantity, point)
+
+    def max(self, quantity: Any) -> Any:
+        """The largest value of a scalar quantity over the mesh, on this path.
+
+        In a coefficient, it is taken at the old time.
+        It is looked for at 2 degree + 3 evenly spaced points in each direction of each cell, corners included.
+        """
+        return self._maker.extreme(quantity, "max")
+
+    def min(self, quantity: Any) -> Any:
+        """The smallest value of a scalar quantity, found as `max` is."""
+        return self._maker.extreme(quantity, "min")
+
+    def inside(self, tag: int | str | tuple[int | str, ...]) -> Any:
+        """1 in a group of cells and 0 elsewhere. The tag is its name or number, or a tuple of these."""
+        return self._maker.inside(tag)
+
+    def delta(self, point: Any) -> Any:
+        """A point source of unit mass, at one number for each direction. It may be multiplied by anything."""
+        return self._maker.delta(point)
+
+    def behind(self, quantity: Any) -> Any:
+        """On an interior facet, the quantity on the side from which the alternating flux takes u."""
+        return self._maker.trace(quantity, "behind")
+
+    def ahead(self, quantity: Any) -> Any:
+        """On an interior facet, the quantity on the side from which the alternating flux takes A grad u."""
+        return self._maker.trace(quantity, "ahead")
+
+    def __getattr__(self, name: str) -> Any:
+        values = vars(self).get("_values", {})
+        if name in values:
+            return self._timed(values[name])
+        known = ("x", *values, "n", *_METHODS)
+        raise AttributeError(f"the state has no {name!r}, only {', '.join(known)}.{arguments.suggestion(name, known)}")
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class RandomField:
+    """A random function of x, constant in time. `field(s)` is its UFL value in any coefficient.
+
+    `distribution` is "uniform" (on [-1, 1]) or "normal" for an independent value in each cell, or a
+    Wiener process for a Gaussian field with its covariance. A fixed field depends on its own
+    `seed` alone. With `per_path=True` each path draws its own, from the run's seed too.
+    """
+
+    distribution: str | Wiener
+    per_path: bool
+    seed: int
+
+    @arguments.suggests_keywords
+    def __init__(self, distribution: str | Wiener = "uniform", *, per_path: bool = False, seed: int = 0) -> None:
+        if not isinstance(distribution, Wiener):
+            arguments.choice("distribution", distribution, ("uniform", "normal"))
+        vars(self).update(distribution=distribution, per_path=bool(per_path), seed=arguments.whole("seed", seed, 0))
+
+    def __call__(self, state: State) -> Any:
+        return state._maker.random_field(self)
+
+
+def is_ufl(value: Any) -> bool:
+    return hasattr(value, "ufl_shape")
+
+
+def checked_coefficient(name: str, value: Any) -> Coefficient:
+    """`value` in a form that later changes to the user's lists cannot reach."""
+    if is_ufl(value) or callable(value):
+        return value
+    if arguments.is_number(value):
+        return arguments.real(name, value)
+    if arguments.is_sequence(value):
+        arguments.require_unmasked(name, value)
+        require_short(name, value)
+        return tuple(checked_coefficient(name, entry) for entry in value)
+    raise TypeError(f"{name} must be a number or a function of the state s that returns UFL, not {value!r}")
+
+
+def require_short(name: str, entries: Any, most: int = MOST_COMPONENTS) -> None:
+    """A list stands for a vector or a matrix, so a longer one must be meant as data. An array is so sooner."""
+    is_data = isinstance(entries, np.ndarray) and (entries.dtype == object or (entries != entries.ravel()[:1]).any())
+    if len(entries) > (3 if is_data else most):
+        raise ValueError(
+            f"{name} is an array of {len(entries)} entries, which says nothing of where they belong. Give it with its "
+            "axes, table = sd.Table(values, *axes) and lambda s: table(s.x), or as a Firedrake Function. "
+            f"A vector field of an sd.System takes a list of up to {MOST_COMPONENTS}."
+        )
+
+
+def checked_function(name: str, value: Any, signature: str) -> Callable[..., Any]:
+    if is_ufl(value) or not callable(value) or hasattr(value, "integrals"):
+        raise TypeError(f"{name} must be a function, lambda {signature}: ..., not {type(value).__name__}")
+    return value

@@ -1,0 +1,1 @@
+"""A problem on a mesh, and blocks of its paths moving through time."""

@@ -1,0 +1,1 @@
+"""How stored runs, and ranks, tell whether they hold the same problem."""

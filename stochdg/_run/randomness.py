@@ -1,0 +1,175 @@
+"""The randomness of a run, and its Brownian motions step by step."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from .._base import arguments
+from .._random.blocks import BrownianBlock, GivenBlock, MappedBlock, Moment, SeededBlock, SteppedBlock
+from .._random.brownian import KINDS, Modes, run_streams
+from .._random.given import warn_unless_brownian
+from .timeline import Timeline
+
+# Brownian values are made for a run of steps at a time, about this many in all.
+_VALUES_AT_A_TIME = 2**16
+
+
+class Projected(NamedTuple):
+    """A run's Brownian motions as this matrix times some of a finer mesh."""
+
+    modes: list[Modes]
+    matrix: sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Driving:
+    """A seed, or the user's increments (paths, steps, modes). The seed then serves random fields alone."""
+
+    seed: int
+    increments: np.ndarray | None = None
+    # The finest time levels that must see the same paths.
+    finest: Timeline | None = None
+    is_stepped: bool = False
+    projected: Projected | None = None
+
+    @classmethod
+    def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm) -> Driving:
+        is_stepped = arguments.choice("brownian", brownian, KINDS) == "steps"
+        if increments is None:
+            seed = comm.bcast(secrets.randbits(32)) if seed is None else arguments.whole("seed", seed, 0)
+            return cls(seed, is_stepped=is_stepped)
+        if seed is not None:
+            raise ValueError("give either seed or increments, not both")
+        return cls(0, arguments.real_array("increments", increments))
+
+    def shaped(self, paths: int | None, timeline: Timeline | None, modes: int) -> Driving:
+        """With the increments checked against a run; `paths` is None for a single path."""
+        if (given := self.increments) is None or timeline is None:
+            return self
+        steps, is_used = timeline.steps, modes > 0
+        if not is_used:
+            # An equation without noise ignores them, so that the same call serves a noise level of zero.
+            modes = given.shape[-1] if given.ndim > (1 if paths is None else 2) else 1
+        wanted = (steps, modes) if paths is None else (paths, steps, modes)
+        allowed = [wanted, (paths or 1, steps, modes), *([(steps, modes)] if paths == 1 else [])]
+        if given.shape not in allowed + ([wanted[:-1]] if modes == 1 else []):
+            names = "(steps, modes)" if paths is None else "(paths, steps, modes)"
+            raise ValueError(f"increments must have the shape {names} = {wanted}, not {given.shape}")
+        given = given.reshape(paths or 1, steps, modes)
+        if is_used:
+            warn_unless_brownian(given, timeline.sizes)
+        return Driving(self.seed, given)
+
+    @property
+    def described(self) -> dict[str, str]:
+        """For a stored file. Those from before this choice must match."""
+        return {"brownian": "steps"} if self.is_stepped else {}
+
+    def coarsened(self, fine: Timeline, coarse: Timeline) -> Driving:
+        if (self.is_stepped or self.increments is not None) and not fine.holds(coarse.times).all():
+            cause = 'brownian="steps"' if self.is_stepped else "increments"
+            raise ValueError(f"with {cause}, the time levels of every run must be among those of the finest")
+        if self.increments is None or fine is coarse:
+            return replace(self, finest=fine)
+        return Driving(self.seed, np.add.reduceat(self.increments, fine.nearest(coarse.times[:-1]), axis=1))
+
+    def drawn(self, modes: list[Modes]) -> int:
+        """How many Brownian motions this rank makes for a path."""
+        return sum(some.drawn for some in (self.projected.modes if self.projected else modes))
+
+    def block(
+        self, modes: list[Modes], paths: np.ndarray, times: np.ndarray, run_steps: int | None = None, origin: int = 0
+    ) -> BrownianBlock:
+        """With `run_steps`, the steps of the whole run, a seed gives areas too. `origin` steps lie before `times`."""
+        if self.projected:
+            finer = replace(self, projected=None).block(self.projected.modes, paths, times, run_steps, origin)
+            return MappedBlock(finer, self.projected.matrix)
+        if self.increments is not None:
+            return GivenBlock(self.increments, modes, paths, times)
+        finest = self.finest
+        if not self.is_stepped:
+            return SeededBlock(self.seed, modes, paths, times, finest.times if finest else None, run_steps)
+        streams = np.concatenate(run_streams(self.seed, modes, paths))
+        levels = (finest.times, finest.nearest(times)) if finest else (times, None)
+        return SteppedBlock(streams, *levels, origin=origin, has_areas=run_steps is not None)
+
+
+class BrownianFeed:
+    """Hands out the time levels after `step` in order, holding only a few at a time.
+
+    `size` is the most values that any rank of the mesh has for a level, so that all hold the same levels.
+    It holds at `most` so many. `integral` is that of the Brownian motions at level 0.
+    """
+
+    def __init__(
+        self,
+        block: BrownianBlock,
+        step: int,
+        steps: int,
+        needed: Collection[str],
+        size: int,
+        most: int,
+        integral: Any = 0.0,
+    ) -> None:
+        self._block, self._steps, self._needs_integral = block, steps, "integral" in needed
+        origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
+        self._needs_values = not is_direct or self._needs_integral or "value" in needed
+        # The tree is walked from its root for each run of steps, and direct increments come in twos.
+        least = 1 if size >= 2**21 else 2 if is_direct else min(max(2**21 // size, 4), 16)
+        self._length = min(max(_VALUES_AT_A_TIME // size // 2 * 2, least), most)
+        self._values, self._integrals = origin[None], np.zeros((1, *origin.shape)) + integral
+        self._areas: np.ndarray | None = None
+        self._increments: np.ndarray | None = None
+        self._first = self._last = self._step = 0 if self._needs_integral else step
+        if self._needs_values:
+            self._values = block.values(self._step, self._step)
+        self.now = self._moment()
+        while self._step < step:
+            self.advance()
+
+    def _moment(self) -> Moment:
+        place = self._step - self._first
+        return Moment(
+            self._values[place * self._needs_values],
+            self._integrals[place * self._needs_integral],
+            None if self._areas is None else self._areas[place],
+            None if self._increments is None else self._increments[place],
+        )
+
+    def advance(self, steps: int = 1) -> Moment:
+        """Several steps must be among those `ahead`."""
+        if self._step == self._last:
+            self._fetch()
+        self._step += steps
+        self.now = self._moment()
+        return self.now
+
+    def ahead(self, most: int) -> dict[str, np.ndarray]:
+        """The quantities of the next steps, as many as are at hand."""
+        before = self.now.value
+        if self._step == self._last:
+            self._fetch()
+        first = self._step + 1 - self._first
+        steps = slice(first, first + most)
+        values = self._values[steps]
+        if self._increments is None:
+            increments = values - np.concatenate([before[None], values[:-1]])
+        else:
+            increments = self._increments[steps]
+        return {"increment": increments, "value": values, "integral": self._integrals[steps]}
+
+    def _fetch(self) -> None:
+        block, before = self._block, self._last
+        self._first, self._last = before + 1, min(before + self._length, self._steps)
+        self._increments, self._areas = block.increments(before, self._last), block.areas(before, self._last)
+        if self._needs_values:
+            self._values = block.values(self._first, self._last)
+        if self._needs_integral:
+            self._integrals = self._integrals[-1] + block.integrals(before, self._last).cumsum(axis=0)

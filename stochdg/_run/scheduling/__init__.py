@@ -1,0 +1,1 @@
+"""Many paths over many ranks, with checkpoints."""

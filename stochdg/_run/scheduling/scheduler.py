@@ -1,0 +1,115 @@
+"""Take many paths through a task, over MPI, in a way that can be stopped and saved at any step.
+
+The members work alone for a short slice of time and then meet. At each meeting they share their
+progress, errors and signals, so no rank ever waits long for one that has failed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from tqdm.auto import tqdm
+
+from ..._base.parallel import summed
+from ..communicators import Layout
+from .progress import Progress
+from .regrouping import RegroupingMember
+from .task import Task
+from .worker import Member
+
+_SLICE_SECONDS = 0.1
+# However slow the disk, writing checkpoints takes at most this share of the time.
+_SAVING_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    save: Callable[[Progress], None]
+    seconds: float
+
+
+def run(
+    task: Task, progress: Progress, layout: Layout, *, show: bool | None = False, checkpoints: Checkpoints | None = None
+) -> Progress:
+    """Collective. All members pass the same progress, each with its own batches, and get the same finished one."""
+    member = (RegroupingMember if task.ends_paths_early else Member)(task, progress, layout)
+    slice_seconds = min(_SLICE_SECONDS, checkpoints.seconds if checkpoints else np.inf)
+    with _caught_signals(enabled=checkpoints is not None) as signals, _bar(show, layout, member) as bar:
+        next_save = -np.inf
+        while True:
+            is_due = time.monotonic() >= next_save
+            status = [
+                member.work_left() if layout.within.rank == 0 else 0,
+                is_due,
+                signal.SIGINT in signals,
+                len(signals),
+            ]
+            left, due, interrupts, stops = summed(layout.world, np.array(status, dtype=float))
+            bar.update(bar.total - left - bar.n)
+            if not left:
+                break
+            if checkpoints and (due or stops):
+                started = time.monotonic()
+                # The last paths under way may turn out to have stopped.
+                if (present := member.merged()).is_finished:
+                    break
+                checkpoints.save(present)
+                next_save = started + max(
+                    checkpoints.seconds - slice_seconds, (time.monotonic() - started) / _SAVING_SHARE
+                )
+            if stops:
+                raise KeyboardInterrupt if interrupts else SystemExit(128 + signal.SIGTERM)
+            with layout.shared_errors():
+                member.work(time.monotonic() + slice_seconds)
+            if task.samples:
+                task.samples.exchange()
+        finished = member.merged()
+        if checkpoints and not progress.is_finished:
+            checkpoints.save(finished)
+    PETSc.garbage_cleanup(layout.within)
+    if signals:
+        signal.raise_signal(signals[0])
+    return finished
+
+
+@contextlib.contextmanager
+def _caught_signals(*, enabled: bool) -> Iterator[list[int]]:
+    """Note SIGTERM and Ctrl-C instead of dying of them. A second Ctrl-C interrupts at once."""
+    caught: list[int] = []
+
+    def note(number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    can_catch = enabled and threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if can_catch}
+    try:
+        yield caught
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+class _Bar(tqdm):
+    # The driver updates the bar often enough; tqdm need not start a thread to watch it.
+    monitor_interval = 0
+
+
+def _bar(show: bool | None, layout: Layout, member: Member) -> Any:
+    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return _Bar(
+        total=member.paths,
+        disable=layout.world.rank > 0 or not (is_watched if show is None else show),
+        delay=1 if show is None else 0,
+        bar_format="{percentage:3.0f}%|{bar}| {n:.0f}/{total} paths [{elapsed}<{remaining}]",
+    )

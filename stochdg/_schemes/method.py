@@ -1,0 +1,83 @@
+"""The choices that all kinds of run share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import petsctools
+
+from .._base import arguments
+from .._engines.petsc import require_known_to_petsc
+from .._ldg.coefficients import owned
+from .._ldg.limiters.base import Limiter
+from .._ldg.limiters.tvb import TVBLimiter
+from .._ldg.options import SpaceOptions
+from .._model.equation import Constraint
+from .._model.system import Lone, System, by_name
+from . import SCHEMES, Scheme
+
+
+@dataclass(frozen=True)
+class Method:
+    space: SpaceOptions
+    scheme: type[Scheme]
+    # By field name.
+    limiters: Mapping[str, tuple[Limiter, ...]]
+    engine: str
+    solver_parameters: Mapping[str, Any]
+
+    @classmethod
+    def read(
+        cls,
+        system: System,
+        space: SpaceOptions,
+        scheme: Any = "imex-euler",
+        limiter: Any = None,
+        engine: Any = "auto",
+        solver_parameters: Any = None,
+    ) -> Method:
+        given = {} if limiter is None else by_name("limiter", limiter, system)
+        limiters = {name: _limiters(system, name, given[name]) for name in system.fields if given.get(name) is not None}
+        if not isinstance(solver_parameters, Mapping | None):
+            raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {solver_parameters!r}")
+        parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
+        require_known_to_petsc(parameters)
+        return cls(
+            space,
+            SCHEMES[arguments.choice("scheme", scheme, SCHEMES)],
+            limiters,
+            arguments.choice("engine", engine, ("auto", "batched", "reference")),
+            parameters,
+        )
+
+    @property
+    def has_slope_limiter(self) -> bool:
+        return any(isinstance(limiter, TVBLimiter) for some in self.limiters.values() for limiter in some)
+
+    def described(self, system: System) -> dict[str, Any]:
+        """What decides the answer, for a stored file."""
+        space = vars(self.space) | {"numerical_flux": "custom" if self.space.numerical_flux else "lax-friedrichs"}
+        if space["source_gradient"] == "alternating":  # files from before this choice must match
+            del space["source_gradient"]
+        limiters = {name: list(map(repr, some)) for name, some in self.limiters.items()}
+        return {
+            **space,
+            "scheme": self.scheme.name,
+            "limiter": limiters.get("u", []) if isinstance(system, Lone) else limiters,
+        }
+
+
+def _limiters(system: System, name: str, given: Any) -> tuple[Limiter, ...]:
+    limiters = tuple(given) if arguments.is_sequence(given) else (given,)
+    if not all(isinstance(entry, Limiter) for entry in limiters):
+        raise TypeError(
+            f"{owned(system, 'limiter', name)} must be sd.TVBLimiter(M), sd.BoundsLimiter(lower, upper) or a list "
+            f"of them, not {given!r}"
+        )
+    if limiters and isinstance(system.fields[name], Constraint):
+        raise ValueError(
+            f"limiter names {name!r}, but a limiter would break its constraint. Limit the fields that it follows."
+        )
+    return limiters

@@ -1,0 +1,1 @@
+"""steps="auto": trial runs that choose the steps."""

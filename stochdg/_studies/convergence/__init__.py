@@ -1,0 +1,1 @@
+"""`convergence`: errors and their rates."""

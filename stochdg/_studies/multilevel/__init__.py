@@ -1,0 +1,1 @@
+"""`multilevel`: corrections from level to level, and their sum."""

@@ -1,0 +1,174 @@
+"""Multilevel Monte Carlo, by the algorithm of Giles (Multilevel Monte Carlo methods, Acta Numerica 2015)."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.errors import FallbackWarning, PathError, warn
+from ..._base.memory import require_room
+from ..._run.communicators import Layout
+from ..._run.engine_choice import on_best_engine
+from ..._run.problem import warn_of_instability
+from ..._run.randomness import Driving
+from ..._run.scheduling import retries, scheduler
+from ..._run.scheduling.progress import Progress
+from . import corrections
+from .corrections import Correction, Resolution
+from .tallies import LevelSummary, Tally
+
+# Each level takes its paths from a stretch of the seed's sequence that no other level reaches.
+_PATHS_PER_LEVEL = 2**48
+_MOST_PATHS_AT_A_TIME = 2**20
+# In degrees of freedom times steps, on each rank. A core takes weeks for this.
+_HIGHEST_COST = 1e15
+# The share of the squared error that is left to the bias.
+_BIAS_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Aims:
+    """The root mean square error for some observables and fields, by name."""
+
+    errors: Mapping[str, float]
+    first_paths: int
+    most_levels: int
+    retries: int
+
+
+class Multilevel:
+    """`resolution(below)` makes the next level's. A run goes on from `tallies`, `plan` and `retried`."""
+
+    def __init__(
+        self,
+        resolution: Callable[[Resolution | None], Resolution],
+        aims: Aims,
+        driving: Driving,
+        layout: Layout,
+        show: bool | None,
+    ) -> None:
+        self._resolution, self._aims, self._driving, self._layout, self._show = resolution, aims, driving, layout, show
+        self.tallies: list[Tally] = []
+        # The rounds that are decided on: each one's level, and its paths.
+        self.plan = [(level, aims.first_paths) for level in range(3)]
+        self.retried: list[int] = []
+        self.engine = ""
+        self._checked: set[Resolution] = set()
+
+    def tally(self, level: int) -> Tally:
+        while len(self.tallies) <= level:
+            resolution = self._resolution(self.tallies[-1].resolution if self.tallies else None)
+            with self._layout.shared_errors():
+                _ = resolution.noises
+            self.tallies.append(Tally(resolution))
+        return self.tallies[level]
+
+    def estimate(self, checkpoints: scheduler.Checkpoints | None, begun: Progress | None) -> None:
+        """The first round may have `begun`."""
+        self.plan = self.plan or self._next_rounds()
+        while self.plan:
+            self._sample(*self.plan[0], checkpoints, begun)
+            self.plan, begun = self.plan[1:] or self._next_rounds(), None
+
+    def summaries(self) -> dict[str, list[LevelSummary]]:
+        found = [tally.summaries() for tally in self.tallies]
+        return self._layout.world.bcast({name: [level[name] for level in found] for name in found[0]})
+
+    def _next_rounds(self) -> list[tuple[int, int]]:
+        summaries, errors = self.summaries(), self._aims.errors
+        wanted = np.max([self._paths_within_reach(name, summaries[name]) for name in errors], axis=0)
+        have = [tally.paths for tally in self.tallies]
+        missing = [math.ceil(paths) - count for paths, count in zip(wanted, have, strict=True)]
+        if any(count > 0.01 * paths for count, paths in zip(missing, have, strict=True)):
+            return [(level, min(count, _MOST_PATHS_AT_A_TIME)) for level, count in enumerate(missing) if count > 0]
+        for name, error in errors.items():
+            if (bias := remaining_bias(summaries[name])) > math.sqrt(_BIAS_SHARE) * error:
+                if len(have) < self._aims.most_levels:
+                    return [(len(have), self._aims.first_paths)]
+                warn(
+                    f"max_levels={self._aims.most_levels} leaves a bias of about {bias:.2g}"
+                    f"{f' in {name!r}' if name else ''}, too much for rms_error={error:g}",
+                    FallbackWarning,
+                )
+        return []
+
+    def _paths_within_reach(self, name: str, levels: list[LevelSummary]) -> np.ndarray:
+        error = self._aims.errors[name]
+        paths = _paths_for(levels, error)
+        cost = sum(count * level.cost for count, level in zip(paths.tolist(), levels, strict=True))
+        if cost > _HIGHEST_COST * self._layout.world.size or paths.max() > _PATHS_PER_LEVEL:
+            raise ValueError(
+                f"rms_error={error:g}{f' in {name!r}' if name else ''} would take about {paths.sum():.1e} paths, and "
+                f"{cost:.1e} degrees of freedom times steps. The limits are {_PATHS_PER_LEVEL:.1e} paths on a level, "
+                f"and a cost of {_HIGHEST_COST:.0e} on each rank. Give a larger rms_error."
+            )
+        return paths
+
+    def _sample(
+        self, level: int, paths: int, checkpoints: scheduler.Checkpoints | None, begun: Progress | None
+    ) -> None:
+        tally, most = self.tally(level), self._aims.retries
+        started, first_path, pair = time.monotonic(), level * _PATHS_PER_LEVEL + tally.paths, tally.resolution.pair
+        task_for = functools.partial(self._task, tally.resolution, first_path)
+        columns = {corrections.TABLE: len(tally.observables.mean[0]), retries.TABLE: len(pair)}
+        size = 8 * paths * (1 + sum(columns.values()))
+        require_room(
+            size, f"the records of {paths:,} paths", "Use fewer first_paths or observables.", self._layout.world
+        )
+        progress = begun or Progress.fresh(paths, {name: n for name, n in columns.items() if n}, tally.fields)
+        found = retries.Retries(most, first_path, task_for).run(
+            dataclasses.replace(progress, moments=tally.fields), self._layout, show=self._show, checkpoints=checkpoints
+        )
+        # Leaving a failed path out would bias the estimate by an unknown amount.
+        if found.failures:
+            raise PathError(found.failures[0][1])
+        self.retried += (first_path + np.flatnonzero(found.tables[retries.TABLE].any(axis=1))).tolist()
+        tally.add(found, self._layout.world.bcast(time.monotonic() - started))
+
+    def _task(self, resolution: Resolution, first_path: int, attempts: tuple[int, ...], paths: int) -> Correction:
+        with self._layout.shared_errors():
+            task = on_best_engine(
+                [one.problem for one in resolution.pair],
+                math.ceil(paths / self._layout.across.size),
+                lambda simulations: Correction(resolution, simulations, self._driving, attempts, self._aims.retries),
+            )
+        if resolution not in self._checked:
+            self._checked.add(resolution)
+            warn_of_instability([resolution.problem], [resolution.timeline.sizes.max()])
+        task.first_path, self.engine = first_path, task.levels[0].simulation.engine.name
+        return task
+
+
+def _paths_for(levels: list[LevelSummary], error: float) -> np.ndarray:
+    variances, costs = _guarded([level.variance for level in levels]), np.array([level.cost for level in levels])
+    # The square of a tiny error would be zero.
+    allowed = (1 - _BIAS_SHARE) * max(error, 1e-150) ** 2
+    return np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / allowed
+
+
+def _decay(values: np.ndarray) -> float:
+    """The factor by which values shrink from level to level, by least squares; at least sqrt(2)."""
+    slope = np.polyfit(np.arange(len(values)), np.log(np.maximum(values, 1e-300)), 1)[0]
+    return float(np.exp(np.clip(-slope, math.log(2) / 2, 30)))
+
+
+def _guarded(variances: list[float]) -> np.ndarray:
+    """A fine level has few paths, so its variance is not trusted far below the trend."""
+    guarded = np.array(variances)
+    factor = _decay(guarded[1:])
+    for level in range(2, len(guarded)):
+        guarded[level] = max(guarded[level], guarded[level - 1] / factor / 2)
+    return guarded
+
+
+def remaining_bias(levels: list[LevelSummary]) -> float:
+    """The geometric tail of the corrections. The last two both have a say, since one can be small by chance."""
+    means = np.abs([level.mean for level in levels[1:]])
+    factor = min(_decay(means), 4.0)
+    return float(max(means[-1], means[-2] / factor) / (factor - 1))

@@ -1,0 +1,99 @@
+"""The task of one level of `multilevel`: the same paths on its own resolution and on the one below."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._mesh.prolongation import Prolongation
+from ..._run.level import Level
+from ..._run.problem import Problem
+from ..._run.quantities import Quantities
+from ..._run.randomness import Driving, Projected
+from ..._run.scheduling.progress import Extent, Progress
+from ..._run.scheduling.task import Task
+from ..._run.simulation import Simulation
+from ..._run.timeline import Timeline
+from .. import coupling
+
+TABLE = "values"
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    problem: Problem
+    timeline: Timeline
+    wanted: Quantities
+    below: Resolution | None
+
+    @property
+    def pair(self) -> list[Resolution]:
+        return [self] if self.below is None else [self.below, self]
+
+    @property
+    def cost(self) -> int:
+        return sum(one.problem.dofs * one.timeline.steps for one in self.pair)
+
+    @property
+    def extent(self) -> Extent:
+        """The fields' corrections, the fields here, and those below, all on this mesh."""
+        return self.problem.extent._replace(components=3 * self.wanted.field_components)
+
+    @functools.cached_property
+    def noises(self) -> list[Projected | None]:
+        return [coupling.projected_noise(one.problem, self.problem) for one in self.pair]
+
+    @functools.cached_property
+    def prolongation(self) -> Prolongation:
+        return Prolongation(self.pair[0].problem.grid, self.problem.grid, self.problem.method.space.degree)
+
+
+class Correction(Task):
+    """The table has the observables' corrections at T, and then their values on the finer level.
+
+    Each level's steps have been doubled as often as `attempts` says; unless that is `most`, it looks for blow-up.
+    """
+
+    def __init__(
+        self,
+        resolution: Resolution,
+        simulations: list[Simulation],
+        driving: Driving,
+        attempts: Sequence[int],
+        most: int,
+    ) -> None:
+        self._resolution, pair = resolution, resolution.pair
+        timelines = [one.timeline.refined(2**n) if n else one.timeline for one, n in zip(pair, attempts, strict=True)]
+        self.levels = list(map(Level, simulations, timelines, coupling.coupled(driving, timelines, resolution.noises)))
+        self._may_retry = [simulation for simulation, n in zip(simulations, attempts, strict=True) if n < most]
+        runs = list(zip(simulations, (one.wanted for one in pair), strict=True))
+        self._observables = [list(map(run.measurement, wanted.observables.values())) for run, wanted in runs]
+        self._fields = [list(map(run.interpolation, wanted.fields.values())) for run, wanted in runs]
+        self.stops, self.snapshots = np.array([[timeline.steps for timeline in timelines]]), 1
+        self.columns = {TABLE: 2 * len(self._observables[0])} if self._observables[0] else {}
+
+    @property
+    def extent(self) -> Extent:
+        return self._resolution.extent
+
+    def record(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
+        if self._observables[0]:
+            *below, fine = (np.array([measure() for measure in some]) for some in self._observables)
+            progress.tables[TABLE][paths] = np.vstack([fine - sum(below), fine]).T[: len(paths)]
+        fields = self._fields_and_corrections() if self._fields[0] else None
+        for simulation in self._may_retry:
+            simulation.look_ahead()
+        if fields is not None:
+            is_sound = np.all([level.simulation.alive[: len(paths)] for level in self.levels], axis=0)
+            progress.moments.add(0, fields[:, np.flatnonzero(is_sound)])
+
+    def _fields_and_corrections(self) -> np.ndarray:
+        *below, fine = (np.concatenate([field() for field in some]) for some in self._fields)
+        coarse, problem = np.zeros_like(fine), self._resolution.problem
+        for values in below:
+            parts = map(self._resolution.prolongation, np.split(values, self._resolution.wanted.field_components))
+            coarse = np.concatenate([problem.grid.nodes_to_share(problem.ldg.space, part) for part in parts])
+        return np.concatenate([fine - coarse, fine, coarse])

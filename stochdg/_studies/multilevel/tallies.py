@@ -1,0 +1,131 @@
+"""What the levels of a multilevel estimate have found."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._mesh.cells import Basis
+from ..._mesh.whole import WholeField, WholeSpace
+from ..._run.scheduling.progress import Moments, Progress
+from . import corrections
+from .corrections import Resolution
+
+_PARTS = ("count", "mean", "squares", "fine_squares")
+
+
+@dataclass(frozen=True)
+class LevelSummary:
+    """One level of a multilevel estimate. `mean` and `variance` are those of its correction.
+
+    Of a field, they are the root mean square and the mean over the mesh.
+    `cost` is the work for one path, in degrees of freedom times steps, of the coarser partner too.
+    """
+
+    cells: int
+    steps: int
+    paths: int
+    mean: float
+    variance: float
+    observable_variance: float
+    cost: int
+    seconds: float
+
+
+class Tally:
+    """One level's moments, in the order of `Correction`. Collective."""
+
+    def __init__(self, resolution: Resolution) -> None:
+        self.resolution, self.paths, self.seconds = resolution, 0, 0.0
+        problem, wanted = resolution.problem, resolution.wanted
+        self.observables, self.fields = Moments.empty(1, 2 * len(wanted.observables)), Moments.empty(0, 0)
+        if wanted.fields:
+            self.space = WholeSpace.of(problem.grid, problem.method.space.degree)
+            self.fields = Moments.empty(1, resolution.extent.own_dofs, self.space.to_squared)
+
+    def add(self, found: Progress, seconds: float) -> None:
+        self.paths, self.seconds, self.fields = self.paths + found.paths, self.seconds + seconds, found.moments
+        if corrections.TABLE in found.tables:
+            self.observables.add(0, found.tables[corrections.TABLE].T)
+
+    def summaries(self) -> dict[str, LevelSummary]:
+        wanted, problem = self.resolution.wanted, self.resolution.problem
+        means, variances = self.observables.mean.reshape(2, -1), self.observables.variance.reshape(2, -1)
+        found = dict(zip(wanted.observables, zip(means[0], *variances, strict=True), strict=True))
+        found |= self._of_fields() if wanted.fields else {}
+        for name, numbers in found.items():
+            if not np.isfinite(numbers).all():
+                raise ValueError(f"{repr(name) if name else 'the observable'} is NaN or infinite on some paths")
+        grid, steps, cost = problem.grid, self.resolution.timeline.steps, self.resolution.cost
+        return {
+            name: LevelSummary(
+                grid.total, steps, self.paths, float(mean), float(spread), float(own), cost, self.seconds
+            )
+            for name, (mean, spread, own) in found.items()
+        }
+
+    def _of_fields(self) -> dict[str, tuple[float, float, float]]:
+        problem, (components, cells, nodes), found = self.resolution.problem, self.resolution.extent, {}
+        weights = problem.grid.to_share(problem.ldg.integration.cell_volumes) / problem.ldg.integration.volume
+        squares, variances = (
+            problem.grid.reduce(values.reshape(3, components // 3, cells.size, nodes).mean(axis=3) @ weights)
+            for values in (self.fields.mean**2, self.fields.variance)
+        )
+        first = 0
+        for name, size in self.resolution.wanted.field_sizes.items():
+            own = slice(first, first := first + max(size, 1))
+            spread, fine, _ = variances[:, own].sum(axis=1)
+            # Sampling adds to the mean square of a mean.
+            found[name] = math.sqrt(max(squares[0, own].sum() - spread / self.paths, 0)), spread, fine
+        return found
+
+    def stored(self, fields: Moments | None = None) -> dict[str, np.ndarray]:
+        """With the `fields` of a round that is under way."""
+        moments = {"observables": self.observables} if self.resolution.wanted.observables else {}
+        if self.resolution.wanted.fields:
+            moments["fields"] = (fields or self.fields).joined(self.resolution.extent)
+        arrays = {f"{name}/{part}": getattr(one, part) for name, one in moments.items() for part in _PARTS}
+        return arrays | {"paths": np.array(self.paths), "seconds": np.array(self.seconds)}
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self.paths, self.seconds = int(arrays["paths"]), float(arrays["seconds"])
+
+        def moments(name: str, to_fine: np.ndarray | None) -> Moments:
+            count, mean, squares, fine_squares = (np.array(arrays[f"{name}/{part}"]) for part in _PARTS)
+            return Moments(count, mean, squares, fine_squares, to_fine)
+
+        if self.resolution.wanted.observables:
+            self.observables = moments("observables", None)
+        if self.resolution.wanted.fields:
+            self.fields = moments("fields", self.fields.to_fine).own_share(self.resolution.extent)
+
+
+def summed_fields(tallies: Sequence[Tally]) -> tuple[WholeSpace, Moments]:
+    """On all cells of the finest mesh. Collective.
+
+    There are two snapshots, as of two paths: one gives the estimated variance, and one the standard error.
+    """
+    spaces = [tally.space.with_cells(tally.space.share.joined) for tally in tallies]
+    components = tallies[0].resolution.wanted.field_components
+    total = Moments.empty(2, components * len(spaces[-1].corners) * spaces[-1].basis.size, spaces[-1].to_squared)
+    total.count[:] = 2
+
+    def add(sums: np.ndarray, basis: Basis, space: WholeSpace, values: np.ndarray) -> None:
+        """Fields of a level's space, at the nodes of a basis on the finest mesh."""
+        nodes = spaces[-1].positions(basis.nodes).reshape(-1, space.cell.dim)
+        sums += np.concatenate([WholeField(space, part).at(nodes) for part in np.split(values, components)])
+
+    for tally, space in zip(tallies, spaces, strict=True):
+        moments = tally.fields.joined(tally.resolution.extent)
+        add(total.mean, space.basis, space, np.split(moments.mean[0], 3)[0])
+        squares = (moments.fine_squares if space.degree else moments.squares)[0] / (tally.paths - 1)
+        correction, fine, coarse = np.split(squares, 3)
+        for row, values in enumerate([fine - coarse, 2 * correction / tally.paths]):
+            add(total.squares[row], space.basis, space.squared, values)
+            if space.degree:
+                add(total.fine_squares[row], space.squared.basis, space.squared, values)
+    total.squares = total.squares.clip(0)
+    return spaces[-1], total

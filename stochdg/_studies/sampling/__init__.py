@@ -1,0 +1,1 @@
+"""`solve` and `ensemble`: what is recorded of each path."""

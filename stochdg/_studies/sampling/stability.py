@@ -1,0 +1,109 @@
+"""The quantities of the paper's stability theorem, path by path."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from ufl import dot, sqrt
+
+from ..._base import arguments
+from ..._engines.base import Slot
+from ..._run.level import Level
+from ..._ufl import algebra
+
+
+@dataclass(frozen=True)
+class Stability:
+    """Ask an ensemble for the terms of the stability theorem.
+
+    A path is in the localisation set while k (1 + max|u|^(2 exponent)) <= delta. The default
+    exponent is the theorem's p0, from the polynomial degrees of the flux and the source.
+    """
+
+    delta: float = math.inf
+    exponent: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.delta != math.inf:
+            vars(self)["delta"] = arguments.positive("delta", self.delta)
+        if self.exponent is not None:
+            vars(self)["exponent"] = arguments.positive("exponent", self.exponent)
+
+
+class TheoremTerms(NamedTuple):
+    """E[max |u^n|^(2q)],  E[(sum |u^(n+1) - u^n|^2)^q]  and  E[(k sum |v^n|^2)^q], in L2 norms."""
+
+    energy: float
+    increments: float
+    dissipation: float
+
+
+class StabilityReport:
+    """The stability theorem's quantities over an ensemble. A path counts until it leaves the localisation set."""
+
+    def __init__(self, table: np.ndarray, delta: float) -> None:
+        self._table, self._delta = np.where(np.isnan(table), np.inf, table), delta
+
+    def terms(self, q: float = 1) -> TheoremTerms:
+        with np.errstate(over="ignore"):
+            return TheoremTerms(*(self._table[:, :3] ** arguments.positive("q", q)).mean(axis=0).tolist())
+
+    def share_localised(self, delta: float | None = None) -> float:
+        """The share of paths that stay in the set up to T, for the run's delta or any other."""
+        needed = self._table[:, 3]
+        return float(
+            (
+                np.isfinite(needed) & (needed <= (self._delta if delta is None else arguments.positive("delta", delta)))
+            ).mean()
+        )
+
+    def __repr__(self) -> str:
+        return f"StabilityReport({self.terms()}, share_localised={self.share_localised():.3g})"
+
+
+def _growth_exponent(level: Level) -> float:
+    """p0 = max(p, lambda - 1), where F' grows like u^p and the source like u^lambda; at least 1."""
+    evolving = level.simulation.ldg.evolving
+    fields = {one.u for one in evolving}
+    terms = [term for one in evolving for term in (one.coefficients.flux, one.coefficients.source)]
+    degrees = [algebra.polynomial_degree(term, lambda terminal: int(terminal in fields)) for term in terms]
+    return float(max([1, *(degree.value - 1 for degree in degrees if degree.is_exact)]))
+
+
+class StabilityTerms:
+    """Running values over the steps, of all evolving fields together.
+
+    With the theorem's indicators, a path counts until it leaves the set."""
+
+    COLUMNS = ("largest_energy", "increments", "dissipation", "localisation")
+
+    def __init__(self, level: Level, request: Stability) -> None:
+        self._level, self._delta, self._exponent = level, request.delta, request.exponent or _growth_exponent(level)
+        simulation = self._simulation = level.simulation
+        ldg, engine = simulation.ldg, simulation.engine
+        previous = {one: ldg.symbols.field(ldg.space, "previous") for one in ldg.evolving}
+        simulation.before_step += [engine.mover(Slot(one.u), Slot(copy)) for one, copy in previous.items()]
+        squares = [(one.u**2, (one.u - copy) ** 2, dot(one.v, one.v)) for one, copy in previous.items()]
+        totals = list(map(sum, zip(*squares, strict=True)))
+        self._norms = [simulation.measurement(ldg.integration.finished(total * ldg.dx)) for total in totals]
+        self._largest = engine.maximum(sqrt(totals[0]), ldg.grid.cell.sample_points(ldg.options.degree))
+
+    def updated(self, rows: np.ndarray, step: int) -> np.ndarray:
+        count = len(rows)
+        energy, increment, gradient = (norm()[:count] for norm in self._norms)
+        k = self._level.timeline.sizes[max(step - 1, 0)]
+        largest_energy, increments, dissipation, localisation = rows.T
+        was_inside = localisation <= self._delta
+        with np.errstate(over="ignore"):
+            size = k * (1 + self._largest()[:count] ** (2 * self._exponent))
+        return np.column_stack(
+            [
+                np.where(was_inside, np.maximum(largest_energy, energy), largest_energy),
+                increments + np.where(was_inside & (step > 0), increment, 0),
+                dissipation + np.where(was_inside, k * gradient, 0),
+                np.maximum(localisation, np.where(self._simulation.alive[:count], size, np.inf)),
+            ]
+        )

@@ -1,0 +1,1 @@
+"""`Stepper`: paths that wait between the user's calls."""

@@ -1,0 +1,76 @@
+"""A Stepper's time levels and increments: which of them the user's next call means."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._base import arguments
+from ..._random.given import warn_unless_brownian
+from ..._run.randomness import Driving
+from ..._run.sizes import require_room_for_steps
+from ..._run.timeline import Timeline
+
+# How finely the Brownian path is resolved within a step depends on the steps of the run.
+_USUAL_STEPS = 256
+
+
+class Course:
+    """Without a timeline, each call names its step. `paths` is None for a lone path."""
+
+    def __init__(self, timeline: Timeline | None, driving: Driving, paths: int | None, modes: int) -> None:
+        self._timeline, self._paths, self._modes = timeline, paths, modes
+        self.driving = driving.shaped(paths, timeline, modes)
+        self.run_steps = timeline.steps if timeline else _USUAL_STEPS
+        # A time this close to a level has reached it.
+        shortest = timeline.sizes.min() if timeline else 0
+        self._slack = min(1e-12 * timeline.end + 1e-9 * shortest, shortest / 4) if timeline else 0
+
+    def is_over(self, time: float) -> bool:
+        return self._timeline is not None and time >= self._timeline.end - self._slack
+
+    def leg(self, time: float, dt: Any, steps: Any) -> Timeline:
+        """So many steps from this time on."""
+        timeline, count = self._timeline, arguments.whole("steps", steps)
+        if dt is not None:
+            require_room_for_steps(count, "the time levels of so many steps", "Advance by fewer at a time.")
+            parts = np.full(count + 1, arguments.positive("dt", dt))
+            parts[0] = time
+            return Timeline(parts.cumsum(), parts[1:])
+        if timeline is None:
+            raise TypeError("this Stepper has no time levels, so give each step: advance(dt)")
+        if self.is_over(time):
+            raise RuntimeError(f"the Stepper has reached T = {timeline.end:g}; advance(dt) goes further")
+        level = int(np.searchsorted(timeline.times, time + self._slack, "right"))
+        if (left := timeline.steps + 1 - level) < count:
+            raise RuntimeError(f"steps={count}, but T = {timeline.end:g} is only {left} away; advance(dt) goes further")
+        sizes = timeline.sizes[level - 1 : level - 1 + count].copy()
+        if time != timeline.times[level - 1]:
+            sizes[0] = timeline.times[level] - time
+        return Timeline(np.append(time, timeline.times[level : level + count]), sizes)
+
+    def noise(self, leg: Timeline, step: int, seed: int, increment: Any) -> Driving:
+        """For a leg that follows so many steps."""
+        driving, paths = self.driving if seed == self.driving.seed else replace(self.driving, seed=seed), self._paths
+        if self._modes and increment is not None:
+            values = arguments.real_array("increment", increment)
+            shape = paths or 1, leg.steps, self._modes
+            # Axes of length 1 may be left out. A lone step of a lone path takes its numbers in any shape.
+            is_lone = shape[:2] == (1, 1)
+            if values.size != np.prod(shape) or not (
+                is_lone or values.squeeze().shape == tuple(n for n in shape if n > 1)
+            ):
+                if is_lone:
+                    raise ValueError(
+                        f"increment must have one number for each of the {shape[2]} modes, not {values.size}"
+                    )
+                raise ValueError(f"increment must have the shape (paths, steps, modes) = {shape}, not {values.shape}")
+            warn_unless_brownian(values.reshape(shape), leg.sizes)
+            return replace(driving, increments=values.reshape(shape))
+        if self._modes and driving.increments is not None and self._timeline is not None:
+            if not np.array_equal(leg.times, self._timeline.times[step : step + leg.steps + 1]):
+                raise ValueError("the increments belong to the given time levels; pass this step's own as increment")
+            return replace(driving, increments=driving.increments[:, step : step + leg.steps])
+        return driving

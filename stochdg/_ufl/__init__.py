@@ -1,0 +1,1 @@
+"""Tools on UFL: algebra, calling the user's functions, and the patches that UFL needs."""
