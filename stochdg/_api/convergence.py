@@ -17,7 +17,7 @@ from .._model.system import System, as_system
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
 from .._run import quantities
-from .._run.communicators import Layout, checked_domain
+from .._run.communicators import Communicators, checked_domain
 from .._run.engine_choice import on_best_engine
 from .._run.identities import identity, old_identity
 from .._run.identities.ranks import require_same_call, require_same_problems
@@ -88,8 +88,8 @@ def convergence(
     increments: your own Brownian increments (paths, steps, modes) in place of a seed, for the level with most steps.
     """
     call = dict(locals())
-    layout = Layout.for_paths(checked_domain([None, *_listed(domains)][-1]), comm, ranks_per_path)
-    require_same_call(layout, call)
+    comms = Communicators.for_paths(checked_domain([None, *_listed(domains)][-1]), comm, ranks_per_path)
+    require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
     method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
@@ -98,27 +98,27 @@ def convergence(
     over = arguments.choice("over", over, ("final", "max"))
     count = path_count(paths, increments)
     require_memory(
-        system, meshes, method, layout, steps=step_counts, paths=count, columns=len(meshes) * len(norms), snapshots=0
+        system, meshes, method, comms, steps=step_counts, paths=count, columns=len(meshes) * len(norms), snapshots=0
     )
     timelines = [Timeline.read(T, *given) for given in zip(step_counts, time_lists, strict=True)]
     if not all(math.isclose(timeline.end, timelines[0].end, rel_tol=1e-12) for timeline in timelines):
         raise ValueError("the times of all levels must end at the same T")
 
-    with Execution(layout, output, checkpoint_seconds, progress) as execution:
-        driving = execution.driving(seed, increments, brownian)
-        with layout.shared_errors():
-            problems = [Problem(system, layout.mesh(mesh), method, timelines[0].end, range(count)) for mesh in meshes]
+    with Execution(comms, output, checkpoint_seconds, progress) as execution:
+        randomness = execution.randomness(seed, increments, brownian)
+        with comms.shared_errors():
+            problems = [Problem(system, comms.mesh(mesh), method, timelines[0].end, range(count)) for mesh in meshes]
             solutions = None if exact is None else [exact_solution(problem, exact) for problem in problems]
             forms = [quantities.observables(problem.ldg, observables) for problem in problems]
-        require_same_problems(layout, problems, meshes, exact=exact, observables=observables)
-        with layout.shared_errors():
+        require_same_problems(comms, problems, meshes, exact=exact, observables=observables)
+        with comms.shared_errors():
             noises = [coupling.projected_noise(problem, coupling.finest_of(problems)) for problem in problems]
             finest = max(timelines, key=lambda timeline: timeline.steps)
-            driving = driving.shaped(count, finest, coupling.finest_of(problems).modes)
-            own_paths = math.ceil(count / layout.across.size)
+            randomness = randomness.shaped(count, finest, coupling.finest_of(problems).modes)
+            own_paths = math.ceil(count / comms.across.size)
 
             def build(simulations: list[Simulation]) -> Comparison:
-                runs = list(map(Level, simulations, timelines, coupling.coupled(driving, timelines, noises)))
+                runs = list(map(Level, simulations, timelines, coupling.coupled(randomness, timelines, noises)))
                 return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max")
 
             task = on_best_engine(problems, own_paths, build)
@@ -143,9 +143,9 @@ def convergence(
         ]
         further = {"paths": count, "levels": described, "norms": norms, "over": over, "has_exact": exact is not None}
         engine = task.levels[0].simulation.engine.name
-        settings = execution.settings(problems[0], driving, engine, equation=problems[0].described(), **further)
+        settings = execution.settings(problems[0], randomness, engine, equation=problems[0].described(), **further)
         record = Record("convergence", settings, {}, task.fresh(count), [t.times for t in timelines], finest.times[-1:])
-        return ConvergenceResult(execution.run(task, record, driving, marks), writes_files=layout.world.rank == 0)
+        return ConvergenceResult(execution.run(task, record, randomness, marks), writes_files=comms.world.rank == 0)
 
 
 def _listed(value: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from .._checks.white_limits import warn_of_lower_orders
 from .._ldg.options import SpaceOptions
 from .._model.equation import Equation
 from .._model.system import System, as_system
-from .._run.communicators import Layout, checked_domain
+from .._run.communicators import Communicators, checked_domain
 from .._run.engine_choice import on_best_engine
 from .._run.identities.ranks import require_same_call, require_same_problems
 from .._run.problem import Problem
@@ -56,15 +56,15 @@ def diagnose(
     T: the time up to which the coefficients are sampled, and the step limits hold.
     """
     call = dict(locals())
-    layout = Layout.for_one_path(checked_domain(domain), comm, None)
-    require_same_call(layout, call)
+    comms = Communicators.for_one_path(checked_domain(domain), comm, None)
+    require_same_call(comms, call)
     system = as_system(equation)
     method = Method.read(system, SpaceOptions(degree), scheme)
-    require_memory(system, [domain], method, layout, steps=[], paths=1, columns=0, snapshots=0)
-    problem = Problem(system, layout.mesh(domain), method, arguments.real("T", T, 0))
-    require_same_problems(layout, [problem], [domain])
-    if not problem.examinations:
+    require_memory(system, [domain], method, comms, steps=[], paths=1, columns=0, snapshots=0)
+    problem = Problem(system, comms.mesh(domain), method, arguments.real("T", T, 0))
+    require_same_problems(comms, [problem], [domain])
+    if not problem.preflights:
         on_best_engine([problem], 1, lambda simulations: None)
     warn_of_lower_orders(problem.ldg)
-    margin, (strong, weak) = min(one.margin for one in problem.examinations), problem.orders
+    margin, (strong, weak) = min(one.margin for one in problem.preflights), problem.orders
     return Diagnosis(margin, problem.step_limits(), strong, problem.modes, weak)

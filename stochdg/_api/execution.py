@@ -19,11 +19,11 @@ from .._model.system import Lone
 from .._output.folder import Folder
 from .._output.sample_file import SampleFile, stored_samples
 from .._output.stored import Stored
-from .._run.communicators import Layout
+from .._run.communicators import Communicators
 from .._run.identities import identity, marks, old_identity
 from .._run.identities.identity import Identity
 from .._run.problem import Problem
-from .._run.randomness import Driving
+from .._run.randomness import Randomness
 from .._run.record import Record
 from .._run.samples import SamplePlan, SamplesInMemory
 from .._run.scheduling import scheduler
@@ -41,10 +41,10 @@ def package_versions() -> dict[str, str]:
 class Execution:
     """Holds the output folder, if there is one, for as long as it is entered. Collective."""
 
-    def __init__(self, layout: Layout, output: Any, checkpoint_seconds: Any, show_progress: bool | None) -> None:
-        self.layout, self._show_progress = layout, show_progress
+    def __init__(self, comms: Communicators, output: Any, checkpoint_seconds: Any, show_progress: bool | None) -> None:
+        self.comms, self._show_progress = comms, show_progress
         self._seconds = arguments.real("checkpoint_seconds", checkpoint_seconds, 0)
-        self._folder = None if output is None else Folder(output, layout)
+        self._folder = None if output is None else Folder(output, comms)
         self._stored: Stored | None = None
         self.has_begun = False
 
@@ -64,25 +64,25 @@ class Execution:
         if self._folder is not None:
             self._folder.unlock()
 
-    def driving(self, seed: Any, increments: Any, brownian: Any) -> Driving:
+    def randomness(self, seed: Any, increments: Any, brownian: Any) -> Randomness:
         """A run that left its seed to chance resumes with the one that it drew."""
         if seed is None and increments is None and self._stored is not None:
             seed = self._stored.header.settings["seed"]
-        return Driving.read(seed, increments, brownian, self.layout.world)
+        return Randomness.read(seed, increments, brownian, self.comms.world)
 
-    def settings(self, problem: Problem, driving: Driving, engine: str, **further: Any) -> dict[str, Any]:
+    def settings(self, problem: Problem, randomness: Randomness, engine: str, **further: Any) -> dict[str, Any]:
         method = problem.method
         is_plain = isinstance(problem.system, Lone) and not problem.shapes["u"]
         settings = {
             **method.described(problem.system),
             **({} if is_plain else {"fields": problem.shapes}),
             "T": problem.end_time,
-            "seed": driving.seed if driving.increments is None else None,
-            **driving.described,
+            "seed": randomness.seed if randomness.increments is None else None,
+            **randomness.described,
             "engine": engine,
             "solver_parameters": method.solver_parameters,
-            "ranks": self.layout.world.size,
-            "ranks_per_path": self.layout.within.size,
+            "ranks": self.comms.world.size,
+            "ranks_per_path": self.comms.within.size,
             "checkpoint_seconds": self._seconds,
             "versions": package_versions(),
             **further,
@@ -97,7 +97,7 @@ class Execution:
         self,
         task: Task,
         record: Record,
-        driving: Driving,
+        randomness: Randomness,
         asked: Callable[[bool], Identity],
         retries: Retries | None = None,
         samples: SamplePlan | None = None,
@@ -108,14 +108,16 @@ class Execution:
         record.extents = [*(problem.extent for problem in problems), task.extent]
 
         def known_by(is_old: bool) -> Identity:
-            return (old_identity if is_old else identity).of_run(problems, task.stops, record, driving) | asked(is_old)
+            return (old_identity if is_old else identity).of_run(problems, task.stops, record, randomness) | asked(
+                is_old
+            )
 
         if (folder := self._folder) is not None:
-            of_paths = functools.partial(identity.of_paths, problems[0], driving, task.first_path)
+            of_paths = functools.partial(identity.of_paths, problems[0], randomness, task.first_path)
             if stored := self.identify(record, known_by, of_paths):
                 record.progress = self._resumed(stored, record)
             if samples and not record.progress.is_finished:
-                file = task.samples = SampleFile(samples, self.layout, folder.path, record, self._header)
+                file = task.samples = SampleFile(samples, self.comms, folder.path, record, self._header)
                 record.sample_sums = file.sums
 
             def record_of(progress: Progress) -> Record:
@@ -125,10 +127,10 @@ class Execution:
 
             checkpoints = self.checkpoints(record_of)
         elif samples:
-            task.samples = memory = SamplesInMemory(samples, self.layout)
+            task.samples = memory = SamplesInMemory(samples, self.comms)
             record.samples = memory.whole
         run = retries.run if retries else functools.partial(scheduler.run, task)
-        progress = run(record.progress, self.layout, show=self._show_progress, checkpoints=checkpoints)
+        progress = run(record.progress, self.comms, show=self._show_progress, checkpoints=checkpoints)
         if folder is not None and samples:
             # What this call has written, it has read back.
             known = record if file else self._header or record
@@ -168,7 +170,7 @@ class Execution:
             return None
         header, is_old = self._stored.header, self._stored.version < 5
         own = (known_by(True) if is_old else own) | of_paths(header.progress.paths)
-        if different := self.layout.world.bcast((old_identity if is_old else marks).differences(header.identity, own)):
+        if different := self.comms.world.bcast((old_identity if is_old else marks).differences(header.identity, own)):
             named = ", ".join(["kind of run"] if "kind of run" in different else different)
             raise OutputError(
                 f"{self._folder.path} holds a different problem: it differs in its {named}. Choose another output."

@@ -21,7 +21,7 @@ from .._output.files import FileName
 from .._output.multilevel import MultilevelResult, field_arrays, multilevel_result
 from .._output.stored import Stored
 from .._run import quantities
-from .._run.communicators import Layout, checked_domain
+from .._run.communicators import Communicators, checked_domain
 from .._run.identities import identity, old_identity
 from .._run.identities.ranks import require_same_call, require_same_problems
 from .._run.problem import Problem
@@ -33,7 +33,7 @@ from .._run.sizes import require_memory
 from .._run.timeline import Timeline
 from .._schemes.method import Method
 from .._studies.multilevel.algorithm import Aims, Multilevel
-from .._studies.multilevel.corrections import Resolution
+from .._studies.multilevel.corrections import LevelProblem
 from .._studies.multilevel.tallies import summed_fields
 from .execution import Execution
 from .glossary import explained
@@ -90,8 +90,8 @@ def multilevel(
     output: a folder in which the run is stored. The same call resumes it, or takes it to a smaller error.
     """
     call = dict(locals())
-    layout = Layout.for_paths(checked_domain(domain), comm, ranks_per_path)
-    require_same_call(layout, call)
+    comms = Communicators.for_paths(checked_domain(domain), comm, ranks_per_path)
+    require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
     method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
@@ -111,15 +111,15 @@ def multilevel(
     asked = {"observable": observable, "observables": observables, "fields": fields}
     # Three levels are always run.
     third = domain.refined(2) if refine_mesh else domain
-    require_memory(system, [third], method, layout, steps=[coarsest.steps * factor**2], paths=1, columns=0, snapshots=0)
+    require_memory(system, [third], method, comms, steps=[coarsest.steps * factor**2], paths=1, columns=0, snapshots=0)
     meshes = (domain.refined(level) if refine_mesh else domain for level in itertools.count())
 
-    def resolution(below: Resolution | None) -> Resolution:
+    def level_problem(below: LevelProblem | None) -> LevelProblem:
         mesh, count = next(meshes), below.timeline.steps * factor if below else coarsest.steps
-        require_memory(system, [mesh], method, layout, steps=[count], paths=1, columns=0, snapshots=0)
+        require_memory(system, [mesh], method, comms, steps=[count], paths=1, columns=0, snapshots=0)
         timeline = Timeline.read(T, count, None)
-        with layout.shared_errors():
-            problem = Problem(system, layout.mesh(mesh), method, timeline.end)
+        with comms.shared_errors():
+            problem = Problem(system, comms.mesh(mesh), method, timeline.end)
             wanted = Quantities.read(problem.ldg, observables, fields, None, None)
             if observable is not None:
                 wanted.observables[""] = quantities.observable(problem.ldg, "the observable", observable)
@@ -128,23 +128,23 @@ def multilevel(
                     "multilevel chooses its own numbers of paths, so it takes no Parameter. "
                     "For a random coefficient, use sd.RandomField(..., per_path=True)."
                 )
-        require_same_problems(layout, [problem], [mesh], **asked)
-        return Resolution(problem, timeline, wanted, below)
+        require_same_problems(comms, [problem], [mesh], **asked)
+        return LevelProblem(problem, timeline, wanted, below)
 
-    with Execution(layout, output, checkpoint_seconds, progress) as execution:
-        driving = execution.driving(seed, None, brownian)
-        study = Multilevel(resolution, aims, driving, layout, progress)
-        first = study.tally(0).resolution
+    with Execution(comms, output, checkpoint_seconds, progress) as execution:
+        randomness = execution.randomness(seed, None, brownian)
+        study = Multilevel(level_problem, aims, randomness, comms, progress)
+        first = study.tally(0).level_problem
         levels = {"steps": coarsest.steps, "step_factor": factor, "refine_mesh": bool(refine_mesh)}
         levels |= {"first_paths": aims.first_paths, "retries": aims.retries}
         further = {"domain": repr(domain), "equation": first.problem.described(), "derived": first.wanted.field_sizes}
-        settings = execution.settings(first.problem, driving, "", rms_error=aims.errors, **levels, **further)
+        settings = execution.settings(first.problem, randomness, "", rms_error=aims.errors, **levels, **further)
         nothing = Progress.fresh(0, {}, Moments.empty(0, 0))
         record = Record("multilevel", settings, {}, nothing, [coarsest.times], coarsest.times[-1:])
 
         def known_by(is_old: bool) -> identity.Identity:
             problem = first.problem
-            found = (old_identity if is_old else identity).of_run([problem], None, record, driving)
+            found = (old_identity if is_old else identity).of_run([problem], None, record, randomness)
             found |= (
                 old_identity.of_quantities(problem, first.wanted)
                 if is_old
@@ -152,7 +152,7 @@ def multilevel(
             )
             return found | {name: (str(value), []) for name, value in levels.items()}
 
-        stored = execution.identify(record, known_by, lambda _: identity.of_paths(first.problem, driving, 0, 0))
+        stored = execution.identify(record, known_by, lambda _: identity.of_paths(first.problem, randomness, 0, 0))
         begun = _resumed(study, record, stored) if stored else None
         checkpoints = execution.checkpoints(functools.partial(_record_of, study, record))
         study.estimate(checkpoints, begun)
@@ -161,8 +161,8 @@ def multilevel(
             stored and stored.header.is_finished and stored.header.settings["levels"] == finished.settings["levels"]
         ):
             execution.store(finished)
-    grid = study.tallies[-1].resolution.problem.grid
-    return multilevel_result(finished, grid, writes_files=layout.world.rank == 0)
+    grid = study.tallies[-1].level_problem.problem.grid
+    return multilevel_result(finished, grid, writes_files=comms.world.rank == 0)
 
 
 def _names(observable: Any, observables: Any, fields: Any) -> list[str]:
@@ -187,7 +187,7 @@ def _errors(rms_error: Any, names: list[str]) -> dict[str, float]:
 
 
 def _extents(study: Multilevel) -> list[Extent]:
-    return [one.problem.extent for one in study.tally(study.plan[0][0]).resolution.pair] if study.plan else []
+    return [one.problem.extent for one in study.tally(study.plan[0][0]).level_problem.pair] if study.plan else []
 
 
 def _record_of(study: Multilevel, record: Record, progress: Progress) -> Record:

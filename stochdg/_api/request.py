@@ -12,7 +12,7 @@ from .._mesh.grid import Grid
 from .._mesh.whole import WholeSpace
 from .._model.system import System
 from .._run import quantities
-from .._run.communicators import Layout
+from .._run.communicators import Communicators
 from .._run.engine_choice import on_best_engine
 from .._run.identities import identity, old_identity
 from .._run.identities.ranks import require_same_problems
@@ -36,14 +36,14 @@ from .._ufl.structure import digest
 from .execution import Execution
 
 
-class Chance(NamedTuple):
+class NoiseOptions(NamedTuple):
     seed: int | None
     increments: Any
     brownian: str
     retries: int
 
 
-class Kept(NamedTuple):
+class OutputOptions(NamedTuple):
     observables: Any
     fields: Any
     samples: Any
@@ -55,48 +55,50 @@ class Kept(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The seed, the increments and `kept` are not checked yet."""
+    """The seed, the increments and `output` are not checked yet."""
 
     system: System
     domain: Any
     method: Method
     time: Times
-    chance: Chance
-    kept: Kept
+    noise: NoiseOptions
+    output: OutputOptions
 
 
 def _saved(
-    request: Request, layout: Layout, timeline: Timeline, paths: int, points: int, components: int
+    request: Request, comms: Communicators, timeline: Timeline, paths: int, points: int, components: int
 ) -> tuple[np.ndarray, int]:
     """The saved steps, and how many of them keep their fields. Refuses what cannot fit.
 
     At each of them, a path's samples at so many `points` leave so many `components` in memory.
     """
-    system, domain, method, _, chance, kept = request
-    saved = timeline.saved_steps(kept.save_at)
-    if not isinstance(kept.snapshots, bool | np.bool_):
+    system, domain, method, _, noise, output = request
+    saved = timeline.saved_steps(output.save_at)
+    if not isinstance(output.snapshots, bool | np.bool_):
         raise TypeError("snapshots is True or False; give their times as save_at")
-    snapshots = len(saved) if kept.snapshots else 1
-    further = len(StabilityTerms.COLUMNS) * bool(kept.stability) + bool(chance.retries) + (kept.stop_when is not None)
-    each = -(-paths // layout.across.size)
+    snapshots = len(saved) if output.snapshots else 1
+    further = (
+        len(StabilityTerms.COLUMNS) * bool(output.stability) + bool(noise.retries) + (output.stop_when is not None)
+    )
+    each = -(-paths // comms.across.size)
     sizes: dict[str, Any] = {
         "paths": paths,
-        "columns": len(saved) * len(quantities.named("observables", kept.observables)) + further,
+        "columns": len(saved) * len(quantities.named("observables", output.observables)) + further,
         "snapshots": snapshots,
-        "derived": len(quantities.named("fields", kept.fields)),
+        "derived": len(quantities.named("fields", output.fields)),
         "samples": len(saved) * points * components,
         "points": points,
         "saved": len(saved),
-        "in_a_block": (each if kept.stop_when is None else regrouping.block_for(each)) if points else 1,
+        "in_a_block": (each if output.stop_when is None else regrouping.block_for(each)) if points else 1,
     }
-    require_memory(system, [domain], method, layout, steps=[timeline.steps], holds_back=chance.retries > 0, **sizes)
+    require_memory(system, [domain], method, comms, steps=[timeline.steps], holds_back=noise.retries > 0, **sizes)
     return saved, snapshots
 
 
-def _sample_at(domain: Any, kept: Kept) -> SampleAt:
-    if kept.sample_at is not None and not quantities.named("samples", kept.samples):
+def _sample_at(domain: Any, output: OutputOptions) -> SampleAt:
+    if output.sample_at is not None and not quantities.named("samples", output.samples):
         raise TypeError('sample_at needs something to sample, such as samples={"u": lambda s: s.u}')
-    return SampleAt.read(kept.sample_at, size_of(domain)[1])
+    return SampleAt.read(output.sample_at, size_of(domain)[1])
 
 
 def on_whole_mesh(request: Request, execution: Execution, first_path: int) -> Record | None:
@@ -113,61 +115,61 @@ def _chosen_steps(execution: Execution, problem: Problem, tolerance: float, aske
     """A run that has chosen its steps resumes with them."""
     stored = execution.stored_settings
     if stored.get("tolerance") != tolerance:
-        return pilot.steps_for(problem, execution.layout, tolerance, asked)
+        return pilot.steps_for(problem, execution.comms, tolerance, asked)
     if problem.ldg.symbols.parameters and paths > stored.get("paths", paths):
-        pilot.require_enough(problem, execution.layout, tolerance, asked, stored["steps"])
+        pilot.require_enough(problem, execution.comms, tolerance, asked, stored["steps"])
     return int(stored["steps"])
 
 
 def sample(request: Request, execution: Execution, paths: int | None, first_path: int) -> tuple[Record, Grid]:
     """`paths` is None for `solve`."""
-    system, domain, method, time, chance, kept = request
-    layout, stability, count = execution.layout, kept.stability, paths or 1
-    at = _sample_at(domain, kept)
+    system, domain, method, time, noise, output = request
+    comms, stability, count = execution.comms, output.stability, paths or 1
+    at = _sample_at(domain, output)
 
     def fitted(timeline: Timeline, components: int) -> tuple[np.ndarray, int]:
         points = math.prod(at.shape or ()) * bool(components)
-        return _saved(request, layout, timeline, count, points, 0 if execution.has_output else components)
+        return _saved(request, comms, timeline, count, points, 0 if execution.has_output else components)
 
-    require_memory(system, [domain], method, layout, steps=[time.steps], paths=count, columns=0, snapshots=1)
+    require_memory(system, [domain], method, comms, steps=[time.steps], paths=count, columns=0, snapshots=1)
     timeline = time.timeline()
-    fitted(timeline, len(quantities.named("samples", kept.samples)))
+    fitted(timeline, len(quantities.named("samples", output.samples)))
 
     with execution:
-        driving = execution.driving(chance.seed, chance.increments, chance.brownian)
-        with layout.shared_errors():
+        randomness = execution.randomness(noise.seed, noise.increments, noise.brownian)
+        with comms.shared_errors():
             problem = Problem(
                 system,
-                layout.mesh(domain),
+                comms.mesh(domain),
                 method,
                 timeline.end,
                 range(first_path, first_path + count),
                 examines_all=time.tolerance is not None,
             )
-            wanted = Quantities.read(problem.ldg, kept.observables, kept.fields, kept.samples, kept.stop_when)
-            driving = driving.shaped(paths, timeline, problem.modes)
-        asked = {name: getattr(kept, name) for name in Quantities._fields}
-        require_same_problems(layout, [problem], [domain], **asked)
+            wanted = Quantities.read(problem.ldg, output.observables, output.fields, output.samples, output.stop_when)
+            randomness = randomness.shaped(paths, timeline, problem.modes)
+        asked = {name: getattr(output, name) for name in Quantities._fields}
+        require_same_problems(comms, [problem], [domain], **asked)
         if time.tolerance is not None:
-            reported = Asked(wanted, kept.save_at, kept.snapshots)
+            reported = Asked(wanted, output.save_at, output.snapshots)
             timeline = time.timeline(_chosen_steps(execution, problem, time.tolerance, reported, count))
         shapes = {name: expression.ufl_shape for name, expression in wanted.samples.items()}
         at = at.shaped(problem.grid, method.space.degree) if shapes else at
         saved, snapshots = fitted(timeline, sum(map(math.prod, shapes.values())))
-        plan, points, labels = None, None, timeline.saved_times(kept.save_at)
+        plan, points, labels = None, None, timeline.saved_times(output.save_at)
         if shapes:
             places, points = at.on(problem.grid)
             plan = SamplePlan(places, shapes, count, labels)
 
         def new_task(attempt: int, paths: int) -> Sampling:
             def build(simulations: list[Simulation]) -> Sampling:
-                level = Level(simulations[0], timeline.refined(2**attempt) if attempt else timeline, driving)
+                level = Level(simulations[0], timeline.refined(2**attempt) if attempt else timeline, randomness)
                 terms = StabilityTerms(level, stability) if stability else None
-                is_final = attempt == chance.retries
+                is_final = attempt == noise.retries
                 return Sampling(level, saved * 2**attempt, labels, snapshots, wanted, points, terms, is_final=is_final)
 
-            each = math.ceil(paths / layout.across.size)
-            with layout.shared_errors():
+            each = math.ceil(paths / comms.across.size)
+            with comms.shared_errors():
                 made = on_best_engine(
                     [problem], each if wanted.stop_when is None else regrouping.block_for(each), build
                 )
@@ -176,14 +178,14 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
 
         task: Sampling = new_task(0, count)
         retries = None
-        with layout.shared_errors():
+        with comms.shared_errors():
             warn_of_instability([problem], [timeline.sizes.max()])
-        if chance.retries:
+        if noise.retries:
             task.columns[RETRIES] = 1
-            retries = Retries(chance.retries, first_path, lambda n, paths: new_task(n[0], paths) if n[0] else task)
+            retries = Retries(noise.retries, first_path, lambda n, paths: new_task(n[0], paths) if n[0] else task)
         further = {
             "tolerance": time.tolerance,
-            "retries": chance.retries,
+            "retries": noise.retries,
             "derived": wanted.field_sizes,
             "samples": shapes,
         }
@@ -192,11 +194,11 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
             found = old_identity.of_quantities(problem, wanted) if is_old else identity.of_quantities(problem, **asked)
             found |= identity.of_places(plan.places) if plan else {}
             found["path or records"] = digest(saved, snapshots, stability, first_path), []
-            return found | ({"retries": (str(chance.retries), [])} if chance.retries else {})
+            return found | ({"retries": (str(noise.retries), [])} if noise.retries else {})
 
         settings = execution.settings(
             problem,
-            driving,
+            randomness,
             task.levels[0].simulation.engine.name,
             **({"path": first_path} if paths is None else {"paths": paths}),
             steps=timeline.steps,
@@ -209,13 +211,13 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
         kind = "solve" if paths is None else "ensemble"
         progress = task.fresh(count, None if paths is None else space.to_squared)
         record = Record(kind, settings, {}, progress, [timeline.times], labels, space)
-        return _whole_if_it_fits(execution.run(task, record, driving, marks, retries, plan), layout), problem.grid
+        return _whole_if_it_fits(execution.run(task, record, randomness, marks, retries, plan), comms), problem.grid
 
 
-def _whole_if_it_fits(record: Record, layout: Layout) -> Record:
-    if layout.within.size == 1:
+def _whole_if_it_fits(record: Record, comms: Communicators) -> Record:
+    if comms.within.size == 1:
         return record
-    if has_room(size := record.bytes_of_fields, layout.world):
+    if has_room(size := record.bytes_of_fields, comms.world):
         return record.joined()
     warn(
         f"the result's fields take {size / 1e9:.3g} GB, which no rank has room for, so they stay split. All ranks must "

@@ -16,7 +16,7 @@ from .._model.equation import Equation
 from .._model.system import System, as_system
 from .._output.files import FileName
 from .._output.results import EnsembleResult, PathResult
-from .._run.communicators import Layout, checked_domain
+from .._run.communicators import Communicators, checked_domain
 from .._run.identities.ranks import require_same_call
 from .._run.scheduling.retries import checked as checked_retries
 from .._run.sizes import is_too_small_to_split
@@ -25,7 +25,7 @@ from .._schemes.method import Method
 from .._studies.sampling.stability import Stability
 from .execution import Execution
 from .glossary import explained
-from .request import Chance, Kept, Request, on_whole_mesh, sample
+from .request import NoiseOptions, OutputOptions, Request, on_whole_mesh, sample
 from .taping import untaped
 
 
@@ -73,8 +73,8 @@ def solve(
     Returns a `PathResult`, or raises `PathError` if the path blows up or its implicit solve fails.
     """
     call = dict(locals())
-    layout = Layout.for_one_path(checked_domain(domain), comm, ranks_per_path)
-    require_same_call(layout, call)
+    comms = Communicators.for_one_path(checked_domain(domain), comm, ranks_per_path)
+    require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
     method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
@@ -86,20 +86,20 @@ def solve(
         domain,
         method,
         Times.read(T, steps, times, tolerance, increments),
-        Chance(seed, increments, brownian, checked_retries(retries, brownian, increments)),
-        Kept(observables, fields, samples, sample_at, stop_when, save_at, snapshots),
+        NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
+        OutputOptions(observables, fields, samples, sample_at, stop_when, save_at, snapshots),
     )
     record = None
-    if ranks_per_path is None and layout.within.size > 1 and is_too_small_to_split(system, domain, method):
+    if ranks_per_path is None and comms.within.size > 1 and is_too_small_to_split(system, domain, method):
         # The result's Functions are on the split mesh all the same.
-        grid = grid_of(layout.mesh(domain))
-        execution = Execution(Layout.for_paths(domain, layout.world, 1), output, checkpoint_seconds, progress)
+        grid = grid_of(comms.mesh(domain))
+        execution = Execution(Communicators.for_paths(domain, comms.world, 1), output, checkpoint_seconds, progress)
         record = on_whole_mesh(request, execution, first_path)
     if record is None:
-        record, grid = sample(request, Execution(layout, output, checkpoint_seconds, progress), None, first_path)
+        record, grid = sample(request, Execution(comms, output, checkpoint_seconds, progress), None, first_path)
     if record.progress.failures:
         raise PathError(record.progress.failures[0][1])
-    return PathResult(record, grid, writes_files=layout.world.rank == 0)
+    return PathResult(record, grid, writes_files=comms.world.rank == 0)
 
 
 @explained
@@ -148,8 +148,8 @@ def ensemble(
     without it, unless one of its `retries` succeeds.
     """
     call = dict(locals())
-    layout = Layout.for_paths(checked_domain(domain), comm, ranks_per_path)
-    require_same_call(layout, call)
+    comms = Communicators.for_paths(checked_domain(domain), comm, ranks_per_path)
+    require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
     method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
@@ -162,12 +162,12 @@ def ensemble(
         domain,
         method,
         Times.read(T, steps, times, tolerance, increments),
-        Chance(seed, increments, brownian, checked_retries(retries, brownian, increments)),
-        Kept(observables, fields, samples, sample_at, stop_when, save_at, snapshots, stability),
+        NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
+        OutputOptions(observables, fields, samples, sample_at, stop_when, save_at, snapshots, stability),
     )
-    execution = Execution(layout, output, checkpoint_seconds, progress)
+    execution = Execution(comms, output, checkpoint_seconds, progress)
     record, grid = sample(request, execution, path_count(paths, increments), 0)
-    return EnsembleResult(record, grid, writes_files=layout.world.rank == 0)
+    return EnsembleResult(record, grid, writes_files=comms.world.rank == 0)
 
 
 def path_count(paths: Any, increments: Any) -> int:

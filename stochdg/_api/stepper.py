@@ -21,11 +21,11 @@ from .._model.equation import Equation
 from .._model.system import Lone, System, as_system
 from .._output import stepper_file
 from .._output.files import FileName
-from .._run.communicators import Layout, checked_domain
+from .._run.communicators import Communicators, checked_domain
 from .._run.identities import identity, marks, old_identity
 from .._run.identities.ranks import StepperInputs, require_same_call, require_same_problems
 from .._run.problem import Problem
-from .._run.randomness import Driving
+from .._run.randomness import Randomness
 from .._run.simulation import Simulation
 from .._run.sizes import require_memory
 from .._run.timeline import Times
@@ -33,11 +33,11 @@ from .._schemes.method import Method
 from .._studies.auto_steps import pilot
 from .._studies.auto_steps.trials import Asked
 from .._studies.stepper.ancestry import Ancestry
-from .._studies.stepper.changed_inputs import Changes, Watch
+from .._studies.stepper.changed_inputs import ChangedInputs, Changes
 from .._studies.stepper.population import Population
 from .._studies.stepper.preparation import Preparation
-from .._studies.stepper.time_levels import Course
-from .._studies.stepper.user_arrays import Handouts
+from .._studies.stepper.time_levels import TimeLevels
+from .._studies.stepper.user_arrays import UserArrays
 from .glossary import explained
 from .taping import untaped
 
@@ -86,13 +86,13 @@ class Stepper:
         comm: MPI.Comm | None = None,
     ) -> None:
         call = dict(locals())
-        layout = (Layout.for_one_path if paths is None else Layout.for_paths)(
+        comms = (Communicators.for_one_path if paths is None else Communicators.for_paths)(
             checked_domain(domain), comm, ranks_per_path
         )
-        layout.require_agreement(seed=seed, brownian=brownian, paths=paths)
-        # Each member solves a lone path by itself.
-        self._layout = Layout(layout.within, layout.within, MPI.COMM_SELF) if paths is None else layout
-        require_same_call(self._layout, call)
+        comms.require_agreement(seed=seed, brownian=brownian, paths=paths)
+        # Each worker solves a lone path by itself.
+        self._comms = Communicators(comms.within, comms.within, MPI.COMM_SELF) if paths is None else comms
+        require_same_call(self._comms, call)
         space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
         system = as_system(equation)
         method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
@@ -102,36 +102,34 @@ class Stepper:
         count = 1 if paths is None else arguments.whole("paths", paths)
         numbers = range(first, first + count)
         require_memory(
-            system, [domain], method, layout, steps=[steps], paths=count, columns=0, snapshots=0, holds_all=True
+            system, [domain], method, comms, steps=[steps], paths=count, columns=0, snapshots=0, holds_all=True
         )
         is_open = T is None and steps is None and times is None
         time = Times.read(T, steps, times, tolerance, increments)
         timeline = None if is_open else time.timeline()
         if is_open and increments is not None:
             raise TypeError("increments need T and steps, or times; without them, pass each one to advance")
-        driving = Driving.read(seed, increments, brownian, layout.world)
-        with layout.shared_errors():
+        randomness = Randomness.read(seed, increments, brownian, comms.world)
+        with comms.shared_errors():
             end = timeline.end if timeline else 0.0
-            problem = Problem(
-                system, layout.mesh(domain), method, end, numbers, examines_all=time.tolerance is not None
-            )
-        require_same_problems(self._layout, [problem], [domain])
+            problem = Problem(system, comms.mesh(domain), method, end, numbers, examines_all=time.tolerance is not None)
+        require_same_problems(self._comms, [problem], [domain])
         if time.tolerance is not None:
-            timeline = time.timeline(pilot.steps_for(problem, layout, time.tolerance, Asked()))
+            timeline = time.timeline(pilot.steps_for(problem, comms, time.tolerance, Asked()))
         self._problem, self._has_chosen_seed = problem, seed is not None
-        self._course = Course(timeline, driving, None if paths is None else count, problem.modes)
-        layout, self._inputs = self._layout, StepperInputs(self._layout, problem)
-        with layout.shared_errors():
-            self._preparation = Preparation(problem, math.ceil(count / layout.across.size))
+        self._time_levels = TimeLevels(timeline, randomness, None if paths is None else count, problem.modes)
+        comms, self._inputs = self._comms, StepperInputs(self._comms, problem)
+        with comms.shared_errors():
+            self._preparation = Preparation(problem, math.ceil(count / comms.across.size))
         self._warned: set[str] = set()
         if timeline:
             self._warn_about(timeline.sizes.max(), timeline.end)
         simulation = self._simulation
-        self._population = Population(simulation, layout, numbers, driving.seed, is_strict=self._is_lone)
-        self._watch = Watch(simulation, layout, numbers)
-        self._ancestry = Ancestry(self._watch.parameters)
-        self._handouts = Handouts(self._population, problem, layout, has_functions=self._is_lone)
-        functions = self._handouts.functions
+        self._population = Population(simulation, comms, numbers, randomness.seed, is_strict=self._is_lone)
+        self._changed_inputs = ChangedInputs(simulation, comms, numbers)
+        self._ancestry = Ancestry(self._changed_inputs.parameters)
+        self._user_arrays = UserArrays(self._population, problem, comms, has_functions=self._is_lone)
+        functions = self._user_arrays.functions
         self._u = functions.get("u") if isinstance(system, Lone) else MappingProxyType(functions)
 
     @property
@@ -149,17 +147,17 @@ class Stepper:
         A failed path is NaN, and lives again if it is given numbers.
         """
         self._catch_up()
-        return self._handouts.array()[0] if self._is_lone else self._handouts.array()
+        return self._user_arrays.array()[0] if self._is_lone else self._user_arrays.array()
 
     @values.setter
     def values(self, values: Any) -> None:
         self._inputs.require_same_equation()
-        self._handouts.take_back_functions()
+        self._user_arrays.take_back_functions()
         try:
-            self._all_or_nothing(lambda: self._handouts.assign(values))
+            self._all_or_nothing(lambda: self._user_arrays.assign(values))
         except (TypeError, ValueError):
             # They may be the array itself, changed in place.
-            self._handouts.forget_array()
+            self._user_arrays.forget_array()
             raise
 
     @property
@@ -179,27 +177,27 @@ class Stepper:
     @property
     def t(self) -> float:
         """The present time."""
-        return self._population.standing.time
+        return self._population.status.time
 
     @property
     def step(self) -> int:
         """The number of steps taken."""
-        return self._population.standing.step
+        return self._population.status.step
 
     @property
     def finished(self) -> bool:
         """Whether the last of the given time levels is reached."""
-        return self._course.is_over(self.t)
+        return self._time_levels.is_over(self.t)
 
     @property
     def failed(self) -> list[int]:
         """The paths that have failed and have not been replaced."""
-        return list(self._population.standing.failures)
+        return list(self._population.status.failures)
 
     @property
     def failures(self) -> list[Failure]:
         """For each of those, its `path`, `step`, `time` and `cause`."""
-        return list(self._population.standing.failures.values())
+        return list(self._population.status.failures.values())
 
     @property
     def engine(self) -> str:
@@ -209,7 +207,7 @@ class Stepper:
     @property
     def seed(self) -> int | None:
         """None with `increments`."""
-        return self._population.standing.seed if self._course.driving.increments is None else None
+        return self._population.status.seed if self._time_levels.randomness.increments is None else None
 
     @untaped
     def advance(self, dt: float | None = None, increment: Any = None, *, steps: int = 1) -> Any:
@@ -221,16 +219,16 @@ class Stepper:
         If a lone path fails, this raises `PathError` and changes nothing, so it can be tried again with a shorter `dt`.
         One of several `paths` harms no other: it becomes NaN, with a `FailedPathWarning`.
         """
-        self._layout.require_agreement(steps=steps, dt=dt, increment=increment)
-        with self._layout.shared_errors():
-            leg = self._course.leg(self.t, dt, steps)
-            driving = self._course.noise(leg, self.step, self._population.standing.seed, increment)
+        self._comms.require_agreement(steps=steps, dt=dt, increment=increment)
+        with self._comms.shared_errors():
+            leg = self._time_levels.leg(self.t, dt, steps)
+            randomness = self._time_levels.noise(leg, self.step, self._population.status.seed, increment)
         self._catch_up(leg.end)
         self._warn_about(leg.sizes.max(), leg.end)
 
         def take_steps() -> None:
-            self._population.advance(leg, driving, self._course.run_steps)
-            self._handouts.renew()
+            self._population.advance(leg, randomness, self._time_levels.run_steps)
+            self._user_arrays.renew()
 
         self._all_or_nothing(take_steps, uses_engine=True)
         return self.u if self._is_lone else None
@@ -247,7 +245,7 @@ class Stepper:
         It is NaN on failed paths. Each new expression is set up once, which takes some milliseconds, so keep data
         that change out of it, or in a Firedrake Constant.
         """
-        self._layout.require_agreement(sample_at=sample_at)
+        self._comms.require_agreement(sample_at=sample_at)
         self._catch_up()
         found = self._all_or_nothing(lambda: self._measured(observable, sample_at), uses_engine=True)
         if (
@@ -258,13 +256,13 @@ class Stepper:
         return found[0] if self._is_lone else found
 
     def _measured(self, observable: Callable[..., Any], sample_at: Any) -> np.ndarray:
-        with self._layout.shared_errors():
+        with self._comms.shared_errors():
             measure, is_new = self._preparation.measures.of(observable, sample_at)
             self._inputs.note_observable(observable, measure)
         self._inputs.require_same_observable(measure)
-        if anywhere(self._layout.world, is_new):
+        if anywhere(self._comms.world, is_new):
             self._ancestry.deliver(self._problem.ldg.symbols.parameters.symbols)
-            self._watch.extend(self._simulation)
+            self._changed_inputs.extend(self._simulation)
         found = self._population.measured(measure.call, measure.shape, is_new=is_new)
         if measure.is_outside is None:
             return found
@@ -277,33 +275,33 @@ class Stepper:
         """
         if self._is_lone:
             raise TypeError("resample needs a Stepper of several paths: Stepper(..., paths=M)")
-        self._layout.require_agreement(parents=parents)
-        with self._layout.shared_errors():
+        self._comms.require_agreement(parents=parents)
+        with self._comms.shared_errors():
             chosen = _checked_parents(parents, len(self._population.paths))
         self._catch_up()
 
         def copy_paths() -> None:
-            self._ancestry.resample(self._population.standing.origins, chosen)
+            self._ancestry.resample(self._population.status.origins, chosen)
             self._population.resample(chosen)
-            self._renew([parameter.values[chosen] for parameter in self._watch.parameters])
+            self._renew([parameter.values[chosen] for parameter in self._changed_inputs.parameters])
 
         self._all_or_nothing(copy_paths)
 
     def _renew(self, parameters: Sequence[np.ndarray]) -> None:
         """After the paths have been replaced by others, with these values of the equation's Parameters."""
-        for parameter, values in zip(self._watch.parameters, parameters, strict=True):
+        for parameter, values in zip(self._changed_inputs.parameters, parameters, strict=True):
             parameter.values = values
         self._ancestry.deliver(self._problem.ldg.symbols.parameters.symbols)
-        self._watch.accept_parameters()
-        self._handouts.renew()
+        self._changed_inputs.accept_parameters()
+        self._user_arrays.renew()
 
     def save(self, file: FileName) -> None:
         """Write the time, the fields, the equation's Parameters and the noise to an HDF5 file, all or nothing."""
         self._catch_up()
         arrays = np.split(self._population.whole(with_noise=True), [self._problem.dofs], axis=1)
-        parameters = [parameter.values for parameter in self._watch.parameters]
-        saved = stepper_file.Saved(self._population.standing, arrays[0], arrays[1], parameters, self._identity)
-        on_root(self._layout.world, lambda: stepper_file.write(file, saved))
+        parameters = [parameter.values for parameter in self._changed_inputs.parameters]
+        saved = stepper_file.Saved(self._population.status, arrays[0], arrays[1], parameters, self._identity)
+        on_root(self._comms.world, lambda: stepper_file.write(file, saved))
 
     def restore(self, file: FileName) -> None:
         """Go on from a file that `save` wrote, as that Stepper would have, on any layout of ranks.
@@ -311,25 +309,27 @@ class Stepper:
         This one must have the same equation, mesh, method and paths, and the same seed or none. Its time levels may
         differ. Your own Constants and Functions are not part of the state.
         """
-        saved = on_root(self._layout.world, lambda: stepper_file.read(file))
+        saved = on_root(self._comms.world, lambda: stepper_file.read(file))
         if saved.version > 1:
             different = marks.differences(saved.identity, self._identity)
         else:
-            own = old_identity.of_stepper(self._problem, self._course.driving, self._population.paths, saved.identity)
+            own = old_identity.of_stepper(
+                self._problem, self._time_levels.randomness, self._population.paths, saved.identity
+            )
             different = old_identity.differences(saved.identity, own)
-        different += ["seed"] * (self._has_chosen_seed and saved.standing.seed != self.seed)
-        if different := self._layout.world.bcast(different):
+        different += ["seed"] * (self._has_chosen_seed and saved.status.seed != self.seed)
+        if different := self._comms.world.bcast(different):
             raise OutputError(f"{file} holds another Stepper: it differs in its {', '.join(different)}")
-        self._handouts.take_back_functions()
+        self._user_arrays.take_back_functions()
 
         def replace_paths() -> None:
             if not self._is_lone:
-                self._ancestry.restore(self._population.standing.origins, saved.standing.origins)
-            self._population.restore(saved.standing, np.hstack([saved.values, saved.noise]))
+                self._ancestry.restore(self._population.status.origins, saved.status.origins)
+            self._population.restore(saved.status, np.hstack([saved.values, saved.noise]))
             self._renew(saved.parameters)
             # The set-up has not yet seen these values of the Parameters.
             self._preparation.unseen = [
-                self._problem.ldg.symbols.parameters.symbols[one] for one in self._watch.parameters
+                self._problem.ldg.symbols.parameters.symbols[one] for one in self._changed_inputs.parameters
             ]
 
         self._all_or_nothing(replace_paths)
@@ -349,25 +349,25 @@ class Stepper:
 
     @functools.cached_property
     def _identity(self) -> identity.Identity:
-        return identity.of_stepper(self._problem, self._course.driving, self._population.paths)
+        return identity.of_stepper(self._problem, self._time_levels.randomness, self._population.paths)
 
     def _catch_up(self, time: float = 0.0) -> None:
         """With all that the user has changed, and for steps up to this time."""
-        self._handouts.take_back_functions()
-        if (rows := self._handouts.changed_rows()) is not None:
+        self._user_arrays.take_back_functions()
+        if (rows := self._user_arrays.changed_rows()) is not None:
             try:
-                self._all_or_nothing(lambda: self._handouts.take_back_array(rows))
+                self._all_or_nothing(lambda: self._user_arrays.take_back_array(rows))
             except ValueError:
                 # Otherwise each later call would refuse them again.
-                self._handouts.forget_array()
+                self._user_arrays.forget_array()
                 raise
-        changes, time = self._watch.changes(), max(time, self.t)
+        changes, time = self._changed_inputs.changes(), max(time, self.t)
         if changes and changes.inputs:
             self._inputs.require_same_equation()
         if changes or self._preparation.is_due(time):
             self._all_or_nothing(lambda: self._follow(changes, time), uses_engine=True)
-        if self._population.is_unsettled:
-            self._all_or_nothing(self._settle, uses_engine=True)
+        if self._population.has_changes:
+            self._all_or_nothing(self._solve_constraints, uses_engine=True)
 
     def _follow(self, changes: Changes | None, time: float) -> None:
         preparation, symbols = self._preparation, self._problem.ldg.symbols.parameters.symbols
@@ -377,19 +377,19 @@ class Stepper:
         if preparation.simulation is not before:
             preparation.is_broken = True
             self._population.move_to(preparation.simulation)
-            self._watch.extend(preparation.simulation)
+            self._changed_inputs.extend(preparation.simulation)
             preparation.is_broken = False
         if changes:
-            self._population.unsettle(changes.paths)
-            self._watch.accept(changes)
+            self._population.note_changes(changes.paths)
+            self._changed_inputs.accept(changes)
 
-    def _settle(self) -> None:
-        self._population.settle()
-        self._handouts.renew(keeps_array=True)
+    def _solve_constraints(self) -> None:
+        self._population.solve_constraints()
+        self._user_arrays.renew(keeps_array=True)
 
     def _all_or_nothing(self, act: Callable[[], R], *, uses_engine: bool = False) -> R:
         """Undo the call if it raises, or if a signal does so in its middle."""
-        parts: list[Any] = [self._population, self._watch, self._ancestry, self._handouts]
+        parts: list[Any] = [self._population, self._changed_inputs, self._ancestry, self._user_arrays]
         parts += self._problem.ldg.symbols.parameters.symbols
         before = [vars(part).copy() for part in parts]
         try:
@@ -398,7 +398,7 @@ class Stepper:
             for part, attributes in zip(parts, before, strict=True):
                 vars(part).update(attributes)
             self._population.forget_engine()
-            self._handouts.write_functions()
+            self._user_arrays.write_functions()
             # The package's own errors leave the engine sound.
             is_sound = isinstance(error, PathError | TypeError | ValueError | Warning)
             self._preparation.is_broken |= uses_engine and not is_sound

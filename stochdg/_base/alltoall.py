@@ -59,7 +59,7 @@ def _row_type(rows: np.ndarray) -> Iterator[MPI.Datatype]:
         row.Free()
 
 
-class Mail:
+class AllToAll:
     """Row i of an array is addressed to `ranks[i]`. All that it does is collective, and of any size."""
 
     def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
@@ -99,9 +99,9 @@ def levels(comm: MPI.Comm, values: np.ndarray, tolerance: float = 0) -> tuple[np
         return _levels(comm, values, tolerance)
     own, places = np.unique(values, return_inverse=True) if tolerance >= 0 else (values, np.arange(len(values)))
     offered = np.sort(np.concatenate(comm.allgather(np.sort(own)[:: len(own) // _SAMPLES + 1])))
-    mail = Mail(comm, offered[len(offered) * np.arange(1, comm.size) // comm.size].searchsorted(own))
-    numbers, count = _levels(comm, mail.forth(own), tolerance)
-    return mail.back(numbers)[places], count
+    exchange = AllToAll(comm, offered[len(offered) * np.arange(1, comm.size) // comm.size].searchsorted(own))
+    numbers, count = _levels(comm, exchange.forth(own), tolerance)
+    return exchange.back(numbers)[places], count
 
 
 def _levels(comm: MPI.Comm, values: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from .alltoall import Mail
+from .alltoall import AllToAll
 from .routes import Route
 
 
@@ -29,20 +29,20 @@ class Numbering:
     def fetched(self, by_owned_row: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """The owners' entries for these rows. Collective."""
         owners, rows = self.located(numbers)
-        mail = Mail(self.comm, owners)
-        return mail.back(by_owned_row[mail.forth(rows)])
+        exchange = AllToAll(self.comm, owners)
+        return exchange.back(by_owned_row[exchange.forth(rows)])
 
     def fetched_rows(self, matrix: sparse.csr_array, numbers: np.ndarray) -> sparse.csr_array:
         """The same of a matrix. Collective."""
         owners, rows = self.located(numbers)
-        mail = Mail(self.comm, owners)
-        asked = matrix[mail.forth(rows)]
+        exchange = AllToAll(self.comm, owners)
+        asked = matrix[exchange.forth(rows)]
         lengths = np.diff(asked.indptr)
-        entries = Mail(self.comm, np.repeat(np.repeat(np.arange(self.comm.size), mail.received), lengths))
-        starts = np.append(0, np.cumsum(mail.back(lengths)[mail.order]))
+        entries = AllToAll(self.comm, np.repeat(np.repeat(np.arange(self.comm.size), exchange.received), lengths))
+        starts = np.append(0, np.cumsum(exchange.back(lengths)[exchange.order]))
         # Ranks may hold their indices in different types.
         arrays = entries.forth(asked.data), entries.forth(asked.indices.astype(np.int64)), starts
-        return compact(sparse.csr_array(arrays, shape=(len(numbers), matrix.shape[1])))[mail.order.argsort()]
+        return compact(sparse.csr_array(arrays, shape=(len(numbers), matrix.shape[1])))[exchange.order.argsort()]
 
     def narrowed(self, matrix: sparse.csr_array, block: int = 1) -> tuple[sparse.csr_array, np.ndarray]:
         """With this rank's columns first, and then only those others that it needs, in whole blocks; and their numbers.

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from . import native
-from .alltoall import Mail
+from .alltoall import AllToAll
 from .parallel import private
 
 # Room for a request or a status, in any MPI.
@@ -68,10 +68,10 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, owners: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> None:
         is_own = owners == comm.rank
-        mail, self._comm = Mail(comm, owners[~is_own]), private(comm)
+        exchange, self._comm = AllToAll(comm, owners[~is_own]), private(comm)
         self._own = sources[is_own], targets[is_own]
-        self._sent = mail.forth(sources[~is_own]), mail.received
-        self._received = targets[~is_own][mail.order], mail.sent
+        self._sent = exchange.forth(sources[~is_own]), exchange.received
+        self._received = targets[~is_own][exchange.order], exchange.sent
 
     def reversed(self) -> Route:
         other = copy.copy(self)

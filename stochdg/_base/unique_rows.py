@@ -9,7 +9,7 @@ from . import native
 _SAMPLED = 4096
 
 
-def without_repeats(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An aligned table, and each row's place in it. A sample finds the rows that are common."""
     random, bits = np.random.default_rng(0), np.ascontiguousarray(rows).view(np.uint64)
     # Of the bits, since rows that differ by rounding alone are common too.

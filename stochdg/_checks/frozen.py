@@ -84,7 +84,7 @@ class Frozen:
     def _roughening(self, a: Component, b: Component) -> list[Expression]:
         """The second derivatives in Dg[g] / 2."""
         found, identity = [], ufl.Identity(self._ldg.grid.dim)
-        for terms in (driver.terms for driver in self._ldg.noises.drivers if a.unknown in driver.terms):
+        for terms in (forcing.terms for forcing in self._ldg.noises.forcings if a.unknown in forcing.terms):
             first, q = terms[a.unknown], terms[a.unknown].expansion.variance
             for middle, second in terms.items() if first.g is not None and q is not None else ():
                 symbols = (middle.u, b.u) if first.is_conservative else (middle.v, b.v)

@@ -19,7 +19,7 @@ from .step_limits import StepLimits, SystemStepLimits
 from .waves import unstable_inflow
 
 
-class Examination:
+class Preflight:
     """The fields must hold their values at t = 0 in Firedrake. Collective to make."""
 
     def __init__(self, ldg: LDG, method: Method, *, warns: bool) -> None:

@@ -67,10 +67,10 @@ def reactions_of(probe: Probe) -> Reactions:
 def rotation_of_noise(ldg: LDG, probe: Probe) -> float:
     """The largest q |dg_a/du_b dg_b/du_a| between two components, as in a random phase."""
     total = ufl.zero()
-    for driver in ldg.noises.drivers:
-        g = {one: algebra.differentiable(term.g) for one, term in driver.terms.items() if term.is_pointwise}
+    for forcing in ldg.noises.forcings:
+        g = {one: algebra.differentiable(term.g) for one, term in forcing.terms.items() if term.is_pointwise}
         pairs = [abs(algebra.partial(g[a], b.u) * algebra.partial(g[b], a.u)) for a, b in itertools.combinations(g, 2)]
-        if pairs and (q := driver.terms[next(iter(g))].expansion.variance) is not None:
+        if pairs and (q := forcing.terms[next(iter(g))].expansion.variance) is not None:
             total += q * functools.reduce(ufl.max_value, pairs)
     samples = [] if algebra.is_zero(total) else probe.samples([total])
     return float(probe.largest([[np.nanmax(values, initial=0)] for _, (values,) in samples], 1)[0])

@@ -104,7 +104,7 @@ class SystemStepLimits:
     def __init__(self, ldg: LDG, probes: list[Probe], amplification: Amplification | None, method: Method) -> None:
         self._amplification, self._method = amplification, method
         rates = [*(reactions_of(probe).noise for probe in probes), rotation_of_noise(ldg, probes[0])]
-        is_implicit = ldg.is_drift_implicit and all(driver in ldg.noises.flows for driver in ldg.noises.derivable())
+        is_implicit = ldg.is_drift_implicit and all(forcing in ldg.noises.flows for forcing in ldg.noises.derivable())
         self._noise = math.inf if is_implicit and ldg.noises.flows else _inverse(max(rates))
         self.over, self.exceeded = functools.cache(self._over), functools.cache(self._exceeded)
 

@@ -73,12 +73,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"--max-n {options.max_n} leaves no row: the tables start at N = 10")
     startup.import_firedrake()
     from .reproduce import reproduce
-    from .request import Request
+    from .request import Options
 
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            reproduce(names, Request(options.paths, options.max_n, options.seed, options.out))
+            reproduce(names, Options(options.paths, options.max_n, options.seed, options.out))
         except (OutputError, PathError, MemoryError) as error:
             print(f"stochdg: error: {error}", file=sys.stderr)
             return 1

@@ -8,7 +8,7 @@ import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._output.tables import Table
+from .._output.tables import TextTable
 
 # Only for the listing: about what one core with AVX-512 takes for a degree of freedom and step.
 _SECONDS_PER_DOF_STEP = {1: 3e-9, 2: 6e-9}
@@ -118,7 +118,9 @@ def listing(paths: int | None, max_n: int | None) -> str:
     seconds = {name: cost * _SECONDS_PER_DOF_STEP[dimension(name)] for name, cost in costs.items()}
     rows = [[name, TITLES[name], f"{costs[name]:.1e}", duration(seconds[name])] for name in NAMES]
     rows.append(["all", "all of the above", f"{sum(costs.values()):.1e}", duration(sum(seconds.values()))])
-    return Table("stochdg reproduce NAME", ["NAME", "experiment", "dof-steps", "rough time on one core"], rows).text()
+    return TextTable(
+        "stochdg reproduce NAME", ["NAME", "experiment", "dof-steps", "rough time on one core"], rows
+    ).text()
 
 
 def duration(seconds: float) -> str:

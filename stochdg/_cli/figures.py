@@ -14,14 +14,14 @@ import stochdg as sd
 from .. import paper
 from .._base.parallel import print_once
 from .catalogue import FIGURES, FigureSetting
-from .request import Request
+from .request import Options
 
 _COLOURS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
 # The orders of magnitude that the paper gives for the first and second moments.
 _STATED_MOMENTS = {"bubbles": (1e-9, 1e-15), "phase-separation": (1e-25, 1e-47)}
 
 
-def reproduce(name: str, request: Request) -> None:
+def reproduce(name: str, request: Options) -> None:
     setting = FIGURES[name]
     if name in _STATED_MOMENTS:
         _allen_cahn(name, setting, request)
@@ -29,7 +29,7 @@ def reproduce(name: str, request: Request) -> None:
         _shock(name, setting, request)
 
 
-def _shock(name: str, setting: FigureSetting, request: Request) -> None:
+def _shock(name: str, setting: FigureSetting, request: Options) -> None:
     box = sd.PeriodicBox(setting.cells_for(request.max_n), setting.dim)
     model = paper.burgers_1d if setting.dim == 1 else paper.burgers_2d
     figure = Figure(figsize=(13, 7.5 if setting.dim == 1 else 3.6), layout="constrained")
@@ -70,7 +70,7 @@ def _timing(setting: FigureSetting, times: Sequence[float]) -> dict[str, Any]:
     return {"degree": 1, "T": times[-1], "steps": round(times[-1] / setting.step), "save_at": times}
 
 
-def _allen_cahn(name: str, setting: FigureSetting, request: Request) -> None:
+def _allen_cahn(name: str, setting: FigureSetting, request: Options) -> None:
     is_bubbles = name == "bubbles"
     box = sd.PeriodicBox(setting.cells_for(request.max_n), 2, (-1, 1) if is_bubbles else (0, 1))
     model: Callable[[float], sd.Equation] = paper.four_bubbles if is_bubbles else paper.phase_separation

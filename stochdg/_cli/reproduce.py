@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from .._base.parallel import print_once
 from . import catalogue, figures, tables
-from .request import Request
+from .request import Options
 
 
-def reproduce(names: Sequence[str], request: Request) -> None:
+def reproduce(names: Sequence[str], request: Options) -> None:
     for name in names:
         started = time.monotonic()
         print_once(f"{name}: {catalogue.TITLES[name]}")

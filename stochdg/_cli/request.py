@@ -19,7 +19,7 @@ from .._output.plots import finished
 
 
 @dataclass(frozen=True)
-class Request:
+class Options:
     paths: int | None
     max_n: int | None
     seed: int

@@ -16,16 +16,16 @@ from .. import paper
 from .._base.parallel import print_once
 from .._output.convergence import error_text
 from .._output.plots import draw_convergence
-from .._output.tables import Table
+from .._output.tables import TextTable
 from . import catalogue
 from .catalogue import PrintedRow
-from .request import Request
+from .request import Options
 
 # Each printed column as (moment, norm).
 _COLUMNS = {"e2": (2, "l2-normalised"), "e4": (4, "l2-normalised"), "einf": (2, "max")}
 
 
-def reproduce(name: str, request: Request) -> None:
+def reproduce(name: str, request: Options) -> None:
     all_series = catalogue.series(name, request.max_n)
     figure = Figure(figsize=(4.2 * len(all_series), 3.8), layout="constrained")
     lines = []
@@ -40,7 +40,7 @@ def reproduce(name: str, request: Request) -> None:
     request.write_figure(name, figure)
 
 
-def _study(rows: list[PrintedRow], request: Request) -> sd.ConvergenceResult:
+def _study(rows: list[PrintedRow], request: Options) -> sd.ConvergenceResult:
     first = rows[0]
     dim, paths = catalogue.dimension(first.experiment), request.paths or first.paths
     if first.experiment.startswith("cubic"):
@@ -112,7 +112,7 @@ def _as_text(value: Any) -> str:
     return str(value)
 
 
-def _as_table(lines: list[dict[str, Any]], note: str) -> Table:
+def _as_table(lines: list[dict[str, Any]], note: str) -> TextTable:
     def cells(line: dict[str, Any]) -> list[str]:
         rates = ["" if math.isnan(line[key]) else f"{line[key]:.2f}" for key in ("e2_rate", "paper_e2_rate")]
         others = [
@@ -122,7 +122,9 @@ def _as_table(lines: list[dict[str, Any]], note: str) -> Table:
         return [str(line["N"]), str(line["steps"]), first, others[0], *rates, *others[1:], line["agreement"]]
 
     header = ["N", "steps", "e2", "paper", "rate", "paper", "e4", "paper", "einf", "paper", "e2 against the paper"]
-    return Table(f"\n{lines[0]['parameter']} = {lines[0]['value']} ({note})", header, [cells(line) for line in lines])
+    return TextTable(
+        f"\n{lines[0]['parameter']} = {lines[0]['value']} ({note})", header, [cells(line) for line in lines]
+    )
 
 
 def _draw(axes: Any, rows: list[PrintedRow], study: sd.ConvergenceResult) -> None:

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.unique_rows import without_repeats
+from .._base.unique_rows import unique_rows
 from .._mesh.cells import Basis
 from .._mesh.scattered import Scattered
 from .graph import Node, Trace, Varies, ordered
@@ -129,7 +129,7 @@ const int *index = indices + e * {self._offset(None)};
             np.concatenate([values[node] for node in nodes] or [np.zeros((1, 1))], axis=1, dtype=float)
             for nodes in (self._shared, self._own)
         )
-        return [np.ascontiguousarray(shared), *without_repeats(self._by_entity(own) if self._own else own)]
+        return [np.ascontiguousarray(shared), *unique_rows(self._by_entity(own) if self._own else own)]
 
     def _by_entity(self, own: np.ndarray) -> np.ndarray:
         return own

@@ -28,7 +28,7 @@ class Floating(NamedTuple):
 
 
 class MeanFreeSolver:
-    """`floating` goes by places in the unknown. `is_shift_free` says that their constants act on no other member."""
+    """`floating` goes by places in the unknown. `is_shift_free` says that their constants act on no other component."""
 
     def __init__(
         self, ldg: LDG, engine: Engine, system: ImplicitSystem, floating: Mapping[int, Floating], *, is_shift_free: bool

@@ -38,24 +38,24 @@ _MOST_ROUNDS = 30
 
 
 class CarefulSolver:
-    """The call takes a load and solves the members' system. `further` is the first one's, beyond diffusion."""
+    """The call takes a load and solves the components' system. `further` is the first one's, beyond diffusion."""
 
     def __init__(
-        self, ldg: LDG, engine: Engine, system: ImplicitSystem, members: Sequence[Component], further: Form
+        self, ldg: LDG, engine: Engine, system: ImplicitSystem, components: Sequence[Component], further: Form
     ) -> None:
         self._solve, self._step, self._weight = (
             engine.implicit_solver(system),
             engine.scalar(system.step),
             system.weight,
         )
-        first, stiffness = members[0], [one.stiffness for one in members]
+        first, stiffness = components[0], [one.stiffness for one in components]
         self._eigenvalue = _largest_eigenvalue(ldg, engine, ufl.zero() if system.is_algebraic else sum(stiffness))
-        self._is_closed = len(members) == 1 and all(part.diffusive_flux is not None for part in first.boundary)
+        self._is_closed = len(components) == 1 and all(part.diffusive_flux is not None for part in first.boundary)
         # Dispersion that varies in space is no divergence.
         self._is_closed &= not algebra.varies_in_space(first.coefficients.dispersion)
         # Most runs never need these.
         self._restorer = functools.cache(lambda: _MassRestorer(ldg, engine, first, further))
-        self._refinement = functools.cache(lambda: _Refinement(ldg, engine, system, members))
+        self._refinement = functools.cache(lambda: _Refinement(ldg, engine, system, components))
 
     @property
     def method(self) -> str:
@@ -64,7 +64,7 @@ class CarefulSolver:
 
     def __call__(self, load: Any) -> Failed:
         largest, step = self._eigenvalue(), self._weight * self._step()
-        # By the whole step, since the rounding errors of its stages add up.
+        # By the whole step, since the rounding errors of its subsystems add up.
         stiffness = largest * self._step()
         if stiffness < _RESTORED_FROM:
             return self._solve(load)
@@ -156,26 +156,26 @@ class _MassRestorer:
 class _Refinement:
     """Newton's method on the residual, with GMRES that the rounded matrix only preconditions."""
 
-    def __init__(self, ldg: LDG, engine: Engine, system: ImplicitSystem, members: Sequence[Component]) -> None:
+    def __init__(self, ldg: LDG, engine: Engine, system: ImplicitSystem, components: Sequence[Component]) -> None:
         self._engine, self._grid, self._u = engine, ldg.grid, system.unknown
-        self._owned, local = (count * len(members) for count in internals.node_counts(ldg.space))
+        self._owned, local = (count * len(components) for count in internals.node_counts(ldg.space))
         self._algebra = PathwiseAlgebra(ldg.grid, engine.block, self._owned, local)
         self._gmres = PathwiseGmres(self._algebra)
         tangent = system.linearised(lambda field: ldg.symbols.field(field.function_space(), "direction"))
         self._direction = tangent.unknown
         self._residual, self._tangent = self._action_of(system), self._action_of(tangent)
-        self._scratch = engine.assembler(ldg.together([ldg.phi * ldg.dx] * len(members)))()
+        self._scratch = engine.assembler(ldg.together([ldg.phi * ldg.dx] * len(components)))()
         self._shares = engine.read(self._scratch) / ldg.integration.volume
 
         def parts(field: Any) -> list[Expression]:
             return list(field) if field.ufl_shape else [field]
 
         def shifted(plain: ImplicitSystem, change: Any, state: Any) -> Callable[[Any], Failed]:
-            at = {one.u: part for one, part in zip(members, parts(state), strict=True)}
+            at = {one.u: part for one, part in zip(components, parts(state), strict=True)}
             dx = ldg.dx(degree=2 * ldg.options.degree)
             shifts = [
                 -_SHIFT * algebra.replaced(one.stiffness, at) * part * ldg.phi * dx
-                for one, part in zip(members, parts(change), strict=True)
+                for one, part in zip(components, parts(change), strict=True)
             ]
             return engine.implicit_solver(dataclasses.replace(plain, operator=plain.operator + ldg.together(shifts)))
 

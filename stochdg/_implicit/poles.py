@@ -93,7 +93,7 @@ def _factors_of(divisor: Expression) -> list[Expression]:
 
 
 class _PoleGuard:
-    """Arrays of the unknown have the shape (local nodes x members, paths). Collective."""
+    """Arrays of the unknown have the shape (local nodes x components, paths). Collective."""
 
     def __init__(
         self,

@@ -18,7 +18,7 @@ from .._compiler.graph import Varies
 from .._engines.base import Engine, Failed, Solver
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
-from .._ldg.subsystems import Stages
+from .._ldg.subsystems import Subsystems
 from .._mesh import internals
 from .._program.systems import ImplicitSystem, Projection
 from .._ufl import algebra
@@ -32,20 +32,26 @@ _CHECK = ". Check its terms and its boundary."
 _MOST_REMEMBERED = 10_000
 
 
-class Trial:
-    """Arrays have the shape (nodes, members, paths). Collective."""
+class Solvability:
+    """Arrays have the shape (nodes, components, paths). Collective."""
 
     def __init__(
         self,
         ldg: LDG,
         engine: Engine,
-        stages: Stages,
-        members: Sequence[Component],
+        subsystems: Subsystems,
+        components: Sequence[Component],
         system: ImplicitSystem,
     ) -> None:
-        self._ldg, self._engine, self._stages, self._members, self._system = ldg, engine, stages, members, system
-        for one in members:
-            if not any(_holds(stages, other, one) for other in members):
+        self._ldg, self._engine, self._subsystems, self._components, self._system = (
+            ldg,
+            engine,
+            subsystems,
+            components,
+            system,
+        )
+        for one in components:
+            if not any(_holds(subsystems, other, one) for other in components):
                 reason = f"it does not hold s.{one.unknown.name} at the new time"
                 raise ValueError(_complaint([one], reason, _advice_on_divergence(ldg, one)))
         space = system.unknown.function_space()
@@ -59,7 +65,7 @@ class Trial:
                 engine.set_scalar(symbol, 0.37 * ldg.decisions.end_time or 0.37)
             elif symbol in ldg.symbols.varying:
                 engine.write(symbol, self._made_up(symbol, salt))
-        self._pattern = self._made_up(system.unknown, -1).reshape(-1, len(members), engine.width)
+        self._pattern = self._made_up(system.unknown, -1).reshape(-1, len(components), engine.width)
         self._negligible = 1e-13 * self._largest(self._residual_at(self._pattern))
         tangent = system.linearised(lambda field: fd.Function(field.function_space()))
         self._is_linear = not any(depends_on(form, system.fields) for form in tangent.forms)
@@ -80,8 +86,8 @@ class Trial:
         self._at_start = self._residual_at(self._start)
 
     def _natural_scales(self) -> np.ndarray:
-        """For each member and path, a size at which it is not lost in the rounding of the others, or of the data."""
-        count, huge = len(self._members), 2.0**200
+        """For each component and path, a size at which it is not lost in the rounding of the others, or of the data."""
+        count, huge = len(self._components), 2.0**200
         scales = np.ones((count, self._engine.width))
         if not self._is_linear:
             return scales
@@ -110,7 +116,7 @@ class Trial:
         return self._engine.read(self._residual).reshape(values.shape)
 
     def _largest(self, values: np.ndarray) -> np.ndarray:
-        """For each member and path."""
+        """For each component and path."""
         return self._ldg.grid.reduce(
             np.nan_to_num(abs(values[: self._owned]), nan=np.inf).max(axis=0, initial=0), MPI.MAX
         )
@@ -120,12 +126,12 @@ class Trial:
         return grid.reduce(values[: self._owned].sum(axis=0)) / grid.comm.allreduce(self._owned)
 
     def floating(self) -> dict[Component, Floating]:
-        """The members to which a constant can be added with no effect."""
+        """The components to which a constant can be added with no effect."""
         found, rough = {}, (self._pattern - 0.5) / 4
-        for place, one in enumerate(self._members):
-            if self._stages.holds_value(self._members, one):
+        for place, one in enumerate(self._components):
+            if self._subsystems.holds_value(self._components, one):
                 continue
-            only = np.eye(len(self._members))[place][:, None] * self._scales
+            only = np.eye(len(self._components))[place][:, None] * self._scales
             shifted, shaken = (self._residual_at(self._start + only * x) - self._at_start for x in (0.125, rough))
             scale = self._largest(shaken) + self._largest(self._at_start)
             if (self._largest(shifted) <= 1e-12 * scale).all() and self._largest(shaken).any():
@@ -137,7 +143,7 @@ class Trial:
 
     def require_unique(self, solve: Solver) -> None:
         if self._is_singular(solve).any():
-            raise ValueError(_complaint(self._members, _SINGULAR, _CHECK))
+            raise ValueError(_complaint(self._components, _SINGULAR, _CHECK))
 
     def _is_singular(self, solve: Solver) -> np.ndarray:
         """For each path. A linear system must give back the fields from their own residual."""
@@ -175,19 +181,21 @@ class Trial:
         engine.write(unknown, guess)
         if reasons and self._is_shared:
             raise ValueError(
-                f"with the new values of its Constants or Functions, {_complaint(self._members, reasons[0])}"
+                f"with the new values of its Constants or Functions, {_complaint(self._components, reasons[0])}"
             )
-        failed = {path: _complaint(self._members, f"with this path's values, {why}") for path, why in reasons.items()}
+        failed = {
+            path: _complaint(self._components, f"with this path's values, {why}") for path, why in reasons.items()
+        }
         if len(self._verdicts) > _MOST_REMEMBERED:
             self._verdicts.clear()
         self._verdicts[self._latest] = failed
         return failed
 
     def _level_faults(self) -> dict[int, str]:
-        """The paths on which a member has come to be fixed only up to a constant, or has ceased to be."""
+        """The paths on which a component has come to be fixed only up to a constant, or has ceased to be."""
         found: dict[int, str] = {}
-        for place, one in enumerate(self._members):
-            only = np.eye(len(self._members))[place][:, None] * self._scales
+        for place, one in enumerate(self._components):
+            only = np.eye(len(self._components))[place][:, None] * self._scales
             # A nonlinear term may be flat near the made-up values, but not this far away too.
             shifts = [0.125] if self._is_linear else [0.125, -1e6, 1e6]
             shaken, *shifted = (
@@ -218,7 +226,7 @@ class Trial:
         for place in self._floating:
             is_unbalanced = np.isfinite(left[place]) & (left[place] > 1e-3 * data[place])
             if (is_unbalanced & (data[place] > self._negligible[place])).any():
-                name, self._has_warned = self._members[place].unknown.name, True
+                name, self._has_warned = self._components[place].unknown.name, True
                 warn(
                     f"the constraint of {name!r} has no solution, since its source and boundary fluxes do not add "
                     "up to zero. Their mean is taken off. To say so yourself, subtract it with s.integral.",
@@ -226,13 +234,15 @@ class Trial:
                 )
 
 
-def _holds(stages: Stages, component: Component, other: Component) -> bool:
+def _holds(subsystems: Subsystems, component: Component, other: Component) -> bool:
     """A numerical flux holds a component's own field even if its terms do not."""
     terms = component.coefficients
     data = [one for part in component.boundary for one in (part.value, part.diffusive_flux) if one is not None]
     stated = [*terms.pointwise, terms.implicit_form, *data]
     is_stated = other.unknown in terms.diffusions or any(depends_on(term, [other.u, other.v]) for term in stated)
-    return other.u in stages.terms[component].symbols and (is_stated or component.options.numerical_flux is not None)
+    return other.u in subsystems.terms[component].symbols and (
+        is_stated or component.options.numerical_flux is not None
+    )
 
 
 def _advice_on_divergence(ldg: LDG, component: Component) -> str:
@@ -248,6 +258,6 @@ def _advice_on_divergence(ldg: LDG, component: Component) -> str:
     )
 
 
-def _complaint(members: Sequence[Component], reason: str, advice: str = "") -> str:
-    names = ", ".join(dict.fromkeys(repr(one.unknown.name) for one in members))
+def _complaint(components: Sequence[Component], reason: str, advice: str = "") -> str:
+    names = ", ".join(dict.fromkeys(repr(one.unknown.name) for one in components))
     return f"the constraint of {names} {UNDETERMINED}: {reason}{advice}"

@@ -48,7 +48,7 @@ def rule_on(patch: Patch, degree: int) -> Points:
     return (facet_rule if patch.on_facets else cell_rule)(patch.grid.cell, degree)
 
 
-class Moments:
+class AdaptiveMoments:
     """The integrals of a scalar against a basis, on each entity of a patch. All methods are collective.
 
     `size` is the integral of its absolute value. It is zero for data that are NaN or infinite, which the run itself

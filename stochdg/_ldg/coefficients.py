@@ -74,7 +74,7 @@ def owned(system: System, term: str, name: str) -> str:
 
 def read_coefficients(system: System, symbols: Symbols, *, is_drift_implicit: bool) -> dict[Unknown, Coefficients]:
     """Without their noise. This settles which fields are vectors."""
-    readers = [_Reader(system, name, symbols) for name in system.fields]
+    readers = [_FieldReader(system, name, symbols) for name in system.fields]
     initials = [reader.initial() for reader in readers]
     return {
         unknown: terms
@@ -83,7 +83,7 @@ def read_coefficients(system: System, symbols: Symbols, *, is_drift_implicit: bo
     }
 
 
-class _Reader:
+class _FieldReader:
     """Of one field."""
 
     def __init__(self, system: System, name: str, symbols: Symbols) -> None:

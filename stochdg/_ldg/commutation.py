@@ -14,23 +14,23 @@ from .._mesh.quadrature import cell_rule
 from .._ufl import algebra
 from .coefficients import NoiseTerm
 from .discretisation import LDG
-from .noise import Driver
+from .noise import Forcing
 from .symbols import Unknown
 
 
 def noise_commutes(ldg: LDG) -> bool:
     """Whether Dg_i[g_j] = Dg_j[g_i] for all pairs of modes, tried on smooth fields. Collective."""
-    drivers = [driver for driver in ldg.noises.drivers if all(term.is_pointwise for term in driver.terms.values())]
-    terms = [term for driver in drivers for term in driver.terms.values()]
-    moved = {unknown for driver in drivers for unknown in driver.terms}
+    forcings = [forcing for forcing in ldg.noises.forcings if all(term.is_pointwise for term in forcing.terms.values())]
+    terms = [term for forcing in forcings for term in forcing.terms.values()]
+    moved = {unknown for forcing in forcings for unknown in forcing.terms}
     transports = any(not algebra.is_zero(algebra.partial(term.g, one.v)) for term in terms for one in moved)
     # Transport moves each mode's shape in space, which scalar multiples of one g would not.
     if transports and any(term.expansion.modes > 1 for term in terms):
         return False
-    return all(_pair_commutes(ldg, a, b) for a, b in itertools.combinations(drivers, 2))
+    return all(_pair_commutes(ldg, a, b) for a, b in itertools.combinations(forcings, 2))
 
 
-def _pair_commutes(ldg: LDG, a: Driver, b: Driver) -> bool:
+def _pair_commutes(ldg: LDG, a: Forcing, b: Forcing) -> bool:
     grid, unknowns = ldg.grid, ldg.symbols.unknowns
     x = (ldg.symbols.x - ufl.as_vector(grid.lower)) / float((grid.upper - grid.lower).max())
 
@@ -41,7 +41,7 @@ def _pair_commutes(ldg: LDG, a: Driver, b: Driver) -> bool:
             state |= {one.u: mean + amplitude * wave, one.v: algebra.gradient(amplitude * wave, grid.dim)}
         return state
 
-    def along(first: Driver, second: Driver, moved: Unknown, state: dict[Any, Any]) -> Any:
+    def along(first: Forcing, second: Forcing, moved: Unknown, state: dict[Any, Any]) -> Any:
         total = ufl.zero()
         for one, term in second.terms.items() if moved in first.terms else ():
             g, direction = _with_mode(first.terms[moved]), ufl.replace(_with_mode(term), state)

@@ -26,7 +26,7 @@ from .._program.systems import Projection
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_lasting, symbols_in, terminals
 from . import fluxes
-from .adaptive import Moments
+from .adaptive import AdaptiveMoments
 from .decisions import Decisions
 from .phases import Phases
 from .resolution import Resolution
@@ -144,7 +144,7 @@ class Contrast:
         if not poorest > 0:
             return
         cells = Patch.of_integral(grid, "cell", "everywhere", 0, disjoint=True)
-        resistance = Moments(cells, 1 / (ufl.tr(material) / poorest + 1e-20), grid.basis(grid.space(0)))
+        resistance = AdaptiveMoments(cells, 1 / (ufl.tr(material) / poorest + 1e-20), grid.basis(grid.space(0)))
         resistance.refine()
         if grid.comm.allreduce(bool((resistance.values > 100 * cells.cell_volume()).any())):
             warn(

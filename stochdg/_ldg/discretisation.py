@@ -29,7 +29,7 @@ from .forms import Component, Setting
 from .input.reading import checked_expression, checked_form
 from .integration import Integration
 from .limiters.extinction import BoundedNoise
-from .noise import Driver, Noises, wieners_of
+from .noise import Forcing, Noises, wieners_of
 from .options import SpaceOptions, Treatment
 from .resolution import Resolution
 from .sides import Sides
@@ -63,7 +63,7 @@ class LDG:
         # Those in the equations. Observables may add more.
         self.stated_reductions = list(symbols.reductions)
         self._stated_derived = list(symbols.derived)
-        self._facet_noise: dict[Driver, Expression] = {}
+        self._facet_noise: dict[Forcing, Expression] = {}
         self.decide(end_time)
 
     def decide(self, end_time: float) -> None:
@@ -90,16 +90,16 @@ class LDG:
     def _balance_penalties(self) -> dict[Component, list[Form]]:
         """Conservative white noise needs further modes on the facets wherever diffusion has a penalty."""
         found: dict[Component, list[Form]] = {one: [] for one in self.components}
-        for driver in self.noises.drivers:
+        for forcing in self.noises.forcings:
             white = {
                 self.of[one]: term.g
-                for one, term in driver.terms.items()
+                for one, term in forcing.terms.items()
                 if term.is_conservative and term.expansion.variance is None and self.of[one].has_penalty
             }
-            if white and driver not in self._facet_noise:
-                self._facet_noise[driver] = self.symbols.further_increment(FacetWhiteExpansion(self.integration))
+            if white and forcing not in self._facet_noise:
+                self._facet_noise[forcing] = self.symbols.further_increment(FacetWhiteExpansion(self.integration))
             for component, g in white.items():
-                found[component].append(component.penalty_noise(g, self._facet_noise[driver]))
+                found[component].append(component.penalty_noise(g, self._facet_noise[forcing]))
         return found
 
     def drift(self, component: Component) -> Form:
@@ -121,7 +121,7 @@ class LDG:
         return algebra.sum_of_forms([*map(component.noise, terms), *forms])
 
     def flowing(self, component: Component) -> list[NoiseTerm]:
-        return [driver.terms[component.unknown] for driver in self.noises.flows if component.unknown in driver.terms]
+        return [forcing.terms[component.unknown] for forcing in self.noises.flows if component.unknown in forcing.terms]
 
     def flow(self, component: Component) -> Form:
         """The rest, which is taken in Stratonovich's."""

@@ -35,7 +35,7 @@ def _term(ldg: LDG) -> dict[Unknown, Correction]:
     noisy = [one for one in ldg.evolving if one.coefficients.noise and multiplicative]
     whole = {one.unknown: sum(term.g * term.increment for term in one.coefficients.noise) for one in noisy}
     found = ito_correction(symbols, {one: algebra.differentiable(g) for one, g in whole.items()}, 1.0)
-    means = [driver.correction(symbols, algebra.differentiable) for driver in multiplicative]
+    means = [forcing.correction(symbols, algebra.differentiable) for forcing in multiplicative]
 
     def centred(term: Any, its_means: list[Any]) -> Any:
         return functools.reduce(lambda total, mean: total - symbols.k * mean, its_means, term) / 2

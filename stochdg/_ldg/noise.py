@@ -26,7 +26,7 @@ from .symbols import Symbols, Unknown
 
 
 @dataclass(frozen=True, eq=False)
-class Driver:
+class Forcing:
     """One of the user's noise terms, and what it does to each component that it moves."""
 
     title: str
@@ -53,13 +53,13 @@ def wieners_of(system: System, dim: int) -> list[Wiener]:
 class Noises:
     """Making this adds the noise to the coefficients, and puts them in Ito form.
 
-    `flows` are the drivers that the scheme takes in Stratonovich's sense. If it would have liked more, `obstacle` says
+    `flows` are the forcings that the scheme takes in Stratonovich's sense. If it would have liked more, `obstacle` says
     what kind of noise stood in the way.
     """
 
     def __init__(self, system: System, symbols: Symbols, coefficients: Mapping[Unknown, Coefficients]) -> None:
         self._system, self._symbols, self._coefficients = system, symbols, coefficients
-        self.drivers: list[Driver] = []
+        self.forcings: list[Forcing] = []
         stated, dim = stated_noise(system), symbols.integration.grid.dim
         processes = list(zip(symbols.process("increment") if stated else [], symbols.expansions, strict=False))
         for name, noise in stated:
@@ -70,7 +70,7 @@ class Noises:
                 for unknown, (g, form) in self._read(name, noise, increment).items()
             }
             calculi = system.calculus, getattr(system.fields.get(name or ""), "calculus", None)
-            self.drivers.append(Driver(self._title("noise", name), terms, "stratonovich" in calculi))
+            self.forcings.append(Forcing(self._title("noise", name), terms, "stratonovich" in calculi))
             for unknown, term in terms.items():
                 coefficients[unknown].noise.append(term)
         for unknown, correction in self._corrections(algebra.differentiable):
@@ -81,7 +81,7 @@ class Noises:
             terms_of.flux = terms_of.flux + correction.flux / 2
 
     def choose_flows(self, treatment: Treatment, decisions: Decisions) -> None:
-        held = [term.g for driver in self.drivers for term in driver.terms.values() if term.g is not None]
+        held = [term.g for forcing in self.forcings for term in forcing.terms.values() if term.g is not None]
         self.flows, self.obstacle = decisions.decide(
             lambda: self._flows(treatment, decisions.end_time), *(() if treatment.flows == "none" else held)
         )
@@ -90,24 +90,24 @@ class Noises:
         if self.flows:
             self._leave_out_corrections()
 
-    def _flows(self, treatment: Treatment, end_time: float) -> tuple[list[Driver], str | None]:
+    def _flows(self, treatment: Treatment, end_time: float) -> tuple[list[Forcing], str | None]:
         if treatment.flows == "none":
             return [], None
         if treatment.flows == "stated":
-            reasons = {driver: why_no_flow(self._symbols, [driver.terms], end_time) for driver in self._stratonovich}
+            reasons = {forcing: why_no_flow(self._symbols, [forcing.terms], end_time) for forcing in self._stratonovich}
             return [one for one, why in reasons.items() if why is None], next(filter(None, reasons.values()), None)
-        drivers = list(found := self.derivable())
+        forcings = list(found := self.derivable())
         reason = next(filter(None, found.values()), None) or why_no_explicit_flow(
-            self._symbols, [one.terms for one in drivers], end_time
+            self._symbols, [one.terms for one in forcings], end_time
         )
-        return [] if reason else drivers, reason
+        return [] if reason else forcings, reason
 
     def _leave_out_corrections(self) -> None:
         for terms in self._coefficients.values():
             terms.stepped_diffusions, terms.stepped_source = terms.stated_diffusions, terms.stated_source
-        for driver in self.drivers:
-            sign = (driver in self._stratonovich) - (driver in self.flows)
-            for unknown, found in driver.correction(self._symbols, algebra.differentiable).items() if sign else ():
+        for forcing in self.forcings:
+            sign = (forcing in self._stratonovich) - (forcing in self.flows)
+            for unknown, found in forcing.correction(self._symbols, algebra.differentiable).items() if sign else ():
                 terms, matrices = self._coefficients[unknown], {a: sign * B for a, B in found.diffusions.items()}
                 stepped = _with_half(terms.stepped_diffusions, matrices)
                 terms.stepped_diffusions = {a: A for a, A in stepped.items() if not _cancels(A, matrices.get(a))}
@@ -142,12 +142,12 @@ class Noises:
         return found
 
     @functools.cached_property
-    def _stratonovich(self) -> list[Driver]:
+    def _stratonovich(self) -> list[Forcing]:
         """Those that are stated so, and need a correction."""
-        return self.multiplicative('calculus="stratonovich"', [one for one in self.drivers if one.is_stratonovich])
+        return self.multiplicative('calculus="stratonovich"', [one for one in self.forcings if one.is_stratonovich])
 
     def _corrections(self, prepare: Callable[[Expression], Expression]) -> list[tuple[Unknown, Correction]]:
-        return [pair for driver in self._stratonovich for pair in driver.correction(self._symbols, prepare).items()]
+        return [pair for forcing in self._stratonovich for pair in forcing.correction(self._symbols, prepare).items()]
 
     def unguarded(self, unknown: Unknown) -> tuple[dict[Unknown, Expression], Expression]:
         """The diffusions and the source as stored files know them: without guards in their derivatives."""
@@ -157,27 +157,27 @@ class Noises:
             diffusions, source = _with_half(diffusions, correction.diffusions), source + correction.source / 2
         return diffusions, source
 
-    def multiplicative(self, purpose: str, among: list[Driver] | None = None) -> list[Driver]:
+    def multiplicative(self, purpose: str, among: list[Forcing] | None = None) -> list[Forcing]:
         """Those that depend on the path; `purpose` is what needs to differentiate them."""
-        for driver, reason in (found := self.derivable(among)).items():
+        for forcing, reason in (found := self.derivable(among)).items():
             if reason:
-                where = "" if isinstance(self._system, Lone) else f" (in {driver.title})"
+                where = "" if isinstance(self._system, Lone) else f" (in {forcing.title})"
                 raise ValueError(f"{purpose} cannot take noise that {reason}{where}.")
         return list(found)
 
-    def derivable(self, among: list[Driver] | None = None) -> dict[Driver, str | None]:
+    def derivable(self, among: list[Forcing] | None = None) -> dict[Forcing, str | None]:
         """Those that depend on the path, each with the reason why it cannot be differentiated, if there is one.
 
         If `among` is given, each needs its derivative along itself only. Otherwise, along all the noise.
         """
         found = {}
-        for driver in self.drivers if among is None else among:
-            moved = {one for other in (self.drivers if among is None else [driver]) for one in other.terms}
+        for forcing in self.forcings if among is None else among:
+            moved = {one for other in (self.forcings if among is None else [forcing]) for one in other.terms}
             following = self._following(moved)
             changing = [*(s for one in moved for s in (one.u, one.v)), *following, *self._symbols.history()]
-            if any(depends_on(term.form if term.g is None else term.g, changing) for term in driver.terms.values()):
-                reasons = (self._why_not_differentiable(term, following) for term in driver.terms.values())
-                found[driver] = next(filter(None, reasons), None)
+            if any(depends_on(term.form if term.g is None else term.g, changing) for term in forcing.terms.values()):
+                reasons = (self._why_not_differentiable(term, following) for term in forcing.terms.values())
+                found[forcing] = next(filter(None, reasons), None)
         return found
 
     def _following(self, moved: set[Unknown]) -> list[Any]:

@@ -14,13 +14,13 @@ from .coefficients import NoiseTerm
 from .phases import Phases
 from .symbols import Symbols, Unknown
 
-Drivers = Sequence[Mapping[Unknown, NoiseTerm]]
+Forcings = Sequence[Mapping[Unknown, NoiseTerm]]
 ROOT = "has a root of a field"
 
 
-def why_no_flow(symbols: Symbols, drivers: Drivers, end_time: float) -> str | None:
+def why_no_flow(symbols: Symbols, forcings: Forcings, end_time: float) -> str | None:
     """Collective."""
-    terms = [term for driver in drivers for term in driver.values()]
+    terms = [term for forcing in forcings for term in forcing.values()]
     if any(term.is_conservative for term in terms):
         return "is conservative and multiplicative"
     # The flow would need a value where it enters, and the boundary conditions belong to the diffusion.
@@ -29,8 +29,8 @@ def why_no_flow(symbols: Symbols, drivers: Drivers, end_time: float) -> str | No
     return None
 
 
-def why_no_explicit_flow(symbols: Symbols, drivers: Drivers, end_time: float) -> str | None:
-    pairs = [pair for driver in drivers for pair in driver.items()]
+def why_no_explicit_flow(symbols: Symbols, forcings: Forcings, end_time: float) -> str | None:
+    pairs = [pair for forcing in forcings for pair in forcing.items()]
     if any(_has_steep_root(symbols, term, end_time) for _, term in pairs):
         return ROOT
     carried = [(one, a) for one, term in pairs for a in term.slopes(symbols.unknowns)]
@@ -40,7 +40,7 @@ def why_no_explicit_flow(symbols: Symbols, drivers: Drivers, end_time: float) ->
     # The mesh would follow only the modes that it resolves, and so miss part of the Ito correction.
     if carried and any(term.expansion.modes > 1 for _, term in pairs):
         return "holds a gradient and has several modes"
-    return why_no_flow(symbols, drivers, end_time)
+    return why_no_flow(symbols, forcings, end_time)
 
 
 def _has_steep_root(symbols: Symbols, term: NoiseTerm, end_time: float) -> bool:

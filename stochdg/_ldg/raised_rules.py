@@ -11,7 +11,7 @@ from .._base.parallel import anywhere
 from .._mesh.patches import Patch
 from .._ufl.inputs import current_values, symbols_in
 from .._ufl.types import Expression
-from .adaptive import Moments, rule_on
+from .adaptive import AdaptiveMoments, rule_on
 from .decisions import Decisions
 from .phases import Case, Phases, spread, visited
 from .symbols import Symbols
@@ -45,7 +45,10 @@ class RaisedRule:
     ) -> None:
         self._symbols, self._decisions, self._patch, grid = symbols, decisions, patch, patch.grid
         self._degrees = [rule, *(degree for degree in _HIGHER_RULES[grid.dim - patch.on_facets] if degree > rule)]
-        self._moments, self._phases = Moments(patch, data, grid.basis(grid.space(0))), Phases(symbols, data, patch)
+        self._moments, self._phases = (
+            AdaptiveMoments(patch, data, grid.basis(grid.space(0))),
+            Phases(symbols, data, patch),
+        )
         # The error at a kink is about the square of that at a jump.
         self._power = 2 if is_continuous else 1
         self._inputs = {symbol: np.empty(0) for symbol in symbols_in(data) if symbol not in symbols.varying}

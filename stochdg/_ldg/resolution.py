@@ -22,7 +22,7 @@ from .._mesh.patches import Patch
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, terminals
 from .._ufl.lookup import Entries, looked_up
-from .adaptive import Moments, projected, rule_on
+from .adaptive import AdaptiveMoments, projected, rule_on
 from .axes import has_axis
 from .decisions import Decisions
 from .raised_rules import WORTH_A_WARNING, WORTH_MENDING, RaisedRule
@@ -151,7 +151,7 @@ class Resolution:
         return self._has_error_above(WORTH_MENDING, _profile(data), rule, patch)
 
     def _decide_on_error(self, limit: float, data: Any, rule: int, patch: Patch) -> bool:
-        moments = Moments(patch, data, self._grid.basis(self._grid.space(min(self._integration.degree, 1))))
+        moments = AdaptiveMoments(patch, data, self._grid.basis(self._grid.space(min(self._integration.degree, 1))))
 
         def judge() -> bool:
             moments.refine()
@@ -230,7 +230,7 @@ class Resolution:
         if isinstance(data, classes.ScalarValue) or not (moves or self._is_missed(data, rule, patch)):
             return data
         space, points = self._grid.space(degree), rule_on(patch, rule)
-        moments = Moments(patch, data, self._grid.basis(space))
+        moments = AdaptiveMoments(patch, data, self._grid.basis(space))
         function, is_missed = fd.Function(space), fd.Function(self._grid.space(0))
 
         def update() -> None:

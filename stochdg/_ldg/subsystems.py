@@ -30,7 +30,7 @@ class ImplicitTerms:
         return set(symbols_in(self.operator, *(projection.form for projection in self.projections)))
 
 
-class Stages:
+class Subsystems:
     def __init__(self, ldg: LDG) -> None:
         self._ldg = ldg
         self.terms = {one: self._terms_of(one) for one in ldg.components}
@@ -46,18 +46,20 @@ class Stages:
         return graphs.cycles_in_order({a: [b for b in components if b.u in self.terms[a].symbols] for a in components})
 
     def system(
-        self, members: Sequence[Component], step: Symbol, weight: float
+        self, components: Sequence[Component], step: Symbol, weight: float
     ) -> tuple[ImplicitSystem, list[Projection]]:
         """u - weight step (implicit terms) = load, with no u for a constraint; and the projections to do first.
 
-        The unknown is a lone member's own u, or else a new vector field.
+        The unknown is a lone component's own u, or else a new vector field.
         """
         ldg = self._ldg
-        unknown = members[0].u if len(members) == 1 else ldg.symbols.field(ldg.space_of(len(members)), "stage")
-        packed = {one.u: unknown[place] for place, one in enumerate(members)} if len(members) > 1 else {}
-        solved: list[Field] = [one.u for one in members]
+        unknown = (
+            components[0].u if len(components) == 1 else ldg.symbols.field(ldg.space_of(len(components)), "subsystem")
+        )
+        packed = {one.u: unknown[place] for place, one in enumerate(components)} if len(components) > 1 else {}
+        solved: list[Field] = [one.u for one in components]
         auxiliaries, known = [], []
-        for projection in {p.target: p for one in members for p in self.terms[one].projections}.values():
+        for projection in {p.target: p for one in components for p in self.terms[one].projections}.values():
             if depends_on(projection.form, solved):
                 solved.append(projection.target)
                 auxiliaries.append(
@@ -65,19 +67,19 @@ class Stages:
                 )
             else:
                 known.append(projection)
-        masses = [ufl.Form([]) if one.is_constraint else ufl.inner(one.u, ldg.phi) * ldg.dx for one in members]
+        masses = [ufl.Form([]) if one.is_constraint else ufl.inner(one.u, ldg.phi) * ldg.dx for one in components]
         mass, operator = (
             algebra.replaced(ldg.together(forms), packed)
-            for forms in (masses, [self.terms[a].operator for a in members])
+            for forms in (masses, [self.terms[a].operator for a in components])
         )
-        is_algebraic = any(one.is_constraint for one in members)
+        is_algebraic = any(one.is_constraint for one in components)
         return ImplicitSystem(unknown, mass, operator, tuple(auxiliaries), step, weight, is_algebraic), known
 
-    def holds_value(self, members: Sequence[Component], component: Component) -> bool:
-        """Whether the members' built-in terms change when a constant is added to this component."""
-        parts = [part for one in members for part in one.boundary]
-        terms = [term for one in members for term in one.coefficients.diffusions.values()]
-        for one in members:
+    def holds_value(self, components: Sequence[Component], component: Component) -> bool:
+        """Whether the components' built-in terms change when a constant is added to this component."""
+        parts = [part for one in components for part in one.boundary]
+        terms = [term for one in components for term in one.coefficients.diffusions.values()]
+        for one in components:
             has_drift = one.is_constraint or self._ldg.is_drift_implicit
             terms += one.coefficients.pointwise if has_drift else [one.coefficients.implicit_source]
         terms += [data for part in parts for data in (part.value, part.diffusive_flux) if data is not None]

@@ -17,7 +17,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from .._base.alltoall import Mail, Share, levels, sharers
+from .._base.alltoall import AllToAll, Share, levels, sharers
 from .._base.parallel import shared_errors, summed
 from . import internals, small
 from .cells import Basis, reference_cell
@@ -119,20 +119,20 @@ class Grid:
         return nodes.take(places)
 
     @functools.cached_property
-    def _to_sharers(self) -> tuple[Mail, np.ndarray]:
+    def _to_sharers(self) -> tuple[AllToAll, np.ndarray]:
         """For the owned cells; and the order that sorts those that arrive."""
-        mail = Mail(self.comm, sharers(self.position[: self.owned], self.total, self.comm))
-        return mail, mail.forth(self.position[: self.owned]).argsort()
+        exchange = AllToAll(self.comm, sharers(self.position[: self.owned], self.total, self.comm))
+        return exchange, exchange.forth(self.position[: self.owned]).argsort()
 
     def to_share(self, by_cell: np.ndarray) -> np.ndarray:
         """From a row for each local cell to a row for each in this rank's share. Collective."""
-        mail, order = self._to_sharers
-        return mail.forth(by_cell[: self.owned]).take(order, axis=0)
+        exchange, order = self._to_sharers
+        return exchange.forth(by_cell[: self.owned]).take(order, axis=0)
 
     def from_share(self, by_cell: np.ndarray) -> np.ndarray:
         """The other way. Collective."""
-        mail = Mail(self.comm, sharers(self.position, self.total, self.comm))
-        return mail.back(by_cell.take(mail.forth(self.position) - self.share.own.start, axis=0))
+        exchange = AllToAll(self.comm, sharers(self.position, self.total, self.comm))
+        return exchange.back(by_cell.take(exchange.forth(self.position) - self.share.own.start, axis=0))
 
     def nodes_to_share(self, space: Any, values: np.ndarray) -> np.ndarray:
         """From (local nodes, ...) to (the share's nodes, ...) of a discontinuous space. Collective."""

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .._base import arguments
-from .._base.alltoall import Mail, Share, levels
+from .._base.alltoall import AllToAll, Share, levels
 from .._base.memory import require_room
 from .._base.parallel import summed
 from . import internals
@@ -80,8 +80,8 @@ class WholeSpace:
         lower, upper = lower - (widths := (upper - lower).max(axis=1, keepdims=True)) / 2, upper + widths / 2
         boxes = self.comm.allgather((positions.min(axis=0, initial=np.inf), positions.max(axis=0, initial=-np.inf)))
         cells = [np.flatnonzero(((lower <= high) & (upper >= low)).all(axis=1)) for low, high in boxes]
-        mail = Mail(self.comm, np.repeat(np.arange(self.comm.size), list(map(len, cells))))
-        return lambda by_cell: mail.forth(by_cell[np.concatenate(cells)])
+        exchange = AllToAll(self.comm, np.repeat(np.arange(self.comm.size), list(map(len, cells))))
+        return lambda by_cell: exchange.forth(by_cell[np.concatenate(cells)])
 
     @property
     def cell(self) -> ReferenceCell:
@@ -192,10 +192,10 @@ class WholeSpace:
 def _in_order_of_appearance(vertices: np.ndarray, share: Share) -> np.ndarray:
     """Number them as they first come in all ranks' shares. Collective."""
     distinct, first, places = np.unique(vertices, return_index=True, return_inverse=True)
-    mail = Mail(share.comm, distinct % share.comm.size)
+    exchange = AllToAll(share.comm, distinct % share.comm.size)
     # They arrive rank by rank, so the first of each is the earliest.
-    first = mail.forth(first + share.own.start * vertices.shape[1])[first_of_each_class(mail.forth(distinct))]
-    return levels(share.comm, mail.back(first))[0][places].reshape(vertices.shape)
+    first = exchange.forth(first + share.own.start * vertices.shape[1])[first_of_each_class(exchange.forth(distinct))]
+    return levels(share.comm, exchange.back(first))[0][places].reshape(vertices.shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

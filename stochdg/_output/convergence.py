@@ -20,7 +20,7 @@ from . import labelled, plots
 from .files import FileName, replacing
 from .glossary import explained
 from .results import Result
-from .tables import Table
+from .tables import TextTable
 
 _NORM_NAMES = {
     "l2": "L2 norm",
@@ -170,7 +170,7 @@ class ConvergenceResult(Result):
         field = f" of {self._field}" if self._field else ""
         return f"{_NORM_NAMES[norm]}{field}{when}, against {partner}; {self.paths} path{'s' * (self.paths > 1)}"
 
-    def _table(self, moments: Sequence[float], norm: str | None, against: str | None) -> Table:
+    def _table(self, moments: Sequence[float], norm: str | None, against: str | None) -> TextTable:
         header, columns = ["cells", "steps"], [list(map(str, self.cells)), list(map(str, self.steps))]
         blown_up = np.isinf(self.errors(norm)).sum(axis=0)
         for order in moments:
@@ -179,7 +179,7 @@ class ConvergenceResult(Result):
             columns.append(list(map(_rate_text, *self._rates(order, norm, against))))
         legend = f"Rates are in {self._against(against)}; ± spans a 95% confidence interval."
         caption = "\n".join([f"Errors in the {self._caption(norm)}.", legend, *self._caveats(against)])
-        return Table(caption, header, list(zip(*columns, strict=True)))
+        return TextTable(caption, header, list(zip(*columns, strict=True)))
 
     @explained
     def table(self, moments: Sequence[float] = _MOMENTS, norm: str | None = None, *, against: str | None = None) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .._base.errors import FallbackWarning, OutputError, warn
 from .._base.parallel import on_root
-from .._run.communicators import ALONE, Layout
+from .._run.communicators import ALONE, Communicators
 from .._run.record import Record
 from . import format as file_format
 from .files import NOT_OFFERED, FileName, sync
@@ -20,10 +20,10 @@ from .stored import Stored
 class Folder:
     """Collective over the layout's ranks, of which the first names the folder and holds its lock."""
 
-    def __init__(self, directory: FileName, layout: Layout = ALONE) -> None:
+    def __init__(self, directory: FileName, comms: Communicators = ALONE) -> None:
         if not isinstance(directory, str | os.PathLike):
             raise TypeError(f"output must be the name of a folder, not {directory!r}")
-        self._layout, self._comm = layout, layout.world
+        self._comms, self._comm = comms, comms.world
         self.path: Path = self._comm.bcast(Path(directory).expanduser().absolute())
         self._current, self._previous = self.path / "run.h5", self.path / "run.previous.h5"
         self._descriptors: list[int] = []
@@ -93,7 +93,7 @@ class Folder:
         for file in (self._current, self._previous):
             try:
                 if on_root(self._comm, file.exists):
-                    stored = Stored(file, self._layout)
+                    stored = Stored(file, self._comms)
                     self._is_current_good = file == self._current
                     if damage and self._comm.rank == 0:
                         warn(f"{damage}. Going back to the checkpoint before it.", FallbackWarning)
@@ -110,7 +110,7 @@ class Folder:
         """No earlier checkpoint is touched before this one has been synced and read back."""
         scratch = self.path / "run.partial"
         try:
-            file_format.write(record, scratch, self._layout)
+            file_format.write(record, scratch, self._comms)
             on_root(self._comm, lambda: self._put_in_place(scratch, is_last=record.is_finished))
         except OSError as error:
             if self._comm.rank == 0 and scratch.exists():

@@ -18,7 +18,7 @@ import numpy as np
 from .._base.alltoall import Share
 from .._base.parallel import on_root, summed
 from .._mesh.whole import WholeSpace
-from .._run.communicators import Layout
+from .._run.communicators import Communicators
 from .._run.record import Record
 from . import datasets, seal, transfer
 from .checksums import Ranges, checksum, word_sum
@@ -57,13 +57,13 @@ class _Spread(NamedTuple):
         return cls((*before, cells.total, *after), values.dtype, dimensions, pieces * bool(values.size))
 
 
-def write(record: Record, path: Path, layout: Layout) -> None:
+def write(record: Record, path: Path, comms: Communicators) -> None:
     """The first rank lays the file out and writes what is small. It is then synced and read back. Collective."""
     spread = dict(_batch_values(record))
     if record.space is not None:
-        spread |= _fields(record, record.space, writes=layout.across.rank == 0)
+        spread |= _fields(record, record.space, writes=comms.across.rank == 0)
     own = [sum(word_sum(values, first) for first, values in one.pieces) % 2**64 for one in spread.values()]
-    sums = dict(zip(spread, summed(layout.world, np.array(own, dtype=np.uint64)).tolist(), strict=True))
+    sums = dict(zip(spread, summed(comms.world, np.array(own, dtype=np.uint64)).tolist(), strict=True))
     sizes = {name: math.prod(one.shape) for name, one in spread.items()}
 
     def lay_out() -> dict[str, int]:
@@ -76,11 +76,11 @@ def write(record: Record, path: Path, layout: Layout) -> None:
         seal.seal(path, [(places[name], 8 * sizes[name]) for name in spread])
         return places
 
-    places = on_root(layout.world, lay_out)
+    places = on_root(comms.world, lay_out)
     pieces = [(places[name] + 8 * first, values) for name, one in spread.items() for first, values in one.pieces]
-    writer = transfer.Writer(path, layout.world)
+    writer = transfer.Writer(path, comms.world)
     writer(pieces)
-    on_root(layout.world, lambda: seal.read_back(path))
+    on_root(comms.world, lambda: seal.read_back(path))
     found = writer.read_back([Ranges(places[name], np.array([0]), np.array([sizes[name]])) for name in spread])
     if [int(one[0]) for one in found] != list(sums.values()):
         raise not_read_back()
@@ -140,7 +140,7 @@ def _batch_values(record: Record) -> Iterator[tuple[str, _Spread]]:
 
 
 def _fields(record: Record, space: WholeSpace, *, writes: bool) -> dict[str, _Spread]:
-    """A member that does not write them needs only their shapes."""
+    """A worker that does not write them needs only their shapes."""
     moments, cells, found = record.progress.moments, space.share, {}
     space, count = space.with_cells(lambda rows: rows[: cells.size * writes]), cells.size * writes
 

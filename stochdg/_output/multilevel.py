@@ -21,7 +21,7 @@ from .._studies.multilevel.algorithm import remaining_bias
 from .._studies.multilevel.tallies import LevelSummary
 from . import labelled
 from .snapshots import Fields, StatisticsSnapshot
-from .tables import Table
+from .tables import TextTable
 
 _OF_MESH, _OF_MOMENTS = ("corners", "vertices", "curved_nodes"), ("mean", "squares", "fine_squares")
 
@@ -145,7 +145,7 @@ class MultilevelResult:
             variables += [(name, suffix, dimensions, values[0]) for name, suffix, dimensions, values in found]
         return labelled.dataset(variables, coordinates, self._settings)
 
-    def _table(self, name: str, *, is_field: bool) -> Table:
+    def _table(self, name: str, *, is_field: bool) -> TextTable:
         title = (
             f"of the field {name}, over the mesh" if is_field else f"{f'of {name}: ' * bool(name)}{self.estimate:.6g}"
         )
@@ -161,11 +161,11 @@ class MultilevelResult:
             ]
             for index, one in enumerate(self.levels)
         ]
-        return Table(
+        return TextTable(
             caption, ["level", "cells", "steps", "paths", "mean", "variance", "cost per path", "seconds"], rows
         )
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         return [one._table(name, is_field=name in self._fields) for name, one in self._by_name().items()]
 
     def __repr__(self) -> str:

@@ -18,7 +18,7 @@ from .._studies.sampling.stability import StabilityReport
 from . import distributions, labelled, plots
 from .files import FileName
 from .snapshots import Fields, PathSnapshot, Snapshot, Snapshots, StatisticsSnapshot
-from .tables import Table
+from .tables import TextTable
 
 
 class Result:
@@ -162,7 +162,7 @@ class _Sampled(Result, Snapshot):
         figure, picture = Figure(figsize=(5, 3.6), layout="constrained"), io.BytesIO()
         self._scalars()[0].plot(ax=figure.add_subplot())
         figure.savefig(picture, format="png", dpi=90)
-        table = Table(type(self).__name__, ["", ""], list(self._facts().items()))
+        table = TextTable(type(self).__name__, ["", ""], list(self._facts().items()))
         encoded = base64.b64encode(picture.getvalue()).decode()
         return f'{table.html()}<img alt="the solution at T" src="data:image/png;base64,{encoded}">'
 

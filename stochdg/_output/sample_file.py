@@ -20,7 +20,7 @@ import numpy as np
 
 from .._base.errors import OutputError
 from .._base.parallel import on_root, raise_together, summed
-from .._run.communicators import Layout
+from .._run.communicators import Communicators
 from .._run.record import Record, SampleSums
 from .._run.samples import AXES, Piece, Places, SamplePlan, Samples, SampleStore
 from .._run.scheduling.progress import Progress
@@ -53,7 +53,7 @@ class _Array(NamedTuple):
         return Ranges(self.start, (paths * times + first) * entries, (paths * times + stop) * entries)
 
 
-class _Contents(NamedTuple):
+class _StoredSamples(NamedTuple):
     path: Path
     places: Places
     arrays: dict[str, _Array]
@@ -72,7 +72,7 @@ def _key(record: Record) -> str:
     return digest(record.settings["seed"], *marks)
 
 
-def _contents(path: Path, record: Record) -> _Contents:
+def _contents(path: Path, record: Record) -> _StoredSamples:
     """Of a file that must be this checkpoint's."""
     try:
         is_sealed = seal.require_sound(path)
@@ -83,7 +83,7 @@ def _contents(path: Path, record: Record) -> _Contents:
             coordinates = [file[axis][()] for axis in AXES[: file.attrs["dim"]]]
             places = Places(coordinates, bool(file.attrs["is_grid"]), np.array(file["is_inside"][()], dtype=bool))
             found = {name: file[stored] for name, stored in json.loads(file.attrs["samples"]).items()}
-            return _Contents(
+            return _StoredSamples(
                 path, places, {name: _Array(x.id.get_offset(), x.shape) for name, x in found.items()}, is_sealed
             )
     except OutputError:
@@ -93,7 +93,7 @@ def _contents(path: Path, record: Record) -> _Contents:
         raise OutputError(f"the file of the run's samples, {path}, {problem}") from None
 
 
-def _require_sums(contents: _Contents, descriptor: int, sums: SampleSums) -> None:
+def _require_sums(contents: _StoredSamples, descriptor: int, sums: SampleSums) -> None:
     for name, table in sums.tables.items():
         paths = np.flatnonzero(table[:, 0])
         found = stored_sums(descriptor, contents.arrays[name].ranges(paths, 0, table[paths, 0].astype(np.int64)))
@@ -112,7 +112,7 @@ def stored_samples(folder: Path, record: Record, *, is_checked: bool = False) ->
     path, paths = folder / _FINISHED, record.progress.paths
 
     @functools.cache
-    def mapped() -> tuple[_Contents, int, Samples]:
+    def mapped() -> tuple[_StoredSamples, int, Samples]:
         """At once, since a later run may replace the file."""
         contents = _contents(path, record)
         if contents.paths < paths:
@@ -157,14 +157,16 @@ class _Written:
 class SampleFile(SampleStore):
     """Collective. If the run resumes, the folder must have all samples that the `stored` checkpoint counts on."""
 
-    def __init__(self, plan: SamplePlan, layout: Layout, folder: Path, record: Record, stored: Record | None) -> None:
-        self._plan, self._layout, self._folder, self._record = plan, layout, folder, record
+    def __init__(
+        self, plan: SamplePlan, comms: Communicators, folder: Path, record: Record, stored: Record | None
+    ) -> None:
+        self._plan, self._comms, self._folder, self._record = plan, comms, folder, record
         self._path, self._held, self._bytes = folder / _UNFINISHED, list[Piece](), 0
         self._error: OSError | None = None
         self._written = {name: _Written(plan.paths) for name in plan.shapes}
         with self._errors_explained():
-            self._arrays, self.sums = on_root(layout.world, lambda: self._prepared(stored))
-            self._write = transfer.Writer(self._path, layout.world)
+            self._arrays, self.sums = on_root(comms.world, lambda: self._prepared(stored))
+            self._write = transfer.Writer(self._path, comms.world)
 
     @contextlib.contextmanager
     def _errors_explained(self) -> Iterator[None]:
@@ -195,13 +197,13 @@ class SampleFile(SampleStore):
             sync(scratch)
             seal.read_back(scratch)
             with scratch.open("rb") as stream:
-                _require_sums(_Contents(scratch, plan.places, arrays, True), stream.fileno(), sums)
+                _require_sums(_StoredSamples(scratch, plan.places, arrays, True), stream.fileno(), sums)
             scratch.replace(self._path)
         finally:
             scratch.unlink(missing_ok=True)
         return arrays, sums
 
-    def _earlier(self, stored: Record) -> tuple[_Contents, SampleSums]:
+    def _earlier(self, stored: Record) -> tuple[_StoredSamples, SampleSums]:
         """A run that is being extended has both files, and a crash may leave either under the other's name."""
         errors, names = [], [_FINISHED, _UNFINISHED] if stored.is_finished else [_UNFINISHED, _FINISHED]
         for name in names:
@@ -241,7 +243,7 @@ class SampleFile(SampleStore):
         return arrays
 
     def put(self, piece: Piece) -> None:
-        if self._layout.within.rank or self._error:
+        if self._comms.within.rank or self._error:
             return
         self._held.append(piece)
         self._bytes += piece.values.nbytes
@@ -275,7 +277,7 @@ class SampleFile(SampleStore):
 
     def exchange(self) -> None:
         with self._errors_explained():
-            raise_together(self._layout.world, self._error)
+            raise_together(self._comms.world, self._error)
             if not self._write.is_parallel:
                 self._write(self._rows(), syncs=False)
 
@@ -286,12 +288,12 @@ class SampleFile(SampleStore):
             for name in sorted(self._written):
                 self._read_back(name)
                 self.sums.tables[name][progress.waiting] = 0
-            on_root(self._layout.world, lambda: self._put_in_place(is_last=progress.is_finished))
+            on_root(self._comms.world, lambda: self._put_in_place(is_last=progress.is_finished))
 
     def _read_back(self, name: str) -> None:
         """Between two checkpoints, a path is written by one rank only."""
         written, table = self._written[name], self.sums.tables[name]
-        written.table[...] = summed(self._layout.world, written.table)
+        written.table[...] = summed(self._comms.world, written.table)
         paths = np.flatnonzero(written.stop)
         first, stop = written.first[paths], written.stop[paths]
         is_mixed = (written.is_mixed[paths] > 0) | ((first > 0) & (first != table[paths, 0]))
@@ -308,7 +310,7 @@ class SampleFile(SampleStore):
         sync(self._folder)
 
 
-def _checked(contents: _Contents, stored: Record) -> tuple[_Contents, SampleSums]:
+def _checked(contents: _StoredSamples, stored: Record) -> tuple[_StoredSamples, SampleSums]:
     """With the checksums of what the checkpoint counts on. One without any gets those of its finished paths."""
     progress = stored.progress
     begun = np.setdiff1d(np.arange(progress.paths), progress.waiting)
@@ -326,7 +328,7 @@ def _checked(contents: _Contents, stored: Record) -> tuple[_Contents, SampleSums
         return contents, SampleSums(_key(stored), tables)
 
 
-def _copy_paths(source: _Contents, target: Path, arrays: dict[str, _Array]) -> None:
+def _copy_paths(source: _StoredSamples, target: Path, arrays: dict[str, _Array]) -> None:
     """Those that both files have. Not through mapped arrays, whose pages would count as this process's memory."""
     with source.path.open("rb") as reader, target.open("r+b") as writer:
         for name, array in source.arrays.items():

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from .._base.errors import Failure, OutputError
-from .._studies.stepper.population import Standing
+from .._studies.stepper.population import Status
 from . import datasets, seal, transfer
 from .checksums import checksum
 from .files import FileName, replacing, sync
@@ -25,7 +25,7 @@ _FAILURES = {"path": int, "step": int, "time": float, "cause": h5py.string_dtype
 class Saved(NamedTuple):
     """Each array has a row for each path. `noise` has the Brownian motions, and then any integrals of them."""
 
-    standing: Standing
+    status: Status
     values: np.ndarray
     noise: np.ndarray
     parameters: list[np.ndarray]
@@ -48,16 +48,16 @@ def write(file: FileName, saved: Saved) -> None:
 
 
 def _put(stored: h5py.File, saved: Saved) -> None:
-    standing = saved.standing
-    settings = {"seed": standing.seed, "step": standing.step, "t": standing.time}
+    status = saved.status
+    settings = {"seed": status.seed, "step": status.step, "t": status.time}
     stored.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
     stored.attrs.update(settings=json.dumps(settings), identity=json.dumps(saved.identity))
     datasets.put(stored, "values", saved.values, "path", "dof")
-    stored["noise"], stored["origins"] = saved.noise, standing.origins
+    stored["noise"], stored["origins"] = saved.noise, status.origins
     for place, values in enumerate(saved.parameters):
         stored[f"parameters/{place}"] = values
     for name, kind in _FAILURES.items():
-        stored[f"failures/{name}"] = np.array([getattr(one, name) for one in standing.failures.values()], kind)
+        stored[f"failures/{name}"] = np.array([getattr(one, name) for one in status.failures.values()], kind)
     stored.attrs["checksum"] = checksum(stored, {})
 
 
@@ -86,7 +86,7 @@ def _contents(stored: h5py.File, path: Path) -> Saved:
     settings, columns = json.loads(stored.attrs["settings"]), stored["failures"]
     numbers = (columns[name][()].tolist() for name in ("path", "step", "time"))
     failures = {one.path: one for one in map(Failure, *numbers, columns["cause"].asstr()[()])}
-    standing = Standing(settings["seed"], settings["step"], settings["t"], stored["origins"][()], failures)
+    status = Status(settings["seed"], settings["step"], settings["t"], stored["origins"][()], failures)
     parameters = [stored[f"parameters/{place}"][()] for place in range(len(stored.get("parameters", ())))]
     identity = json.loads(stored.attrs["identity"])
-    return Saved(standing, stored["values"][()], stored["noise"][()], parameters, identity, version)
+    return Saved(status, stored["values"][()], stored["noise"][()], parameters, identity, version)

@@ -16,7 +16,7 @@ import numpy as np
 from .._base.errors import Failure, OutputError
 from .._base.parallel import on_root, summed
 from .._mesh.whole import WholeSpace
-from .._run.communicators import Layout
+from .._run.communicators import Communicators
 from .._run.record import Record, SampleSums
 from .._run.scheduling.progress import Batch, Extent, Moments, Progress
 from .checksums import checksum, datasets, word_sums
@@ -25,7 +25,7 @@ from .seal import DamagedFileError, require_sound
 from .transfer import Reader, opened
 
 
-class _Contents(NamedTuple):
+class _StoredRun(NamedTuple):
     header: Record
     version: int
     checksum: str
@@ -40,8 +40,8 @@ class Stored:
     `header` is its record with no fields: its moments have only their counts, and its batches no values.
     """
 
-    def __init__(self, path: Path, layout: Layout) -> None:
-        self._path, self._layout, comm = path, layout, layout.world
+    def __init__(self, path: Path, comms: Communicators) -> None:
+        self._path, self._comms, comm = path, comms, comms.world
         with self._errors_explained():
             self._contents = contents = on_root(comm, self._look)
             self.header, self._read = contents.header, Reader(path, comm, contents.checksum)
@@ -64,7 +64,7 @@ class Stored:
         except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError) as error:
             raise DamagedFileError(f"{self._path} is damaged, or is no stochdg file ({error})") from None
 
-    def _look(self) -> _Contents:
+    def _look(self) -> _StoredRun:
         require_sound(self._path)
         with opened(self._path) as file:
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -74,7 +74,7 @@ class Stored:
                 )
             shapes = {name: dataset.shape for name, dataset in datasets(file).items()}
             element = (file.attrs["cell_type"], int(file.attrs["degree"])) if "corners" in file else None
-            return _Contents(_header(file), version, file.attrs["checksum"], shapes, element)
+            return _StoredRun(_header(file), version, file.attrs["checksum"], shapes, element)
 
     def _all_sums(self) -> dict[str, int]:
         with opened(self._path) as file:
@@ -117,11 +117,11 @@ class Stored:
         return replace(progress, moments=moments, under_way=self._batches(run.extents))
 
     def _moments(self, space: WholeSpace) -> Moments:
-        """The first member reads them for all. Version 1 has no `fine_variance`."""
+        """The first worker reads them for all. Version 1 has no `fine_variance`."""
         groups, count, across = (
             field_groups(self.header.settings),
             self.header.progress.moments.count,
-            self._layout.across,
+            self._comms.across,
         )
         has = {name: next(iter(groups)) + name in self._contents.shapes for name in ("u", "variance", "fine_variance")}
         components = sum(max(size, 1) for size in groups.values())
@@ -146,8 +146,8 @@ class Stored:
         return moments
 
     def _batches(self, extents: list[Extent]) -> list[Batch]:
-        """They are dealt out to the members, in smaller parts if there are too few for all."""
-        stored, across = self.header.progress.under_way, self._layout.across
+        """They are dealt out to the workers, in smaller parts if there are too few for all."""
+        stored, across = self.header.progress.under_way, self._comms.across
         parts = [
             (index, slice(int(some[0]), int(some[-1]) + 1))
             for index, batch in enumerate(stored)

@@ -10,7 +10,7 @@ _LATEX = str.maketrans({"%": r"\%", "_": r"\_", "&": r"\&", "[": "{[}", "]": "{]
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]

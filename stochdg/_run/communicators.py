@@ -1,4 +1,4 @@
-"""How a run's ranks divide into members, each of which holds whole paths."""
+"""How a run's ranks divide into workers, each of which holds whole paths."""
 
 from __future__ import annotations
 
@@ -25,16 +25,16 @@ _splits: dict[tuple[Any, ...], Any] = {}
 
 
 @dataclass(frozen=True)
-class Layout:
-    """`within` splits one mesh; `across` joins the ranks that have the same place in each member."""
+class Communicators:
+    """`within` splits one mesh; `across` joins the ranks that have the same place in each worker."""
 
     world: MPI.Comm
     within: MPI.Comm
     across: MPI.Comm
 
     @classmethod
-    def for_paths(cls, domain: Any, comm: Any, ranks_per_path: Any) -> Layout:
-        """For many paths: by default, one rank to a member."""
+    def for_paths(cls, domain: Any, comm: Any, ranks_per_path: Any) -> Communicators:
+        """For many paths: by default, one rank to a worker."""
         world = _checked(comm) or MPI.COMM_WORLD
         _require_same(world, {"domain": internals.is_mesh(domain), "ranks_per_path": ranks_per_path})
         if internals.is_mesh(domain):
@@ -50,14 +50,14 @@ class Layout:
         return cls(world, _splits[key].comm, _splits[key].ensemble_comm)
 
     @classmethod
-    def for_one_path(cls, domain: Any, comm: Any, ranks_per_path: Any) -> Layout:
-        """By default, all ranks split the mesh. With fewer to a path, each member solves it by itself."""
+    def for_one_path(cls, domain: Any, comm: Any, ranks_per_path: Any) -> Communicators:
+        """By default, all ranks split the mesh. With fewer to a path, each worker solves it by itself."""
         world = _checked(comm) or (domain.comm if internals.is_mesh(domain) else MPI.COMM_WORLD)
         is_free = ranks_per_path is None and not internals.is_mesh(domain)
         return cls.for_paths(domain, world, world.size if is_free else ranks_per_path)
 
     @classmethod
-    def _around(cls, within: MPI.Comm, world: MPI.Comm, ranks_per_path: Any) -> Layout:
+    def _around(cls, within: MPI.Comm, world: MPI.Comm, ranks_per_path: Any) -> Communicators:
         if ranks_per_path is not None and arguments.whole("ranks_per_path", ranks_per_path) != within.size:
             raise ValueError(
                 f"ranks_per_path={ranks_per_path}, but the Firedrake mesh is split over {within.size} ranks. "
@@ -77,7 +77,7 @@ class Layout:
         return domain.mesh(self.within) if isinstance(domain, Domain) else domain
 
     def shared_errors(self) -> contextlib.AbstractContextManager[None]:
-        """Raise one member's exception on all ranks.
+        """Raise one worker's exception on all ranks.
 
         A rank that fails inside a split mesh has left its partners waiting in MPI, so it cannot talk
         to them. Its exception goes up, and Firedrake's exception hook then ends the whole job.
@@ -89,7 +89,7 @@ class Layout:
         _require_same(self.world, values)
 
 
-ALONE = Layout(MPI.COMM_SELF, MPI.COMM_SELF, MPI.COMM_SELF)
+ALONE = Communicators(MPI.COMM_SELF, MPI.COMM_SELF, MPI.COMM_SELF)
 
 
 def _require_same(comm: MPI.Comm, values: dict[str, Any]) -> None:

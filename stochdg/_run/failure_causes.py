@@ -43,7 +43,7 @@ class _Term(NamedTuple):
     component: Component
 
 
-class PostMortem:
+class FailureCauses:
     """Call `remember` before each step. Collective."""
 
     def __init__(self, problem: Problem, engine: Engine) -> None:
@@ -124,7 +124,7 @@ class PostMortem:
     def _concerns(self, step: float, time: float) -> dict[str, str]:
         """Those from before the run. An open side is at fault only if the failure is there."""
         concerns = self._problem.concerns(step, max(self._problem.end_time, time))
-        sides = [one.open_side.part for one in self._problem.examinations if one.open_side is not None]
+        sides = [one.open_side.part for one in self._problem.preflights if one.open_side is not None]
         if "inflow" in concerns and not any(map(self._has_failed_on, sides)):
             del concerns["inflow"]
         return concerns
@@ -236,7 +236,7 @@ class PostMortem:
 
     def _why_grown(self, step: float, time: float) -> str | None:
         ldg, problem, one = self._ldg, self._problem, self._first_component
-        source, limits = one.coefficients.source, problem.examinations[0].step_limits
+        source, limits = one.coefficients.source, problem.preflights[0].step_limits
         concerns = self._concerns(step, time)
         # Nothing but the waves' own growth can have taken a linear equation this far.
         is_mild = isinstance(limits, StepLimits) and "convection" in concerns and limits.log_growth(step, time) < 20

@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from .randomness import BrownianFeed, Driving
+from .randomness import BrownianFeed, Randomness
 from .simulation import Simulation
 from .timeline import Timeline
 
-# Steps without Python come in runs of at most this many values in all, so that the driver can still look at the time.
+# Steps without Python come in runs of at most this many values in all, so that the scheduler sees the time.
 _VALUES_IN_A_RUN, _FEWEST_IN_A_RUN = 2**21, 4
 
 
 class Level:
     """A simulation with its time levels and its noise."""
 
-    def __init__(self, simulation: Simulation, timeline: Timeline, driving: Driving) -> None:
-        self.simulation, self.timeline, self._driving = simulation, timeline, driving
+    def __init__(self, simulation: Simulation, timeline: Timeline, randomness: Randomness) -> None:
+        self.simulation, self.timeline, self._randomness = simulation, timeline, randomness
         self.feed: BrownianFeed | None = None
         # The most steps for which noise is made at a time.
         self.steps_ahead = 512
@@ -26,13 +26,13 @@ class Level:
         symbols, timeline = self.simulation.ldg.symbols, self.timeline
         if symbols.channels:
             uses_areas = self.simulation.problem.method.scheme.uses_areas
-            block = self._driving.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
-            modes = self.simulation.problem.grid.comm.allreduce(self._driving.drawn(symbols.modes), op=MPI.MAX)
+            block = self._randomness.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
+            modes = self.simulation.problem.grid.comm.allreduce(self._randomness.drawn(symbols.modes), op=MPI.MAX)
             self.feed = BrownianFeed(
                 block, step, timeline.steps, symbols.channels, modes * len(paths), self.steps_ahead
             )
         moment = self.feed.now if self.feed else None
-        self.simulation.start(paths, self._driving.seed, step, timeline.times[step], moment, values)
+        self.simulation.start(paths, self._randomness.seed, step, timeline.times[step], moment, values)
 
     def advance(self) -> None:
         step, timeline = self.simulation.step, self.timeline

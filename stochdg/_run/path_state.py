@@ -11,10 +11,10 @@ from .._random.brownian import own_numbers
 from .problem import Problem
 
 
-class Columns:
+class PathState:
     """A rank's own rows are each component at the local nodes, its Brownian motions, and perhaps their integrals.
 
-    *Portable* rows do not depend on how a member has split its mesh: the share of the canonical values, and all modes.
+    *Portable* rows do not depend on how a worker has split its mesh: the share of the canonical values, and all modes.
     *Whole* arrays have a row for each path, with all canonical values. All that converts is collective over the mesh.
     """
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.errors import StabilityWarning, warn
 from .._checks.diagnostics import Diagnostics
-from .._checks.preflight import Examination
+from .._checks.preflight import Preflight
 from .._checks.probe import Probe
 from .._checks.white_limits import warn_of_missing_limits
 from .._compiler.block import Modifier
@@ -97,7 +97,7 @@ class Problem:
                 )
         self._bound_the_noise()
         self._has_moved_mass: set[Component] = set()
-        self.examinations: list[Examination] = []
+        self.preflights: list[Preflight] = []
         # The fields at t = 0, on the paths that were examined first.
         self._starts: dict[int, Sequence[np.ndarray]] = {}
         self._definite_phases: set[tuple[Component, bytes]] = set()
@@ -128,7 +128,7 @@ class Problem:
     def _bound_the_noise(self) -> None:
         """White noise that moves one component alone, and has a root at its bound, gets a step of its own."""
         ldg = self.ldg
-        own = [pair for driver in ldg.noises.drivers if len(driver.terms) == 1 for pair in driver.terms.items()]
+        own = [pair for forcing in ldg.noises.forcings if len(forcing.terms) == 1 for pair in forcing.terms.items()]
         white = [(ldg.of[one], t) for one, t in own if t.is_pointwise and t.expansion.variance is None]
         white = [(one, term) for one, term in white if not depends_on(term.g, ldg.symbols.deltas)]
         for one in dict(white):
@@ -158,14 +158,14 @@ class Problem:
             internals.assign(one.u, values)
         with self.naming(path):
             ldg.sample_reductions(ldg.reductions_in(*ldg.stated_reductions))
-            self.examinations.append(Examination(ldg, self.method, warns=not self.examinations))
+            self.preflights.append(Preflight(ldg, self.method, warns=not self.preflights))
         if path == self.telling_paths[-1]:
             self._definite_phases = set()
             self._require_definite_on_other_paths()
 
     def examine_again(self) -> None:
         """For the present values of the inputs, on the fields that the run began with."""
-        self.examinations, first = [], next(iter(self._starts.values()))
+        self.preflights, first = [], next(iter(self._starts.values()))
         for path in self.telling_paths:
             self._examine(path, self._starts.get(path, first))
         self.orders = self.method.scheme.orders(self.ldg)
@@ -182,7 +182,7 @@ class Problem:
     def require_definite(self, changed: Sequence[Symbol]) -> None:
         """After these symbols have got new values."""
         parameters = self.ldg.symbols.parameters.symbols.values()
-        for one, diagnostics in self.examinations[0].definite.items():
+        for one, diagnostics in self.preflights[0].definite.items():
             if not depends_on(one.own_diffusion, changed):
                 continue
             has_new_inputs = depends_on(one.own_diffusion, set(changed).difference(parameters))
@@ -195,7 +195,7 @@ class Problem:
 
     def _require_definite_on_other_paths(self) -> None:
         """A diffusion need not be least where its Parameters are."""
-        for one, diagnostics in self.examinations[0].definite.items():
+        for one, diagnostics in self.preflights[0].definite.items():
             if not depends_on(one.own_diffusion, self.ldg.symbols.parameters.symbols.values()):
                 continue
             phases = diagnostics.phases_of_diffusion
@@ -222,15 +222,15 @@ class Problem:
         """By term, from the telling path on which that needs the shortest step."""
         found: dict[str, tuple[float, str]] = {}
         duration = self.end_time if duration is None else duration
-        for one in self.examinations:
+        for one in self.preflights:
             for term, concern in one.concerns(step, duration).items():
-                limit = one.step_limits.exceeded(step, duration).get(term, step) if len(self.examinations) > 1 else step
+                limit = one.step_limits.exceeded(step, duration).get(term, step) if len(self.preflights) > 1 else step
                 found[term] = min(found.get(term, (limit, concern)), (limit, concern))
         return {term: concern for term, (_, concern) in found.items()}
 
     def step_limits(self) -> dict[str, float]:
         """By term, up to the end time."""
-        limits = [one.step_limits.over(self.end_time) for one in self.examinations]
+        limits = [one.step_limits.over(self.end_time) for one in self.preflights]
         return {term: min(some.get(term, np.inf) for some in limits) for some in limits for term in some}
 
     @property
@@ -267,10 +267,10 @@ class Problem:
             if not algebra.is_zero(term := getattr(terms, name))
         }
         named |= {} if terms.implicit_form.empty() else {"implicit_form": terms.implicit_form}
-        drivers = [
-            (driver, given)
-            for driver, (_, given) in zip(ldg.noises.drivers, stated_noise(self.system), strict=True)
-            if component.unknown in driver.terms
+        forcings = [
+            (forcing, given)
+            for forcing, (_, given) in zip(ldg.noises.forcings, stated_noise(self.system), strict=True)
+            if component.unknown in forcing.terms
         ]
         noise = [
             {
@@ -279,7 +279,7 @@ class Problem:
                 "modes": term.expansion.modes,
                 **({"conservative": True} if term.is_conservative else {}),
             }
-            for term, (_, given) in zip(terms.noise, drivers, strict=True)
+            for term, (_, given) in zip(terms.noise, forcings, strict=True)
         ]
         boundary = {
             str(tag): "Dirichlet and Neumann" if isinstance(condition, tuple) else type(condition).__name__
@@ -326,7 +326,7 @@ class Problem:
                 self._warn_of_made_up_mass(one)
 
     def _warn_of_made_up_mass(self, component: Component) -> None:
-        if any(component in one.with_root_at_a_bound for one in self.examinations):
+        if any(component in one.with_root_at_a_bound for one in self.preflights):
             warn(
                 f"{component.title('BoundsLimiter')} is making up mass: near a bound, a noise with a root of u "
                 "takes more than a cell holds, and refilling such cells from their neighbours drives fronts too fast. "

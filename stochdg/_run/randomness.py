@@ -29,7 +29,7 @@ class Projected(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Driving:
+class Randomness:
     """A seed, or the user's increments (paths, steps, modes). The seed then serves random fields alone."""
 
     seed: int
@@ -40,7 +40,7 @@ class Driving:
     projected: Projected | None = None
 
     @classmethod
-    def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm) -> Driving:
+    def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm) -> Randomness:
         is_stepped = arguments.choice("brownian", brownian, KINDS) == "steps"
         if increments is None:
             seed = comm.bcast(secrets.randbits(32)) if seed is None else arguments.whole("seed", seed, 0)
@@ -49,7 +49,7 @@ class Driving:
             raise ValueError("give either seed or increments, not both")
         return cls(0, arguments.real_array("increments", increments))
 
-    def shaped(self, paths: int | None, timeline: Timeline | None, modes: int) -> Driving:
+    def shaped(self, paths: int | None, timeline: Timeline | None, modes: int) -> Randomness:
         """With the increments checked against a run; `paths` is None for a single path."""
         if (given := self.increments) is None or timeline is None:
             return self
@@ -65,20 +65,20 @@ class Driving:
         given = given.reshape(paths or 1, steps, modes)
         if is_used:
             warn_unless_brownian(given, timeline.sizes)
-        return Driving(self.seed, given)
+        return Randomness(self.seed, given)
 
     @property
     def described(self) -> dict[str, str]:
         """For a stored file. Those from before this choice must match."""
         return {"brownian": "steps"} if self.is_stepped else {}
 
-    def coarsened(self, fine: Timeline, coarse: Timeline) -> Driving:
+    def coarsened(self, fine: Timeline, coarse: Timeline) -> Randomness:
         if (self.is_stepped or self.increments is not None) and not fine.holds(coarse.times).all():
             cause = 'brownian="steps"' if self.is_stepped else "increments"
             raise ValueError(f"with {cause}, the time levels of every run must be among those of the finest")
         if self.increments is None or fine is coarse:
             return replace(self, finest=fine)
-        return Driving(self.seed, np.add.reduceat(self.increments, fine.nearest(coarse.times[:-1]), axis=1))
+        return Randomness(self.seed, np.add.reduceat(self.increments, fine.nearest(coarse.times[:-1]), axis=1))
 
     def drawn(self, modes: list[Modes]) -> int:
         """How many Brownian motions this rank makes for a path."""

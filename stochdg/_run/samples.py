@@ -16,7 +16,7 @@ from .._base.parallel import of_any_size
 from .._mesh.grid import Grid
 from .._mesh.scattered import Located, cells_of, located
 from .._mesh.whole import grid_positions, grid_shape
-from .communicators import Layout
+from .communicators import Communicators
 
 AXES = "xyz"
 
@@ -112,7 +112,7 @@ class SamplePlan:
 
 
 class SampleStore(abc.ABC):
-    """All ranks of a member put in the same pieces."""
+    """All ranks of a worker put in the same pieces."""
 
     @abc.abstractmethod
     def put(self, piece: Piece) -> None: ...
@@ -125,8 +125,8 @@ class SampleStore(abc.ABC):
 class SamplesInMemory(SampleStore):
     """Every rank gets them all."""
 
-    def __init__(self, plan: SamplePlan, layout: Layout) -> None:
-        self._plan, self._across, self._pending = plan, layout.across, list[Piece]()
+    def __init__(self, plan: SamplePlan, comms: Communicators) -> None:
+        self._plan, self._across, self._pending = plan, comms.across, list[Piece]()
         self._arrays = {name: np.empty((plan.paths, len(plan.times), plan.entries(name))) for name in plan.shapes}
 
     def put(self, piece: Piece) -> None:

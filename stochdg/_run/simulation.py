@@ -24,7 +24,7 @@ from .._schemes.dependencies import Upkeep, all_updates
 from .._ufl.components import components
 from .._ufl.inputs import symbols_in
 from .._ufl.types import Expression, Form
-from .failure_causes import PostMortem
+from .failure_causes import FailureCauses
 from .problem import Problem
 
 _STEPS_AHEAD, _RUNAWAY = 12, 1.1
@@ -43,7 +43,7 @@ class Simulation:
         tools = Tools(solvers, self._upkeep, self._clock, self._limit if problem.method.limiters else None)
         self._scheme = problem.method.scheme(ldg, engine, tools)
         self._detectors = [engine.blow_up_detector(one.u) for one in ldg.components]
-        self._post_mortem = PostMortem(problem, engine)
+        self._failure_causes = FailureCauses(problem, engine)
         self._draw: dict[Any, Callable[[np.ndarray], None]] = {}
         # What each lasting symbol was last given.
         self._written: dict[Any, Any] = {}
@@ -60,10 +60,10 @@ class Simulation:
         self.before_step: list[Callable[[], Any]] = []
         # These follow the start too.
         self.after_step = native.InTurn()
-        for path in () if problem.examinations else problem.telling_paths:
+        for path in () if problem.preflights else problem.telling_paths:
             zeros = np.zeros((problem.drawn_modes, engine.width))
             self._begin(np.full(engine.width, path), 0, 0, 0.0, Moment(zeros, zeros), None)
-            self._upkeep.settle()
+            self._upkeep.solve_constraints()
             start = [np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components]
             problem.examine(path, start)
 
@@ -112,7 +112,7 @@ class Simulation:
         if values is None:
             self._note_failures({}, 0.0, "its initial value is not finite")
             self._limit()
-            self.settle()
+            self.solve_constraints()
             self.after_step()
         else:
             self.alive = self.problem.grid.reduce(np.isfinite(values).all(axis=0), MPI.LAND)
@@ -157,7 +157,7 @@ class Simulation:
     @functools.cached_property
     def _materials(self) -> set[Any]:
         """The symbols of the implicit terms."""
-        held = [symbol for terms in self._solvers.stages.terms.values() for symbol in terms.symbols]
+        held = [symbol for terms in self._solvers.subsystems.terms.values() for symbol in terms.symbols]
         return {*held, *symbols_in(*(one.stiffness for one in self.ldg.components))}
 
     def refresh(self, changed: list[Any]) -> None:
@@ -172,10 +172,10 @@ class Simulation:
         for one, columns in zip(ldg.components, parts, strict=True):
             self.engine.write(one.u, ldg.grid.nodes_from_share(ldg.space, columns))
 
-    def settle(self) -> None:
+    def solve_constraints(self) -> None:
         """Make the constraints hold for the present fields."""
         if self.ldg.constraints:
-            self._note_failures(self._upkeep.settle(), 0.0, "a constraint has no finite solution")
+            self._note_failures(self._upkeep.solve_constraints(), 0.0, "a constraint has no finite solution")
 
     @property
     def last_size(self) -> float:
@@ -189,7 +189,7 @@ class Simulation:
         """One step of this size, to this time."""
         for call in self.before_step:
             call()
-        self._post_mortem.remember()
+        self._failure_causes.remember()
         self._loop, self._alike = (self._loop, self._alike + 1) if size == self._clock.size else (None, 1)
         self._clock.begin(size, time, moment)
         self._finish_step(self._scheme.step())
@@ -201,7 +201,7 @@ class Simulation:
         # A solver may first want to check itself, so this is tried after 1, 2, 4, ... steps.
         if self._loop is None and self._alike.bit_count() == 1:
             with contextlib.suppress(loops.NeedsPythonError):
-                before = self.before_step, self._post_mortem.remember
+                before = self.before_step, self._failure_causes.remember
                 self._loop = loops.Loop(
                     before, self._scheme.repetition(), self._detectors, self._limiters, self.after_step
                 )
@@ -268,7 +268,7 @@ class Simulation:
         lost[list(failed)] = True
         if places := np.flatnonzero(lost & self.is_running).tolist():
             if without_a_step is None:
-                causes = self._post_mortem.explain(places, failed, size, float(self.time))
+                causes = self._failure_causes.explain(places, failed, size, float(self.time))
             else:
                 causes = [failed.get(place, without_a_step) for place in places]
                 causes = [why + _GUESS * (why is not without_a_step and UNDETERMINED not in why) for why in causes]

@@ -28,7 +28,7 @@ from .._model.state import MOST_COMPONENTS
 from .._model.system import System
 from .._schemes.method import Method
 from .._ufl.calling import evaluated
-from .communicators import Layout
+from .communicators import Communicators
 from .problem import Problem
 
 # Bytes, somewhat below the measured peaks, so that no run that fits is refused.
@@ -59,7 +59,7 @@ def require_memory(
     system: System,
     domains: Sequence[Any],
     method: Method,
-    layout: Layout,
+    comms: Communicators,
     *,
     steps: Sequence[Any],
     paths: int,
@@ -80,7 +80,7 @@ def require_memory(
     `in_a_block` paths at a time. Collective.
     """
     sizes = [(min(cells, _COUNTLESS), dim, is_simplex) for cells, dim, is_simplex in map(size_of, domains)]
-    degree, each, available = method.space.degree, -(-paths // layout.across.size), memory_of_a_rank(layout.world)
+    degree, each, available = method.space.degree, -(-paths // comms.across.size), memory_of_a_rank(comms.world)
     for _, dim, _ in sizes:
         if degree > _HIGHEST_DEGREE.get(dim, 0):
             raise ValueError(f"degree is {degree}, but the limit in {dim}D is {_HIGHEST_DEGREE.get(dim, 0)}")
@@ -96,10 +96,10 @@ def require_memory(
         parts["the mesh and its operators"] = 0.0
         for domain, (cells, dim, is_simplex) in zip(domains, sizes, strict=True):
             nodes = _nodes(degree, dim, is_simplex)
-            dofs = cells * nodes / layout.within.size
+            dofs = cells * nodes / comms.within.size
             fields = zip(components, system.fields.values(), strict=True)
             per_dof = sum(count * _bytes_per_dof(field, method, dim, each) for count, field in fields)
-            per_cell = _PER_LOCAL_CELL / layout.within.size + _PER_CELL_OF_A_FILE * isinstance(domain, MeshFile)
+            per_cell = _PER_LOCAL_CELL / comms.within.size + _PER_CELL_OF_A_FILE * isinstance(domain, MeshFile)
             parts["the mesh and its operators"] += cells * per_cell + dofs * per_dof
             width = _least_width(in_a_block, math.ceil(dofs * sum(components)), method)
             parts["the points of sample_at"] = bytes_of_points(min(points, _COUNTLESS), width)
@@ -115,7 +115,7 @@ def require_memory(
     parts = estimate([count or 1 for count in components])
     # A function has to be called to show whether it gives a vector, which is worth it only if that could matter.
     if need(parts) <= available < need(estimate([count or MOST_COMPONENTS for count in components])):
-        parts = estimate(layout.world.bcast(_entries_on_a_small_mesh(system, sizes[0][1])))
+        parts = estimate(comms.world.bcast(_entries_on_a_small_mesh(system, sizes[0][1])))
     if (needed := need(parts)) > available:
         largest = max(parts, key=parts.__getitem__)
         advice = {

@@ -43,19 +43,19 @@ def all_updates(ldg: LDG, engine: Engine, *expressions: Any) -> Callable[[], Non
 class Upkeep:
     def __init__(self, ldg: LDG, engine: Engine, solvers: ImplicitSolvers) -> None:
         self._ldg, self._engine, self._solvers, symbols = ldg, engine, solvers, ldg.symbols
-        implicit = {symbol for terms in solvers.stages.terms.values() for symbol in terms.symbols}
+        implicit = {symbol for terms in solvers.subsystems.terms.values() for symbol in terms.symbols}
         lagged = {symbol: old for symbol, old in symbols.old.items() if old in implicit}
         reductions = ldg.reductions_in(*ldg.stated_reductions)
         self._calls = reduction_updates(ldg, engine, *reductions)
         self._calls += [gradient_update(ldg, engine, *lagged)] if lagged else []
         self._calls += [engine.mover(Slot(symbol), Slot(old)) for symbol, old in lagged.items()]
-        held = [symbol for one in ldg.constraints for symbol in solvers.stages.terms[one].symbols]
+        held = [symbol for one in ldg.constraints for symbol in solvers.subsystems.terms[one].symbols]
         behind = [symbol for symbol, old in lagged.items() if old in held] + symbols_in(
             *(one.operand for one in ldg.reductions_in(*held).values())
         )
         # Then the constraints hold their own earlier values, which at the start are only a guess.
         self._is_circular = any(depends_on(symbol, [one.u, one.v]) for symbol in behind for one in ldg.constraints)
-        late, solved = {*lagged.values(), *reductions}, solvers.stages.terms
+        late, solved = {*lagged.values(), *reductions}, solvers.subsystems.terms
         self.do_constraints_lag = not late.isdisjoint(held)
         late |= {one.u for one in ldg.constraints if self.do_constraints_lag}
         # Whether a solve for the evolving fields holds anything from before it.
@@ -93,7 +93,7 @@ class Upkeep:
     def after_limiting(self) -> Failed:
         return self._solvers.of_constraints()
 
-    def settle(self) -> Failed:
+    def solve_constraints(self) -> Failed:
         """Solve the constraints with no step behind them, so that s.explicit is s."""
         if not self._ldg.constraints:
             return {}

@@ -38,7 +38,7 @@ class Midpoint(Scheme):
             )
         if not ldg.symbols.channels:
             return Orders(2.0, 2.0)
-        is_followed = all(driver in noises.flows for driver in noises.derivable())
+        is_followed = all(forcing in noises.flows for forcing in noises.derivable())
         commutes = not noises.flows or (not has_rough_terms(ldg) and noise_commutes(ldg))
         return Orders(1.0 if is_followed and commutes else 0.5, 1.0)
 
@@ -77,7 +77,7 @@ class Midpoint(Scheme):
         for extrapolate in self._extrapolate:
             extrapolate()
         clock.tick()
-        return {**tools.upkeep.settle(), **failed}
+        return {**tools.upkeep.solve_constraints(), **failed}
 
     def _iterated(self, load: Load) -> Failed:
         """Until each s.integral has its value at the midpoint."""

@@ -40,7 +40,7 @@ def takes_milstein(ldg: LDG) -> bool:
 
 def kick_of(ldg: LDG, engine: Engine) -> Callable[[], Failed]:
     """The call moves the evolving fields by the increment that the clock has set."""
-    if any(term.slopes(ldg.symbols.unknowns) for driver in ldg.noises.flows for term in driver.terms.values()):
+    if any(term.slopes(ldg.symbols.unknowns) for forcing in ldg.noises.flows for term in forcing.terms.values()):
         return _Transport(ldg, engine)
     further, fluxes = milstein_forms(ldg) if takes_milstein(ldg) else (_pointwise_flow(ldg), [])
     forms = [
@@ -69,7 +69,7 @@ def _pointwise_flow(ldg: LDG) -> list[Form]:
     )
     forms = []
     for one in ldg.evolving:
-        if any(one.unknown in driver.terms for driver in ldg.noises.flows):
+        if any(one.unknown in forcing.terms for forcing in ldg.noises.flows):
             rule = max(ldg.integration.needed(term.g * ldg.phi, term.expansion.degree) for term in terms[one])
             forms.append(one.resolved("noise", found[one.unknown] * ldg.phi * ldg.dx(degree=rule)))
         else:

@@ -48,7 +48,7 @@ def _tableau(ldg: LDG, *, is_limited: bool) -> tableaux.Tableau:
 def _is_in_the_stages(ldg: LDG, *, is_limited: bool) -> bool:
     """Whether the noise is additive and constant in time, and nothing else needs to know W or to be limited."""
     noises, symbols = ldg.noises, ldg.symbols
-    if is_limited or not noises.drivers or noises.flows or noises.obstacle or symbols.history():
+    if is_limited or not noises.forcings or noises.flows or noises.obstacle or symbols.history():
         return False
     held = symbols.varying.keys() & symbols_in(*map(ldg.noise, ldg.evolving))
     others = held - {channel.symbol for channel in symbols.channels["increment"]}
@@ -99,7 +99,7 @@ class RungeKutta(Scheme):
     def __init__(self, ldg: LDG, engine: Engine, tools: Tools) -> None:
         self._tools, self._shares = tools, _shares(ldg, is_limited=tools.limit is not None)
         self._drift = _Drift(ldg, engine, tools, self._shares)
-        self._kick = noise_substeps.kick_of(ldg, engine) if ldg.noises.drivers else None
+        self._kick = noise_substeps.kick_of(ldg, engine) if ldg.noises.forcings else None
         self._needs_history, self._noise_loads = bool(ldg.symbols.history()), list[Callable[[], Any]]()
         if _is_in_the_stages(ldg, is_limited=tools.limit is not None):
             form = ldg.together([ldg.noise(one) for one in ldg.evolving])
@@ -113,7 +113,7 @@ class RungeKutta(Scheme):
         failed = self._in_one_step(area) if self._noise_loads and area is not None else self._in_turns(area)
         clock.tick()
         if self._tools.upkeep.do_constraints_lag:
-            failed = {**self._tools.upkeep.settle(), **failed}
+            failed = {**self._tools.upkeep.solve_constraints(), **failed}
         return failed
 
     def _in_one_step(self, area: np.ndarray) -> Failed:
@@ -162,7 +162,7 @@ class _Drift:
     def __init__(self, ldg: LDG, engine: Engine, tools: Tools, shares: tuple[float, ...]) -> None:
         self._tools, self._has_constraints, k = tools, bool(ldg.constraints), ldg.symbols.k
         self._tableau = tableau = _tableau(ldg, is_limited=tools.limit is not None)
-        terms = [tools.solvers.stages.terms[one] for one in ldg.evolving]
+        terms = [tools.solvers.subsystems.terms[one] for one in ldg.evolving]
         explicit, implicit = (
             ldg.together([form if form.empty() else k * form for form in forms])
             for forms in ([ldg.drift(one) for one in ldg.evolving], [term.operator for term in terms])
@@ -180,7 +180,7 @@ class _Drift:
         if tools.limit:
             tools.limit()
         if self._has_constraints and (tools.limit or tools.upkeep.do_constraints_lag or not is_solved):
-            failed.update(tools.upkeep.settle())
+            failed.update(tools.upkeep.solve_constraints())
         tools.upkeep.before_step()
         return failed
 

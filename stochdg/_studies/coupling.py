@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._ldg.expansions.white import WhiteExpansion
 from .._run.problem import Problem
-from .._run.randomness import Driving, Projected
+from .._run.randomness import Projected, Randomness
 from .._run.timeline import Timeline
 
 
@@ -40,7 +40,9 @@ def projected_noise(problem: Problem, finest: Problem) -> Projected | None:
     return Projected([modes for modes, _ in parts], sparse.block_diag([matrix for _, matrix in parts], format="csr"))
 
 
-def coupled(driving: Driving, timelines: Sequence[Timeline], noises: Sequence[Projected | None]) -> list[Driving]:
+def coupled(
+    randomness: Randomness, timelines: Sequence[Timeline], noises: Sequence[Projected | None]
+) -> list[Randomness]:
     finest = max(timelines, key=lambda timeline: timeline.steps)
     pairs = zip(timelines, noises, strict=True)
-    return [dataclasses.replace(driving.coarsened(finest, one), projected=noise) for one, noise in pairs]
+    return [dataclasses.replace(randomness.coarsened(finest, one), projected=noise) for one, noise in pairs]

@@ -151,6 +151,6 @@ def test_the_reference_engine_sets_a_constant_operator_up_once():
     for step in (0.01, 0.01, 0.01, 0.02):
         stepper.advance(step)
         states.append(
-            stepper._simulation._scheme._solve.stages[0].solve._solve._solver.snes.getJacobian()[0].stateGet()
+            stepper._simulation._scheme._solve.subsystems[0].solve._solve._solver.snes.getJacobian()[0].stateGet()
         )
     assert states[0] == states[1] == states[2] != states[3]

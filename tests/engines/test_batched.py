@@ -21,7 +21,7 @@ def heat(dim, diffusion=None):
 def one_step(equation, domain, degree, step, **keywords):
     """The solution, and the name of the solver that was chosen."""
     stepper = sd.Stepper(equation, domain, degree, **keywords)
-    return stepper.advance(step).dat.data_ro, stepper._simulation._scheme._solve.stages[0].solve.method
+    return stepper.advance(step).dat.data_ro, stepper._simulation._scheme._solve.subsystems[0].solve.method
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_each_kind_gets_its_solver_and_needs_no_newton(monkeypatch, name, domain
     stepper = sd.Stepper(equation, domain, degree, seed=1)
     for _ in range(4):
         stepper.advance(0.05)
-    assert stepper._simulation._scheme._solve.stages[0].solve.method.endswith(method)
+    assert stepper._simulation._scheme._solve.subsystems[0].solve.method.endswith(method)
 
 
 def test_a_path_has_its_own_rock_in_every_block():
@@ -92,7 +92,7 @@ def test_meshes_too_large_to_factorise_stay_in_the_lanes(monkeypatch, name, meth
     monkeypatch.delattr(newton.NewtonSolver, "_compute_residual")
     assert_same(energies(equation, TRIANGLES), wanted, 1e-10)
     (stepper := sd.Stepper(equation, TRIANGLES, seed=1)).advance(0.05)
-    assert stepper._simulation._scheme._solve.stages[0].solve.method == f"anderson, {method}"
+    assert stepper._simulation._scheme._solve.subsystems[0].solve.method == f"anderson, {method}"
 
 
 @settings(max_examples=8)

@@ -10,11 +10,11 @@ from support import ENERGY, assert_same, slow
 from ufl import conditional, cos, dx, exp, sin
 
 import stochdg as sd
-from stochdg._base.unique_rows import without_repeats
+from stochdg._base.unique_rows import unique_rows
 from stochdg._compiler.block import Block
 from stochdg._engines.batched.lone import LonePanels
 from stochdg._engines.batched.solvers.band import Band
-from stochdg._engines.batched.solvers.elimination import Entries
+from stochdg._engines.batched.solvers.elimination import MatrixEntries
 
 SEEDS = st.integers(0, 2**32)
 
@@ -23,7 +23,7 @@ SEEDS = st.integers(0, 2**32)
 def test_a_table_without_repeats_gives_every_row_back(seed, count, kinds):
     random = np.random.default_rng(seed)
     rows = (1 + 2e-16 * random.integers(-9, 9, (kinds, 3)))[random.integers(kinds, size=count)]
-    table, places = without_repeats(rows)
+    table, places = unique_rows(rows)
     np.testing.assert_array_equal(table[places], rows)
     assert len(table) <= min(count, kinds)
 
@@ -48,7 +48,7 @@ def test_each_lane_solves_its_own_band(seed, count, is_closed):
     mass, values, b, x = 20.0 * (rows == columns), *map(block.zeros, (len(rows), count, count))
     values[...], b[...] = random.uniform(-1, 1, values.shape), random.normal(size=b.shape)
     places, labels = random.permutation(len(rows)), random.permutation(count).astype(np.int32)
-    band = Band(Entries(rows, columns, mass, places, values), labels)
+    band = Band(MatrixEntries(rows, columns, mass, places, values), labels)
     assert band.factorise(2.0)
     band.bind(b, x)()
     for stiffness, load, found in zip(*(block.as_columns(one).T for one in (values, b, x)), strict=True):

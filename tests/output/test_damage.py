@@ -17,7 +17,7 @@ import stochdg as sd
 from stochdg._output import checksums, transfer
 from stochdg._output.folder import Folder
 from stochdg._run.scheduling import scheduler
-from stochdg._run.scheduling.worker import Member
+from stochdg._run.scheduling.worker import Worker
 
 EQUATION = sd.Equation(lambda s: 2 + sin(s.x[0]), 0.1, noise=0.3)
 CALL = {"equation": EQUATION, "domain": sd.PeriodicBox(4), "T": 0.2, "steps": 4, "seed": 1, "observables": ENERGY}
@@ -184,8 +184,8 @@ def test_a_file_is_synced_before_its_renaming_and_its_folder_after(tmp_path, mon
 
 
 def test_a_checkpoint_may_fall_due_just_after_the_last_paths_have_stopped(tmp_path, monkeypatch):
-    call, work = SAMPLED | {"paths": 3, "stop_when": lambda s: s.t > 0.01}, Member.work
-    monkeypatch.setattr(Member, "work", lambda member, _: work(member, 0))
+    call, work = SAMPLED | {"paths": 3, "stop_when": lambda s: s.t > 0.01}, Worker.work
+    monkeypatch.setattr(Worker, "work", lambda member, _: work(member, 0))
     monkeypatch.setattr(scheduler, "_SAVING_SHARE", np.inf)
     result = sd.ensemble(**call, output=tmp_path, checkpoint_seconds=0)
     assert_same(result.stopping_times, 0.05)

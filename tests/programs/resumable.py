@@ -8,12 +8,12 @@ from support import ENERGY
 
 import stochdg as sd
 from stochdg import paper
-from stochdg._run.scheduling.worker import Member
+from stochdg._run.scheduling.worker import Worker
 
 kind, folder, seconds, *endless = sys.argv[1:]
 if endless:
     # A run that is to be killed idles before its last steps, so that it cannot finish first on a fast machine.
-    work = Member.work
+    work = Worker.work
 
     def slice_of_work(member, deadline):
         for _ in range(100):
@@ -21,7 +21,7 @@ if endless:
                 return time.sleep(0.01)
             work(member, deadline=0)
 
-    Member.work = slice_of_work
+    Worker.work = slice_of_work
 
 equation = paper.burgers_1d(1, 0.5).replace(source=lambda s: s.W_integral * s.u / 10)
 shared = {

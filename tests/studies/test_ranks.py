@@ -5,6 +5,7 @@ from support import ENERGY, PROGRAMS, run
 
 import stochdg as sd
 from stochdg import paper
+from stochdg._run import communicators
 from stochdg._run.identities import statement
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._base.alltoall import Mail
+from ..._base.alltoall import AllToAll
 from ..._base.numbering import Numbering
 from ..._mesh import internals
 from ..._mesh.grid import Grid
@@ -31,8 +31,8 @@ class Rows:
         self._sharing: dict[int, tuple[Callable[[], Any], np.ndarray]] = {}
         if self.is_split:
             owners, cells = grid.ghost_origins
-            mail = Mail(self.comm, owners)
-            numbers = mail.back(self.of_cells[mail.forth(cells)].astype(int) + self.numbering.first)
+            exchange = AllToAll(self.comm, owners)
+            numbers = exchange.back(self.of_cells[exchange.forth(cells)].astype(int) + self.numbering.first)
             self.ghosts[self.of_cells[grid.owned :] - self.owned] = numbers
             self._route = self.numbering.route(self.ghosts, self.owned)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..._base.alltoall import Mail
+from ..._base.alltoall import AllToAll
 from ..._base.numbering import Numbering
 from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
@@ -66,8 +66,8 @@ class WhiteExpansion(NodalExpansion):
         # The coefficients of each coarse basis function go to the rank in whose share it lies.
         numbering = Numbering(grid.comm, grid.share.size * size)
         owners, rows = numbering.located(entries.col)
-        mail, modes = Mail(grid.comm, owners), finer.canonical_numbers(fine.space)[nodes][entries.row]
-        arrived = mail.forth(entries.data), (mail.forth(rows), mail.forth(modes))
+        exchange, modes = AllToAll(grid.comm, owners), finer.canonical_numbers(fine.space)[nodes][entries.row]
+        arrived = exchange.forth(entries.data), (exchange.forth(rows), exchange.forth(modes))
         functions = sparse.csr_array(arrived, shape=(numbering.owned, fine.modes))
         functions = numbering.fetched_rows(functions, grid.canonical_numbers(self.space))
         used, columns = np.unique(functions.indices, return_inverse=True)

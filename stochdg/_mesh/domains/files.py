@@ -94,7 +94,7 @@ class MeshFile(Domain):
         self._digest = _digest(
             self._cells_digest, arrays.identity, self._nodes, file.names, list(arrays.cell_tags), *tagged
         )
-        self._data = _Data(file, self._path, self._cells_digest, 2 if curved and file.order == 2 else 1)
+        self._data = _FileData(file, self._path, self._cells_digest, 2 if curved and file.order == 2 else 1)
 
     def __repr__(self) -> str:
         facets = "" if self._facets_path is None else f", facets={str(self._facets_path)!r}"
@@ -148,7 +148,7 @@ def _is_continuous(mesh: Any) -> bool:
     return mesh.coordinates.ufl_element().family() in ("Lagrange", "Q")
 
 
-class _Data(Mapping[str, Any]):
+class _FileData(Mapping[str, Any]):
     def __init__(self, file: FileMesh, path: Path, cells_digest: bytes, degree: int) -> None:
         self._path, contents = path, file.contents
         self._unread, self._fields = contents.unread, dict[str, _Field]()

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .contents import MIDDLES, SIDES, Contents, Elements, Group, Numbering, as_text, give, unedited
+from .contents import MIDDLES, SIDES, Contents, Elements, Group, TagNumbering, as_text, give, unedited
 from .interpolation import SECOND_ORDER
 
 # The start of a type's name, and the shape for each number of nodes that may follow it.
@@ -142,7 +142,7 @@ class _Model:
     def __init__(self) -> None:
         self.contents = Contents(np.zeros((0, 3)), [], middles=_MIDDLES)
         # By kind, "NSET" or "ELSET", and scope: the numbers in use, and the place of the first.
-        self._numberings: dict[tuple[str, str], tuple[Numbering, int]] = {}
+        self._numberings: dict[tuple[str, str], tuple[TagNumbering, int]] = {}
         self._sets: dict[tuple[str, str, str], np.ndarray] = defaultdict(lambda: np.zeros(0, dtype=int))
         self._groups: dict[tuple[str, str], Group] = {}
         self._members: dict[tuple[str, int], np.ndarray] = {}
@@ -159,7 +159,7 @@ class _Model:
                 nodes.append(card.numbers(4))
                 self._members[scope, id(card)] = nodes[-1][:, 0].astype(int)
         rows = np.concatenate(nodes)
-        self._numberings["NSET", scope] = Numbering(rows[:, 0].astype(int)), len(contents.points)
+        self._numberings["NSET", scope] = TagNumbering(rows[:, 0].astype(int)), len(contents.points)
         contents.points, first = np.concatenate([contents.points, _placed(rows[:, 1:], placement)]), contents.starts[-1]
         for card in cards:
             if card.keyword == "ELEMENT" and not _NO_CELLS.match(kind := card.options["TYPE"].upper()):
@@ -171,7 +171,7 @@ class _Model:
                 self._is_shell.append(bool(_SHELLS.match(kind)))
                 numbers.append(rows[:, 0])
                 self._members[scope, id(card)] = rows[:, 0]
-        self._numberings["ELSET", scope] = Numbering(np.concatenate(numbers)), first
+        self._numberings["ELSET", scope] = TagNumbering(np.concatenate(numbers)), first
 
     def _places(self, kind: str, scope: str, numbers: np.ndarray) -> np.ndarray:
         if (kind, scope) not in self._numberings:

@@ -24,7 +24,7 @@ _GROUP_KINDS = {1: "Physical Curve", 2: "Physical Surface", 3: "Physical Volume"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Piece:
+class _Cells:
     """Cells that come from one block of elements."""
 
     block: Elements
@@ -140,7 +140,7 @@ class FileMesh:
         found[self._cell_numbers[is_given]] = values[is_given]
         return found
 
-    def _whole_elements(self) -> list[_Piece]:
+    def _whole_elements(self) -> list[_Cells]:
         """Their `points` are still the file's."""
         pieces, path = [], self.path
         for block, first in zip(self.contents.elements, self.contents.starts, strict=False):
@@ -160,10 +160,10 @@ class FileMesh:
                     advice = self.advice("Save the mesh again in Gmsh, as a .msh file.")
                     raise ValueError(f"{path} is damaged: a cell refers to a node that is not there.{advice}")
                 whole = np.arange(len(nodes)), np.broadcast_to(np.arange(count), corners.shape)
-                pieces.append(_Piece(block, first, nodes, corners, *whole))
+                pieces.append(_Cells(block, first, nodes, corners, *whole))
         return pieces
 
-    def _is_collapsed(self, piece: _Piece) -> bool:
+    def _is_collapsed(self, piece: _Cells) -> bool:
         """Whether quadrilaterals or hexahedra list nodes twice, so as to stand for a shape with fewer corners."""
         corners = piece.points[splitting.has_repeats(piece.points)]
         if len(corners) and not splitting.are_simpler_shapes(piece.block.shape, corners):
@@ -172,7 +172,7 @@ class FileMesh:
             )
         return bool(len(corners))
 
-    def _cut(self, pieces: list[_Piece], points: np.ndarray) -> list[_Piece]:
+    def _cut(self, pieces: list[_Cells], points: np.ndarray) -> list[_Cells]:
         shapes = sorted({piece.block.shape for piece in pieces})
         if len(shapes) == 1 and shapes[0] not in ("prism", "pyramid") and not self._has_collapsed:
             return pieces
@@ -209,7 +209,7 @@ class FileMesh:
             for piece, (rows, corners) in zip(pieces, cuts, strict=True)
         ]
 
-    def _require_flat(self, points: np.ndarray, pieces: list[_Piece]) -> None:
+    def _require_flat(self, points: np.ndarray, pieces: list[_Cells]) -> None:
         """Coordinates beyond the cells' dimension are dropped, which needs a word unless they are zero."""
         if (dim := self._dim) == 3:
             return

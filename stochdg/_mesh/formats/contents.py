@@ -108,8 +108,8 @@ class Contents:
         return np.cumsum([0, *(len(block.nodes) for block in self.elements)])
 
     @property
-    def numbering(self) -> Numbering:
-        return Numbering(np.arange(len(self.points)) if self.node_tags is None else self.node_tags)
+    def numbering(self) -> TagNumbering:
+        return TagNumbering(np.arange(len(self.points)) if self.node_tags is None else self.node_tags)
 
     @property
     def dim(self) -> int:
@@ -139,7 +139,7 @@ class Contents:
         return found
 
 
-class Numbering:
+class TagNumbering:
     """Tags may start anywhere, have gaps and come in any order."""
 
     def __init__(self, tags: np.ndarray) -> None:

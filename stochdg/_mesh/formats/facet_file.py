@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.nearest import search_tree
 from .cleaning import FileMesh
-from .contents import Contents, Numbering
+from .contents import Contents, TagNumbering
 from .groups import FacetGroups, Tagged
 
 # Of the distance to the next nearest point. Files round their coordinates in different ways.
@@ -49,7 +49,7 @@ def _at_same_places(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.append(np.where(is_there, found[:, 0], -1), -1)
 
 
-def _mismatch(mesh: FileMesh, contents: Contents, numbering: Numbering, stray: np.ndarray, path: Path) -> str:
+def _mismatch(mesh: FileMesh, contents: Contents, numbering: TagNumbering, stray: np.ndarray, path: Path) -> str:
     places = numbering.places(stray)
     if (places < 0).any():
         return f"{path} is damaged, or belongs to another mesh: a facet refers to a node that is not there."

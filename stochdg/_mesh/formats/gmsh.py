@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.nearest import search_tree
 from . import msh
-from .contents import MIDDLES, Contents, Group, Numbering, give, unedited
+from .contents import MIDDLES, Contents, Group, TagNumbering, give, unedited
 
 _MIDDLES = MIDDLES | {
     "tetrahedron": "01 12 20 30 32 31",
@@ -27,7 +27,7 @@ def read(path: Path) -> Contents:
     file = msh.parse(content.strip() if is_binary else unedited(content))
     points, none = np.concatenate([np.empty((0, 3)), *file.points]), np.zeros(0, dtype=int)
     tags = np.concatenate([none, *file.node_tags])
-    contents, nodes = Contents(points, list(file.elements), tags, _MIDDLES), Numbering(tags)
+    contents, nodes = Contents(points, list(file.elements), tags, _MIDDLES), TagNumbering(tags)
     members = defaultdict(list)
     for block, first in zip(file.elements, contents.starts, strict=False):
         for tag in block.groups:
@@ -38,7 +38,7 @@ def read(path: Path) -> Contents:
         )
     contents.unread = dict.fromkeys(file.unread, "they are $ElementNodeData")
     contents.links = list(_links(file, points, nodes))
-    elements = Numbering(np.concatenate([none, *(block.tags for block in file.elements)]))
+    elements = TagNumbering(np.concatenate([none, *(block.tags for block in file.elements)]))
     for section, name, tags, values in file.data:
         data, numbering = (contents.point_data, nodes) if section == "NodeData" else (contents.cell_data, elements)
         if name in data and data[name].shape[1] != values.shape[1]:
@@ -48,7 +48,7 @@ def read(path: Path) -> Contents:
     return contents
 
 
-def _links(file: msh.Msh, points: np.ndarray, nodes: Numbering) -> Iterator[np.ndarray]:
+def _links(file: msh.Msh, points: np.ndarray, nodes: TagNumbering) -> Iterator[np.ndarray]:
     """Gmsh lists no pairs for a structured side. They follow from the map, as they do when it reads the file."""
     shifts = {}
     for link in file.links:

@@ -37,7 +37,7 @@ _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
 
 @dataclass(frozen=True, eq=False)
-class Block(Elements):
+class ElementBlock(Elements):
     """Elements that are in the same physical groups, and their own tags."""
 
     groups: tuple[int, ...]
@@ -45,7 +45,7 @@ class Block(Elements):
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class PeriodicLink:
     """A periodic entity: pairs of node tags (copy, original), and the affine map to the copy, if it is given."""
 
     entity: tuple[int, int]
@@ -57,10 +57,10 @@ class Link:
 class Msh:
     node_tags: list[np.ndarray] = field(default_factory=list)
     points: list[np.ndarray] = field(default_factory=list)
-    elements: list[Block] = field(default_factory=list)
+    elements: list[ElementBlock] = field(default_factory=list)
     # By (dimension, tag).
     names: dict[tuple[int, int], str] = field(default_factory=dict)
-    links: list[Link] = field(default_factory=list)
+    links: list[PeriodicLink] = field(default_factory=list)
     # Tags of the nodes that are known to lie on each entity, by (dimension, tag).
     nodes_on: dict[tuple[int, int], list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
     # By section and name: tags, and their rows of values. A later time follows an earlier one.
@@ -71,7 +71,7 @@ class Msh:
 
 def parse(content: bytes) -> Msh:
     """Raises ValueError for what is not in the format."""
-    reader, seen = _Reader(), set()
+    reader, seen = _MshReader(), set()
     for name, body in _sections(content + b"\n"):
         seen.add(name)
         try:
@@ -143,7 +143,7 @@ class _Numbers:
         return self.take("int", len(self._text) - self._position if self._types is None else len(self._body) // 4)
 
 
-class _Reader:
+class _MshReader:
     def __init__(self) -> None:
         self.mesh = Msh()
         self._version = 1.0
@@ -251,7 +251,7 @@ class _Reader:
         for dim, tag, kind, count in self._blocks(numbers):
             shape, size = _element_type(kind)
             rows = numbers.take("size", count * (1 + size)).reshape(count, 1 + size)
-            self.mesh.elements.append(Block(shape, rows[:, 1:], self._groups.get((dim, tag), ()), rows[:, 0]))
+            self.mesh.elements.append(ElementBlock(shape, rows[:, 1:], self._groups.get((dim, tag), ()), rows[:, 0]))
 
     def _element_list(self, count: int, flat: np.ndarray) -> None:
         """Before version 4, each element has a header of its own that says how long it is."""
@@ -265,7 +265,7 @@ class _Reader:
             pieces = np.split(numbers.argsort(kind="stable"), np.bincount(numbers).cumsum()[:-1])
             for (group, entity), piece in zip(distinct.tolist(), pieces, strict=True):
                 groups = self._groups.get((dim, entity), ()) if self._version == 3 else _unsigned([group])
-                self.mesh.elements.append(Block(shape, nodes[piece], groups, labels[piece, 0]))
+                self.mesh.elements.append(ElementBlock(shape, nodes[piece], groups, labels[piece, 0]))
                 self.mesh.nodes_on[dim, entity].append(nodes[piece].ravel())
 
     def _data(self, section: str, body: bytes) -> None:
@@ -283,7 +283,7 @@ class _Reader:
             dim, tag, _ = numbers.take("int", 3).tolist()
             matrix = numbers.listed("double") if self._version > 4 else numbers.optional_matrix()
             pairs = numbers.take("size", 2 * numbers.one("size")).reshape(-1, 2)
-            self.mesh.links.append(Link((dim, tag), pairs, tuple(matrix)))
+            self.mesh.links.append(PeriodicLink((dim, tag), pairs, tuple(matrix)))
 
 
 def _old_elements(flat: np.ndarray, version: float, *, is_binary: bool) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..._ufl.structure import digest, structure
 from ..problem import Problem
-from ..randomness import Driving
+from ..randomness import Randomness
 from ..record import Record
 from ..samples import Places
 from .marks import Mark, array_mark, combined
@@ -29,17 +29,17 @@ def of_problems(problems: Sequence[Problem], *, with_inputs: bool = True) -> Ide
     }
 
 
-def of_run(problems: Sequence[Problem], stops: Any, record: Record, driving: Driving) -> Identity:
+def of_run(problems: Sequence[Problem], stops: Any, record: Record, randomness: Randomness) -> Identity:
     return {
-        **exact({"kind of run": record.kind, "saved times": stops, **driving.described}),
+        **exact({"kind of run": record.kind, "saved times": stops, **randomness.described}),
         **of_problems(problems),
         "time levels": combined(map(array_mark, record.timelines)),
     }
 
 
-def of_paths(problem: Problem, driving: Driving, first: int, count: int) -> Identity:
+def of_paths(problem: Problem, randomness: Randomness, first: int, count: int) -> Identity:
     """What differs from path to path. A run with more paths has the same for its first ones."""
-    noise = driving.seed if driving.increments is None else driving.increments[:count]
+    noise = randomness.seed if randomness.increments is None else randomness.increments[:count]
     found: Identity = {"seed or increments": (digest(noise), [])}
     if problem.ldg.symbols.parameters:
         found["Parameters"] = parameters_mark(problem, slice(first, first + count))
@@ -56,11 +56,11 @@ def of_places(places: Places) -> Identity:
     return {"sample_at": (digest(places.is_inside.shape, *(() if places.is_grid else places.coordinates)), [])}
 
 
-def of_stepper(problem: Problem, driving: Driving, paths: range) -> Identity:
+def of_stepper(problem: Problem, randomness: Randomness, paths: range) -> Identity:
     """The user's own Functions and Constants are no part of its state."""
-    stated = {"paths": (paths.start, len(paths)), "modes": problem.modes, "brownian": driving.is_stepped}
+    stated = {"paths": (paths.start, len(paths)), "modes": problem.modes, "brownian": randomness.is_stepped}
     return of_problems([problem], with_inputs=False) | exact(
-        stated | {"seed or increments": driving.increments is None}
+        stated | {"seed or increments": randomness.increments is None}
     )
 
 

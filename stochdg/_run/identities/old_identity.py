@@ -27,7 +27,7 @@ from ..._ufl.structure import digest
 from ..._ufl.types import Expression
 from ..problem import Problem
 from ..quantities import Quantities
-from ..randomness import Driving
+from ..randomness import Randomness
 from ..record import Record
 from .marks import Mark, combined
 
@@ -43,10 +43,10 @@ def differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> list[str]:
     return [name for name in {**a, **b} if not agree(a.get(name), b.get(name))]
 
 
-def of_run(problems: Sequence[Problem], stops: Any, record: Record, driving: Driving) -> dict[str, Mark]:
+def of_run(problems: Sequence[Problem], stops: Any, record: Record, randomness: Randomness) -> dict[str, Mark]:
     exact = {"kind of run": record.kind, **problems[0].method.described(problems[0].system), "saved times": stops}
     return {
-        **{name: (digest(value), []) for name, value in (exact | driving.described).items()},
+        **{name: (digest(value), []) for name, value in (exact | randomness.described).items()},
         "equation": combined(map(_equation_mark, problems)),
         "mesh": combined(map(_mesh_mark, problems)),
         "time levels": combined((str(len(t)), [t[-1], t.sum(), (t**2).sum()]) for t in record.timelines),
@@ -74,10 +74,10 @@ def of_comparison(
     }
 
 
-def of_stepper(problem: Problem, driving: Driving, paths: range, stored: Mapping[str, Any]) -> dict[str, Mark]:
+def of_stepper(problem: Problem, randomness: Randomness, paths: range, stored: Mapping[str, Any]) -> dict[str, Mark]:
     """The file has none of the equation's numbers if that held a Function or Constant of the user's."""
     exact = problem.method.described(problem.system) | {"paths": (paths.start, len(paths)), "modes": problem.modes}
-    exact |= {"brownian": driving.is_stepped, "seed or increments": driving.increments is None}
+    exact |= {"brownian": randomness.is_stepped, "seed or increments": randomness.increments is None}
     structure, numbers = _equation_mark(problem)
     return {
         **{name: (digest(value), []) for name, value in exact.items()},

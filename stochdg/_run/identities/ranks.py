@@ -10,7 +10,7 @@ from ..._base.agreement import require_equal
 from ..._base.parallel import anywhere
 from ..._mesh import internals
 from ..._ufl.structure import structure
-from ..communicators import Layout
+from ..communicators import Communicators
 from ..problem import Problem
 from . import identity
 from .marks import Mark, agree
@@ -18,40 +18,42 @@ from .statement import Statement, mark_of, mesh_mark, stated_equation
 
 # These change no result. The first rank names the output folder.
 _FREE = ("self", "comm", "progress", "checkpoint_seconds")
-# Members may choose these for themselves.
-_OF_A_MEMBER = ("engine", "solver_parameters")
+# Workers may choose these for themselves.
+_OF_A_WORKER = ("engine", "solver_parameters")
 # The ranks add up their tables and snapshots in the order of these dictionaries.
 _ORDERED = ("observable", "observables", "fields")
 _MOST_OBSERVABLES = 64
 
 
-def require_same_call(layout: Layout, arguments: Mapping[str, Any]) -> None:
+def require_same_call(comms: Communicators, arguments: Mapping[str, Any]) -> None:
     """Before the arguments are read, so that one that is wrong on some ranks leaves no other waiting."""
-    if layout.world.size == 1:
+    if comms.world.size == 1:
         return
     given = {name: value for name, value in arguments.items() if name not in _FREE}
     given |= {name: list(given[name].items()) for name in _ORDERED if isinstance(given.get(name), Mapping)}
     given["output"] = given.get("output") is None
-    own = {name: structure(given.pop(name, None)) for name in _OF_A_MEMBER}
-    layout.require_agreement(**given)
-    leaders = layout.within.bcast(own)
-    require_equal(layout.world, {name: own[name] == leaders[name] for name in own})
+    own = {name: structure(given.pop(name, None)) for name in _OF_A_WORKER}
+    comms.require_agreement(**given)
+    leaders = comms.within.bcast(own)
+    require_equal(comms.world, {name: own[name] == leaders[name] for name in own})
 
 
-def require_same_problems(layout: Layout, problems: Sequence[Problem], domains: Sequence[Any], **asked: Any) -> None:
+def require_same_problems(
+    comms: Communicators, problems: Sequence[Problem], domains: Sequence[Any], **asked: Any
+) -> None:
     """Once the user's functions have been called. `asked` are the further arguments that hold some."""
-    if layout.world.size == 1:
+    if comms.world.size == 1:
         return
     for problem, domain in zip(problems, domains, strict=True):
         found: dict[str, Mark] = {}
         if not internals.is_mesh(domain):
             found["domain"] = structure(domain._key()), []
-        elif layout.across.size > 1:
+        elif comms.across.size > 1:
             found["domain"] = mesh_mark(problem.grid)
         found["equation"] = mark_of(problem, stated_equation(problem))
         found |= {name: mark_of(problem, value) for name, value in asked.items() if value is not None}
         found["Parameter"] = identity.parameters_mark(problem, slice(None))
-        require_equal(layout.world, found, agree)
+        require_equal(comms.world, found, agree)
 
 
 class _Followed:
@@ -71,10 +73,10 @@ class _Followed:
 class StepperInputs:
     """Compares what the user may change between a Stepper's calls. Collective."""
 
-    def __init__(self, layout: Layout, problem: Problem) -> None:
-        self._world = layout.world
+    def __init__(self, comms: Communicators, problem: Problem) -> None:
+        self._world = comms.world
         self._problem = problem
-        self._equation = _Followed(problem, stated_equation(problem)) if layout.world.size > 1 else None
+        self._equation = _Followed(problem, stated_equation(problem)) if comms.world.size > 1 else None
         # By its id: what the Stepper has set up for each of the last observables, and the observable.
         self._observables: dict[int, tuple[Any, _Followed]] = {}
 

@@ -88,13 +88,13 @@ class Statement:
             if isinstance(wiener, QWiener):
                 found[id(wiener)] = Meaning("QWiener", [expansion.stated])
             elif isinstance(wiener, FourierWiener):
-                found[id(wiener)] = Meaning("FourierWiener", [expansion.stated.view(_Data)])
+                found[id(wiener)] = Meaning("FourierWiener", [expansion.stated.view(_Rounded)])
         return found
 
     def _meaning(self, node: Any) -> Meaning | None:
         if isinstance(node, classes.Expr) and node in self._of_symbols:
             return self._of_symbols[node]
-        if isinstance(node, fd.Function | fd.Constant | _Data) and not isinstance(node, Entries):
+        if isinstance(node, fd.Function | fd.Constant | _Rounded) and not isinstance(node, Entries):
             self._data[id(node)] = node
             return Meaning(f"data {self._places[id(node)]}") if id(node) in self._places else None
         if isinstance(node, classes.Integral):
@@ -112,7 +112,7 @@ class Statement:
         return self._of_objects.get(id(node))
 
 
-class _Data(np.ndarray):
+class _Rounded(np.ndarray):
     """An array that may differ by rounding."""
 
 

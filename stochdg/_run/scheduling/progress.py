@@ -1,6 +1,6 @@
 """All that a run has found so far, and all that it needs to go on.
 
-Fields are in the canonical order, so they do not depend on how a member has split its mesh.
+Fields are in the canonical order, so they do not depend on how a worker has split its mesh.
 """
 
 from __future__ import annotations
@@ -141,7 +141,7 @@ def _library() -> ctypes.CDLL:
 class Batch:
     """Paths under way: the next stop to record and, for each level, the step and the values (dofs, paths).
 
-    Any further values are snapshots that the task holds back. Only one member has the values; the others' are empty.
+    Any further values are snapshots that the task holds back. Only one worker has the values; the others' are empty.
     """
 
     paths: np.ndarray

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from ..communicators import Layout
+from ..communicators import Communicators
 from ..level import Level
 from .progress import Batch, Progress
 from .task import Task
-from .worker import Member
+from .worker import Worker
 
 # What it costs to start a block again, in steps of one value; and in steps of the block.
 _RESTART_VALUES, _RESTART_STEPS = 300_000, 3
@@ -29,13 +29,13 @@ def block_for(paths: int) -> int:
     return min(paths, max(paths // 100, 16))
 
 
-class RegroupingMember(Member):
-    def __init__(self, task: Task, progress: Progress, layout: Layout) -> None:
-        super().__init__(task, progress, layout)
+class RegroupingWorker(Worker):
+    def __init__(self, task: Task, progress: Progress, comms: Communicators) -> None:
+        super().__init__(task, progress, comms)
         (self._simulation,) = self._simulations
         # The noise that a block has not used when it waits is lost.
         task.levels[0].steps_ahead = 64
-        values = self._simulation.problem.dofs * self._width / layout.within.size
+        values = self._simulation.problem.dofs * self._width / comms.within.size
         self._restart_steps = _RESTART_STEPS + _RESTART_VALUES / values
         # Since the block began, and in steps of the whole block.
         self._taken, self._wasted = 0, 0.0
@@ -86,7 +86,7 @@ class RegroupingMember(Member):
         assert self._paths is not None
         if len(running := np.flatnonzero(self._simulation.endings == np.inf)):
             self._park(self._present_batch().part(running))
-        self._task.settle(self._stop, self._paths, self._found)
+        self._task.record_ended(self._stop, self._paths, self._found)
         self._paths = None
 
     def merged(self) -> Progress:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base import arguments
 from ..._base.errors import Failure
-from ..communicators import Layout
+from ..communicators import Communicators
 from ..sizes import require_room_for_steps
 from . import scheduler
 from .progress import Batch, Progress
@@ -49,15 +49,15 @@ class Retries:
     task_for: Callable[[tuple[int, ...], int], Task]
 
     def run(
-        self, progress: Progress, layout: Layout, *, show: bool | None, checkpoints: scheduler.Checkpoints | None
+        self, progress: Progress, comms: Communicators, *, show: bool | None, checkpoints: scheduler.Checkpoints | None
     ) -> Progress:
         """As `scheduler.run` does, for one attempt after another."""
         while not progress.is_finished:
-            progress = self._next_attempt(progress, layout, show, checkpoints)
+            progress = self._next_attempt(progress, comms, show, checkpoints)
         return progress
 
     def _next_attempt(
-        self, progress: Progress, layout: Layout, show: bool | None, checkpoints: scheduler.Checkpoints | None
+        self, progress: Progress, comms: Communicators, show: bool | None, checkpoints: scheduler.Checkpoints | None
     ) -> Progress:
         attempts, waiting = progress.tables[TABLE].astype(int), progress.waiting
         attempt = np.unique(attempts[_paths_of(waiting, progress.under_way)], axis=0)[0]
@@ -75,15 +75,15 @@ class Retries:
 
         saving = checkpoints and dataclasses.replace(checkpoints, save=lambda part: checkpoints.save(whole(part)))
         task = self.task_for(tuple(attempt.tolist()), len(_paths_of(due.waiting, due.under_way)))
-        ended = scheduler.run(task, due, layout, show=show, checkpoints=saving)
+        ended = scheduler.run(task, due, comms, show=show, checkpoints=saving)
         found = whole(ended)
         final = {failure.path for _, failure in found.failures}
         again = {level: failure for level, failure in reversed(ended.failures) if failure.path not in final}
         for level, failure in again.items():
-            self._require_room(failure, task.levels[level].timeline.steps, int(attempt[level]), layout)
+            self._require_room(failure, task.levels[level].timeline.steps, int(attempt[level]), comms)
         return found
 
-    def _require_room(self, failure: Failure, steps: int, doublings: int, layout: Layout) -> None:
+    def _require_room(self, failure: Failure, steps: int, doublings: int, comms: Communicators) -> None:
         """For the next attempt at a path that has failed with so many steps; or for the last, if it is bound for it."""
         is_bound = doublings >= _TELLING_DOUBLINGS and steps >= _TELLING_STEPS
         needed = steps * 2 ** (self.most - doublings if is_bound else 1)
@@ -91,7 +91,7 @@ class Retries:
             needed,
             f"the {needed:,} steps to which retries={self.most} leads",
             f"With {steps:,} steps, {failure}. If it truly blows up, no retry helps: use fewer retries.",
-            layout.world,
+            comms.world,
         )
 
     def _requeued(self, progress: Progress) -> Progress:

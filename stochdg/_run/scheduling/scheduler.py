@@ -1,6 +1,6 @@
 """Take many paths through a task, over MPI, in a way that can be stopped and saved at any step.
 
-The members work alone for a short slice of time and then meet. At each meeting they share their
+The workers work alone for a short slice of time and then meet. At each meeting they share their
 progress, errors and signals, so no rank ever waits long for one that has failed.
 """
 
@@ -20,11 +20,11 @@ from firedrake.petsc import PETSc
 from tqdm.auto import tqdm
 
 from ..._base.parallel import summed
-from ..communicators import Layout
+from ..communicators import Communicators
 from .progress import Progress
-from .regrouping import RegroupingMember
+from .regrouping import RegroupingWorker
 from .task import Task
-from .worker import Member
+from .worker import Worker
 
 _SLICE_SECONDS = 0.1
 # However slow the disk, writing checkpoints takes at most this share of the time.
@@ -38,29 +38,34 @@ class Checkpoints:
 
 
 def run(
-    task: Task, progress: Progress, layout: Layout, *, show: bool | None = False, checkpoints: Checkpoints | None = None
+    task: Task,
+    progress: Progress,
+    comms: Communicators,
+    *,
+    show: bool | None = False,
+    checkpoints: Checkpoints | None = None,
 ) -> Progress:
-    """Collective. All members pass the same progress, each with its own batches, and get the same finished one."""
-    member = (RegroupingMember if task.ends_paths_early else Member)(task, progress, layout)
+    """Collective. All workers pass the same progress, each with its own batches, and get the same finished one."""
+    worker = (RegroupingWorker if task.ends_paths_early else Worker)(task, progress, comms)
     slice_seconds = min(_SLICE_SECONDS, checkpoints.seconds if checkpoints else np.inf)
-    with _caught_signals(enabled=checkpoints is not None) as signals, _bar(show, layout, member) as bar:
+    with _caught_signals(enabled=checkpoints is not None) as signals, _bar(show, comms, worker) as bar:
         next_save = -np.inf
         while True:
             is_due = time.monotonic() >= next_save
             status = [
-                member.work_left() if layout.within.rank == 0 else 0,
+                worker.work_left() if comms.within.rank == 0 else 0,
                 is_due,
                 signal.SIGINT in signals,
                 len(signals),
             ]
-            left, due, interrupts, stops = summed(layout.world, np.array(status, dtype=float))
+            left, due, interrupts, stops = summed(comms.world, np.array(status, dtype=float))
             bar.update(bar.total - left - bar.n)
             if not left:
                 break
             if checkpoints and (due or stops):
                 started = time.monotonic()
                 # The last paths under way may turn out to have stopped.
-                if (present := member.merged()).is_finished:
+                if (present := worker.merged()).is_finished:
                     break
                 checkpoints.save(present)
                 next_save = started + max(
@@ -68,14 +73,14 @@ def run(
                 )
             if stops:
                 raise KeyboardInterrupt if interrupts else SystemExit(128 + signal.SIGTERM)
-            with layout.shared_errors():
-                member.work(time.monotonic() + slice_seconds)
+            with comms.shared_errors():
+                worker.work(time.monotonic() + slice_seconds)
             if task.samples:
                 task.samples.exchange()
-        finished = member.merged()
+        finished = worker.merged()
         if checkpoints and not progress.is_finished:
             checkpoints.save(finished)
-    PETSc.garbage_cleanup(layout.within)
+    PETSc.garbage_cleanup(comms.within)
     if signals:
         signal.raise_signal(signals[0])
     return finished
@@ -101,15 +106,15 @@ def _caught_signals(*, enabled: bool) -> Iterator[list[int]]:
 
 
 class _Bar(tqdm):
-    # The driver updates the bar often enough; tqdm need not start a thread to watch it.
+    # The scheduler updates the bar often enough; tqdm need not start a thread to watch it.
     monitor_interval = 0
 
 
-def _bar(show: bool | None, layout: Layout, member: Member) -> Any:
+def _bar(show: bool | None, comms: Communicators, worker: Worker) -> Any:
     is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     return _Bar(
-        total=member.paths,
-        disable=layout.world.rank > 0 or not (is_watched if show is None else show),
+        total=worker.paths,
+        disable=comms.world.rank > 0 or not (is_watched if show is None else show),
         delay=1 if show is None else 0,
         bar_format="{percentage:3.0f}%|{bar}| {n:.0f}/{total} paths [{elapsed}<{remaining}]",
     )

@@ -1,4 +1,4 @@
-"""What the driver takes paths through."""
+"""What the scheduler takes paths through."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ class Task(abc.ABC):
     # Arrays (dofs, width) that the block has recorded, but that are not yet part of the progress.
     held: Sequence[np.ndarray] = ()
     samples: SampleStore | None = None
-    # Then it has one level, and `settle`.
+    # Then it has one level, and `record_ended`.
     ends_paths_early = False
 
     @abc.abstractmethod
     def record(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
         """Measure the paths, which fill the first places of the block."""
 
-    def settle(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
+    def record_ended(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
         """Record all that is left of the paths that have ended before this stop."""
         raise NotImplementedError
 

@@ -1,4 +1,4 @@
-"""One member of a run: the ranks that share a mesh, and their share of the paths."""
+"""One worker of a run: the ranks that share a mesh, and their share of the paths."""
 
 from __future__ import annotations
 
@@ -8,27 +8,27 @@ from collections import deque
 import numpy as np
 
 from ..._base.parallel import summed
-from ..communicators import Layout
+from ..communicators import Communicators
 from ..level import Level
 from .progress import Batch, Moments, Progress
 from .task import Task
 
 
-class Member:
-    def __init__(self, task: Task, progress: Progress, layout: Layout) -> None:
-        self._task, self._layout = task, layout
+class Worker:
+    def __init__(self, task: Task, progress: Progress, comms: Communicators) -> None:
+        self._task, self._comms = task, comms
         self._simulations = [level.simulation for level in task.levels]
         self._width = self._simulations[0].engine.width
         costs = np.array([simulation.problem.dofs for simulation in self._simulations], dtype=float)
         self._cost_of_step = (costs / (costs @ task.stops[-1])).tolist()
-        rank, size = layout.across.rank, layout.across.size
+        rank, size = comms.across.rank, comms.across.size
         self._queue = deque(
             batch.part(slice(first, first + self._width))
             for batch in progress.under_way
             for first in range(0, len(batch.paths) * batch.is_here, self._width)
         )
         self._waiting = np.array_split(progress.waiting, size)[rank]
-        # Member 0 answers for all that is finished.
+        # Worker 0 answers for all that is finished.
         self._is_mine = np.full(progress.paths, rank == 0)
         for paths in [progress.waiting, *(batch.paths for batch in progress.under_way)]:
             self._is_mine[paths] = False
@@ -56,7 +56,7 @@ class Member:
         )
 
     def work(self, deadline: float) -> None:
-        within = self._layout.within
+        within = self._comms.within
         is_late = (
             (lambda: time.monotonic() > deadline)
             if within.size == 1
@@ -125,7 +125,7 @@ class Member:
                 simulation.step = level.timeline.steps
 
     def merged(self) -> Progress:
-        across, found = self._layout.across, self._found
+        across, found = self._comms.across, self._found
         under_way = [*self._queue, *([] if self._paths is None else [self._present_batch()])]
         if self._task.samples:
             self._task.samples.exchange()

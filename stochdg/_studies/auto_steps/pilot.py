@@ -12,7 +12,7 @@ from ..._base import arguments
 from ..._base.errors import FallbackWarning, OutputError, PathError, warn
 from ..._ldg.parameters import FIRST_STAND_IN
 from ..._ldg.pulses import Pulses, pulses_in
-from ..._run.communicators import Layout
+from ..._run.communicators import Communicators
 from ..._run.problem import Problem
 from .trials import FIELDS, REFINEMENT, Asked, Trials
 
@@ -26,14 +26,14 @@ _FURTHER_FACTOR, _FURTHER_STEPS, _MOST_LEVELS = 64, 2**17, 2**26
 _STEPS_IN_A_PULSE, _MOST_FOR_A_PULSE = 2, 2**22
 
 
-def steps_for(problem: Problem, layout: Layout, tolerance: float, asked: Asked) -> int:
+def steps_for(problem: Problem, comms: Communicators, tolerance: float, asked: Asked) -> int:
     """Collective."""
-    return _Pilot(problem, layout, tolerance, asked).steps()
+    return _Pilot(problem, comms, tolerance, asked).steps()
 
 
-def require_enough(problem: Problem, layout: Layout, tolerance: float, asked: Asked, steps: int) -> None:
+def require_enough(problem: Problem, comms: Communicators, tolerance: float, asked: Asked, steps: int) -> None:
     """For a stored run that is extended by paths with Parameters of their own. Collective."""
-    trials = Trials(problem, layout, asked)
+    trials = Trials(problem, comms, asked)
     for name, error in trials.errors(trials.run(steps), trials.run(REFINEMENT * steps)).items():
         message = (
             f"the stored run has {steps} steps, which were chosen for its first paths. With the new values of the "
@@ -46,9 +46,9 @@ def require_enough(problem: Problem, layout: Layout, tolerance: float, asked: As
 
 
 class _Pilot:
-    def __init__(self, problem: Problem, layout: Layout, tolerance: float, asked: Asked) -> None:
-        self._problem, self._layout, self._tolerance, self._aim = problem, layout, tolerance, _AIM * tolerance
-        self._trials, self._asked = Trials(problem, layout, asked), asked
+    def __init__(self, problem: Problem, comms: Communicators, tolerance: float, asked: Asked) -> None:
+        self._problem, self._comms, self._tolerance, self._aim = problem, comms, tolerance, _AIM * tolerance
+        self._trials, self._asked = Trials(problem, comms, asked), asked
         self._instants = _instants(asked.save_at, problem.end_time)
         # By the steps of a run: its errors, and the share of its steps that its paths took.
         self._errors: dict[int, dict[str, float]] = {}
@@ -62,10 +62,10 @@ class _Pilot:
         fewest = _within_reach(end / min(limits, default=math.inf), self._tolerance)
         # Saved times that are further apart than the tolerance get levels of their own.
         gap = max(np.diff(self._instants, prepend=0).min(), self._tolerance)
-        fewest = self._layout.world.bcast(max(fewest, min(_within_reach(end / gap, gap), _FURTHER_STEPS)))
+        fewest = self._comms.world.bcast(max(fewest, min(_within_reach(end / gap, gap), _FURTHER_STEPS)))
         steps = self._for_all(fewest if stop_when is None else self._to_see_stops(fewest))
         terms = [*problem.terms(), *problem.ldg.behind(*[stop_when] * (stop_when is not None))]
-        steps = self._with_pulses(steps, self._layout.world.bcast(pulses_in(problem.ldg.symbols, terms, end)))
+        steps = self._with_pulses(steps, self._comms.world.bcast(pulses_in(problem.ldg.symbols, terms, end)))
         for name, (error, count) in self._beyond_reach.items():
             warn(
                 f'steps="auto" does not reach tolerance={self._tolerance:g} for {name}: with {count} steps the error '
@@ -82,7 +82,7 @@ class _Pilot:
             return fewest
         step = max(float(np.median(stops)) / REFINEMENT**2, self._tolerance)
         enough = min(math.ceil(self._problem.end_time / step), _MOST_LEVELS // REFINEMENT**2)
-        return self._layout.world.bcast(max(fewest, enough))
+        return self._comms.world.bcast(max(fewest, enough))
 
     def _for_all(self, fewest: int) -> int:
         self._beyond_reach = {}

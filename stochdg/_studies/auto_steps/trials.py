@@ -14,12 +14,12 @@ from ..._base.errors import Failure
 from ..._ldg.parameters import FIRST_STAND_IN
 from ..._ldg.phases import spread
 from ..._run import stopping
-from ..._run.communicators import Layout
+from ..._run.communicators import Communicators
 from ..._run.engine_choice import on_best_engine
 from ..._run.level import Level
 from ..._run.problem import Problem
 from ..._run.quantities import Quantities
-from ..._run.randomness import Driving
+from ..._run.randomness import Randomness
 from ..._run.samples import Piece, SampleStore
 from ..._run.scheduling import scheduler
 from ..._run.simulation import Simulation
@@ -81,14 +81,14 @@ class _EachPathsFields(Sampling, SampleStore):
         self._table[piece.paths, piece.columns] = piece.values[:, None]
 
     def exchange(self) -> None:
-        """The members join their tables at the end."""
+        """The workers join their tables at the end."""
 
 
 class Trials:
     """Their paths are the same for every seed. Collective."""
 
-    def __init__(self, problem: Problem, layout: Layout, asked: Asked) -> None:
-        self._problem, self._layout, self._asked, ldg = problem, layout, asked, problem.ldg
+    def __init__(self, problem: Problem, comms: Communicators, asked: Asked) -> None:
+        self._problem, self._comms, self._asked, ldg = problem, comms, asked, problem.ldg
         self._wanted = asked.quantities._replace(fields={}, samples={})
         self._groups = self._choose_paths()
         self._paths = self._groups[-1].stop
@@ -103,9 +103,9 @@ class Trials:
             self._task(simulations[0], self._timeline(1), np.array([1]))
             return simulations[0], simulations[0].engine.functional(square)
 
-        with layout.shared_errors():
+        with comms.shared_errors():
             self._simulation, self._mean_square = on_best_engine(
-                [problem], math.ceil(self._paths / layout.across.size), build
+                [problem], math.ceil(self._paths / comms.across.size), build
             )
         self.run = functools.lru_cache(3)(self._run)
 
@@ -138,12 +138,12 @@ class Trials:
         return timeline.times[saved]
 
     def _task(self, simulation: Simulation, timeline: Timeline, saved: np.ndarray) -> _EachPathsFields:
-        return _EachPathsFields(Level(simulation, timeline, Driving(0)), saved, self._wanted, self._paths)
+        return _EachPathsFields(Level(simulation, timeline, Randomness(0)), saved, self._wanted, self._paths)
 
     def _trial(self, timeline: Timeline, times: np.ndarray) -> Trial:
         saved = np.unique(timeline.nearest(times))
         task = self._task(self._simulation, timeline, saved)
-        found = scheduler.run(task, task.progress, self._layout)
+        found = scheduler.run(task, task.progress, self._comms)
         return Trial(timeline, saved, found.tables, [failure for _, failure in found.failures])
 
     def _run(self, steps: int) -> Trial:
@@ -203,7 +203,7 @@ class Trials:
         late = np.where(np.isfinite(trial.endings) & (trial.endings > 0), trial.timeline.sizes[0], 0)
         apart = abs(trial.endings.clip(max=times[-1]) - finer.endings.clip(max=times[-1]))
         found[STOPPING_TIMES] = self._largest_mean(np.maximum(apart, late)[:, None], is_sound)
-        return self._layout.world.bcast({name: _HIDDEN * found[name] for name in self.names})
+        return self._comms.world.bcast({name: _HIDDEN * found[name] for name in self.names})
 
     def _is_sound(self, trial: Trial) -> np.ndarray:
         return self._problem.grid.reduce(np.isfinite(trial.tables[FIELDS]).all(axis=1), MPI.LAND)

@@ -13,14 +13,14 @@ import numpy as np
 
 from ..._base.errors import FallbackWarning, PathError, warn
 from ..._base.memory import require_room
-from ..._run.communicators import Layout
+from ..._run.communicators import Communicators
 from ..._run.engine_choice import on_best_engine
 from ..._run.problem import warn_of_instability
-from ..._run.randomness import Driving
+from ..._run.randomness import Randomness
 from ..._run.scheduling import retries, scheduler
 from ..._run.scheduling.progress import Progress
 from . import corrections
-from .corrections import Correction, Resolution
+from .corrections import LevelCorrection, LevelProblem
 from .tallies import LevelSummary, Tally
 
 # Each level takes its paths from a stretch of the seed's sequence that no other level reaches.
@@ -43,30 +43,36 @@ class Aims:
 
 
 class Multilevel:
-    """`resolution(below)` makes the next level's. A run goes on from `tallies`, `plan` and `retried`."""
+    """`level_problem(below)` makes the next level's. A run goes on from `tallies`, `plan` and `retried`."""
 
     def __init__(
         self,
-        resolution: Callable[[Resolution | None], Resolution],
+        level_problem: Callable[[LevelProblem | None], LevelProblem],
         aims: Aims,
-        driving: Driving,
-        layout: Layout,
+        randomness: Randomness,
+        comms: Communicators,
         show: bool | None,
     ) -> None:
-        self._resolution, self._aims, self._driving, self._layout, self._show = resolution, aims, driving, layout, show
+        self._level_problem, self._aims, self._randomness, self._comms, self._show = (
+            level_problem,
+            aims,
+            randomness,
+            comms,
+            show,
+        )
         self.tallies: list[Tally] = []
         # The rounds that are decided on: each one's level, and its paths.
         self.plan = [(level, aims.first_paths) for level in range(3)]
         self.retried: list[int] = []
         self.engine = ""
-        self._checked: set[Resolution] = set()
+        self._checked: set[LevelProblem] = set()
 
     def tally(self, level: int) -> Tally:
         while len(self.tallies) <= level:
-            resolution = self._resolution(self.tallies[-1].resolution if self.tallies else None)
-            with self._layout.shared_errors():
-                _ = resolution.noises
-            self.tallies.append(Tally(resolution))
+            level_problem = self._level_problem(self.tallies[-1].level_problem if self.tallies else None)
+            with self._comms.shared_errors():
+                _ = level_problem.noises
+            self.tallies.append(Tally(level_problem))
         return self.tallies[level]
 
     def estimate(self, checkpoints: scheduler.Checkpoints | None, begun: Progress | None) -> None:
@@ -78,7 +84,7 @@ class Multilevel:
 
     def summaries(self) -> dict[str, list[LevelSummary]]:
         found = [tally.summaries() for tally in self.tallies]
-        return self._layout.world.bcast({name: [level[name] for level in found] for name in found[0]})
+        return self._comms.world.bcast({name: [level[name] for level in found] for name in found[0]})
 
     def _next_rounds(self) -> list[tuple[int, int]]:
         summaries, errors = self.summaries(), self._aims.errors
@@ -102,7 +108,7 @@ class Multilevel:
         error = self._aims.errors[name]
         paths = _paths_for(levels, error)
         cost = sum(count * level.cost for count, level in zip(paths.tolist(), levels, strict=True))
-        if cost > _HIGHEST_COST * self._layout.world.size or paths.max() > _PATHS_PER_LEVEL:
+        if cost > _HIGHEST_COST * self._comms.world.size or paths.max() > _PATHS_PER_LEVEL:
             raise ValueError(
                 f"rms_error={error:g}{f' in {name!r}' if name else ''} would take about {paths.sum():.1e} paths, and "
                 f"{cost:.1e} degrees of freedom times steps. The limits are {_PATHS_PER_LEVEL:.1e} paths on a level, "
@@ -114,33 +120,37 @@ class Multilevel:
         self, level: int, paths: int, checkpoints: scheduler.Checkpoints | None, begun: Progress | None
     ) -> None:
         tally, most = self.tally(level), self._aims.retries
-        started, first_path, pair = time.monotonic(), level * _PATHS_PER_LEVEL + tally.paths, tally.resolution.pair
-        task_for = functools.partial(self._task, tally.resolution, first_path)
+        started, first_path, pair = time.monotonic(), level * _PATHS_PER_LEVEL + tally.paths, tally.level_problem.pair
+        task_for = functools.partial(self._task, tally.level_problem, first_path)
         columns = {corrections.TABLE: len(tally.observables.mean[0]), retries.TABLE: len(pair)}
         size = 8 * paths * (1 + sum(columns.values()))
         require_room(
-            size, f"the records of {paths:,} paths", "Use fewer first_paths or observables.", self._layout.world
+            size, f"the records of {paths:,} paths", "Use fewer first_paths or observables.", self._comms.world
         )
         progress = begun or Progress.fresh(paths, {name: n for name, n in columns.items() if n}, tally.fields)
         found = retries.Retries(most, first_path, task_for).run(
-            dataclasses.replace(progress, moments=tally.fields), self._layout, show=self._show, checkpoints=checkpoints
+            dataclasses.replace(progress, moments=tally.fields), self._comms, show=self._show, checkpoints=checkpoints
         )
         # Leaving a failed path out would bias the estimate by an unknown amount.
         if found.failures:
             raise PathError(found.failures[0][1])
         self.retried += (first_path + np.flatnonzero(found.tables[retries.TABLE].any(axis=1))).tolist()
-        tally.add(found, self._layout.world.bcast(time.monotonic() - started))
+        tally.add(found, self._comms.world.bcast(time.monotonic() - started))
 
-    def _task(self, resolution: Resolution, first_path: int, attempts: tuple[int, ...], paths: int) -> Correction:
-        with self._layout.shared_errors():
+    def _task(
+        self, level_problem: LevelProblem, first_path: int, attempts: tuple[int, ...], paths: int
+    ) -> LevelCorrection:
+        with self._comms.shared_errors():
             task = on_best_engine(
-                [one.problem for one in resolution.pair],
-                math.ceil(paths / self._layout.across.size),
-                lambda simulations: Correction(resolution, simulations, self._driving, attempts, self._aims.retries),
+                [one.problem for one in level_problem.pair],
+                math.ceil(paths / self._comms.across.size),
+                lambda simulations: LevelCorrection(
+                    level_problem, simulations, self._randomness, attempts, self._aims.retries
+                ),
             )
-        if resolution not in self._checked:
-            self._checked.add(resolution)
-            warn_of_instability([resolution.problem], [resolution.timeline.sizes.max()])
+        if level_problem not in self._checked:
+            self._checked.add(level_problem)
+            warn_of_instability([level_problem.problem], [level_problem.timeline.sizes.max()])
         task.first_path, self.engine = first_path, task.levels[0].simulation.engine.name
         return task
 

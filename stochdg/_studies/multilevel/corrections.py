@@ -12,7 +12,7 @@ from ..._mesh.prolongation import Prolongation
 from ..._run.level import Level
 from ..._run.problem import Problem
 from ..._run.quantities import Quantities
-from ..._run.randomness import Driving, Projected
+from ..._run.randomness import Projected, Randomness
 from ..._run.scheduling.progress import Extent, Progress
 from ..._run.scheduling.task import Task
 from ..._run.simulation import Simulation
@@ -23,14 +23,14 @@ TABLE = "values"
 
 
 @dataclass(frozen=True, eq=False)
-class Resolution:
+class LevelProblem:
     problem: Problem
     timeline: Timeline
     wanted: Quantities
-    below: Resolution | None
+    below: LevelProblem | None
 
     @property
-    def pair(self) -> list[Resolution]:
+    def pair(self) -> list[LevelProblem]:
         return [self] if self.below is None else [self.below, self]
 
     @property
@@ -51,7 +51,7 @@ class Resolution:
         return Prolongation(self.pair[0].problem.grid, self.problem.grid, self.problem.method.space.degree)
 
 
-class Correction(Task):
+class LevelCorrection(Task):
     """The table has the observables' corrections at T, and then their values on the finer level.
 
     Each level's steps have been doubled as often as `attempts` says; unless that is `most`, it looks for blow-up.
@@ -59,15 +59,17 @@ class Correction(Task):
 
     def __init__(
         self,
-        resolution: Resolution,
+        level_problem: LevelProblem,
         simulations: list[Simulation],
-        driving: Driving,
+        randomness: Randomness,
         attempts: Sequence[int],
         most: int,
     ) -> None:
-        self._resolution, pair = resolution, resolution.pair
+        self._level_problem, pair = level_problem, level_problem.pair
         timelines = [one.timeline.refined(2**n) if n else one.timeline for one, n in zip(pair, attempts, strict=True)]
-        self.levels = list(map(Level, simulations, timelines, coupling.coupled(driving, timelines, resolution.noises)))
+        self.levels = list(
+            map(Level, simulations, timelines, coupling.coupled(randomness, timelines, level_problem.noises))
+        )
         self._may_retry = [simulation for simulation, n in zip(simulations, attempts, strict=True) if n < most]
         runs = list(zip(simulations, (one.wanted for one in pair), strict=True))
         self._observables = [list(map(run.measurement, wanted.observables.values())) for run, wanted in runs]
@@ -77,7 +79,7 @@ class Correction(Task):
 
     @property
     def extent(self) -> Extent:
-        return self._resolution.extent
+        return self._level_problem.extent
 
     def record(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
         if self._observables[0]:
@@ -92,8 +94,8 @@ class Correction(Task):
 
     def _fields_and_corrections(self) -> np.ndarray:
         *below, fine = (np.concatenate([field() for field in some]) for some in self._fields)
-        coarse, problem = np.zeros_like(fine), self._resolution.problem
+        coarse, problem = np.zeros_like(fine), self._level_problem.problem
         for values in below:
-            parts = map(self._resolution.prolongation, np.split(values, self._resolution.wanted.field_components))
+            parts = map(self._level_problem.prolongation, np.split(values, self._level_problem.wanted.field_components))
             coarse = np.concatenate([problem.grid.nodes_to_share(problem.ldg.space, part) for part in parts])
         return np.concatenate([fine - coarse, fine, coarse])

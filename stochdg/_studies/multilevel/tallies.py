@@ -12,7 +12,7 @@ from ..._mesh.cells import Basis
 from ..._mesh.whole import WholeField, WholeSpace
 from ..._run.scheduling.progress import Moments, Progress
 from . import corrections
-from .corrections import Resolution
+from .corrections import LevelProblem
 
 _PARTS = ("count", "mean", "squares", "fine_squares")
 
@@ -36,15 +36,15 @@ class LevelSummary:
 
 
 class Tally:
-    """One level's moments, in the order of `Correction`. Collective."""
+    """One level's moments, in the order of `LevelCorrection`. Collective."""
 
-    def __init__(self, resolution: Resolution) -> None:
-        self.resolution, self.paths, self.seconds = resolution, 0, 0.0
-        problem, wanted = resolution.problem, resolution.wanted
+    def __init__(self, level_problem: LevelProblem) -> None:
+        self.level_problem, self.paths, self.seconds = level_problem, 0, 0.0
+        problem, wanted = level_problem.problem, level_problem.wanted
         self.observables, self.fields = Moments.empty(1, 2 * len(wanted.observables)), Moments.empty(0, 0)
         if wanted.fields:
             self.space = WholeSpace.of(problem.grid, problem.method.space.degree)
-            self.fields = Moments.empty(1, resolution.extent.own_dofs, self.space.to_squared)
+            self.fields = Moments.empty(1, level_problem.extent.own_dofs, self.space.to_squared)
 
     def add(self, found: Progress, seconds: float) -> None:
         self.paths, self.seconds, self.fields = self.paths + found.paths, self.seconds + seconds, found.moments
@@ -52,14 +52,14 @@ class Tally:
             self.observables.add(0, found.tables[corrections.TABLE].T)
 
     def summaries(self) -> dict[str, LevelSummary]:
-        wanted, problem = self.resolution.wanted, self.resolution.problem
+        wanted, problem = self.level_problem.wanted, self.level_problem.problem
         means, variances = self.observables.mean.reshape(2, -1), self.observables.variance.reshape(2, -1)
         found = dict(zip(wanted.observables, zip(means[0], *variances, strict=True), strict=True))
         found |= self._of_fields() if wanted.fields else {}
         for name, numbers in found.items():
             if not np.isfinite(numbers).all():
                 raise ValueError(f"{repr(name) if name else 'the observable'} is NaN or infinite on some paths")
-        grid, steps, cost = problem.grid, self.resolution.timeline.steps, self.resolution.cost
+        grid, steps, cost = problem.grid, self.level_problem.timeline.steps, self.level_problem.cost
         return {
             name: LevelSummary(
                 grid.total, steps, self.paths, float(mean), float(spread), float(own), cost, self.seconds
@@ -68,14 +68,14 @@ class Tally:
         }
 
     def _of_fields(self) -> dict[str, tuple[float, float, float]]:
-        problem, (components, cells, nodes), found = self.resolution.problem, self.resolution.extent, {}
+        problem, (components, cells, nodes), found = self.level_problem.problem, self.level_problem.extent, {}
         weights = problem.grid.to_share(problem.ldg.integration.cell_volumes) / problem.ldg.integration.volume
         squares, variances = (
             problem.grid.reduce(values.reshape(3, components // 3, cells.size, nodes).mean(axis=3) @ weights)
             for values in (self.fields.mean**2, self.fields.variance)
         )
         first = 0
-        for name, size in self.resolution.wanted.field_sizes.items():
+        for name, size in self.level_problem.wanted.field_sizes.items():
             own = slice(first, first := first + max(size, 1))
             spread, fine, _ = variances[:, own].sum(axis=1)
             # Sampling adds to the mean square of a mean.
@@ -84,9 +84,9 @@ class Tally:
 
     def stored(self, fields: Moments | None = None) -> dict[str, np.ndarray]:
         """With the `fields` of a round that is under way."""
-        moments = {"observables": self.observables} if self.resolution.wanted.observables else {}
-        if self.resolution.wanted.fields:
-            moments["fields"] = (fields or self.fields).joined(self.resolution.extent)
+        moments = {"observables": self.observables} if self.level_problem.wanted.observables else {}
+        if self.level_problem.wanted.fields:
+            moments["fields"] = (fields or self.fields).joined(self.level_problem.extent)
         arrays = {f"{name}/{part}": getattr(one, part) for name, one in moments.items() for part in _PARTS}
         return arrays | {"paths": np.array(self.paths), "seconds": np.array(self.seconds)}
 
@@ -97,10 +97,10 @@ class Tally:
             count, mean, squares, fine_squares = (np.array(arrays[f"{name}/{part}"]) for part in _PARTS)
             return Moments(count, mean, squares, fine_squares, to_fine)
 
-        if self.resolution.wanted.observables:
+        if self.level_problem.wanted.observables:
             self.observables = moments("observables", None)
-        if self.resolution.wanted.fields:
-            self.fields = moments("fields", self.fields.to_fine).own_share(self.resolution.extent)
+        if self.level_problem.wanted.fields:
+            self.fields = moments("fields", self.fields.to_fine).own_share(self.level_problem.extent)
 
 
 def summed_fields(tallies: Sequence[Tally]) -> tuple[WholeSpace, Moments]:
@@ -109,7 +109,7 @@ def summed_fields(tallies: Sequence[Tally]) -> tuple[WholeSpace, Moments]:
     There are two snapshots, as of two paths: one gives the estimated variance, and one the standard error.
     """
     spaces = [tally.space.with_cells(tally.space.share.joined) for tally in tallies]
-    components = tallies[0].resolution.wanted.field_components
+    components = tallies[0].level_problem.wanted.field_components
     total = Moments.empty(2, components * len(spaces[-1].corners) * spaces[-1].basis.size, spaces[-1].to_squared)
     total.count[:] = 2
 
@@ -119,7 +119,7 @@ def summed_fields(tallies: Sequence[Tally]) -> tuple[WholeSpace, Moments]:
         sums += np.concatenate([WholeField(space, part).at(nodes) for part in np.split(values, components)])
 
     for tally, space in zip(tallies, spaces, strict=True):
-        moments = tally.fields.joined(tally.resolution.extent)
+        moments = tally.fields.joined(tally.level_problem.extent)
         add(total.mean, space.basis, space, np.split(moments.mean[0], 3)[0])
         squares = (moments.fine_squares if space.degree else moments.squares)[0] / (tally.paths - 1)
         correction, fine, coarse = np.split(squares, 3)

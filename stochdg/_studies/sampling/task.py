@@ -92,7 +92,7 @@ class Sampling(Task):
             lanes = np.flatnonzero(~np.isfinite(simulation.endings[lanes]))
             if snapshot == self.snapshots - 1:
                 progress.tables[stopping.TABLE][paths] = np.inf
-                self.settle(stop, paths, progress)
+                self.record_ended(stop, paths, progress)
         for name, measure in self._measurements.items():
             progress.tables[name][paths[lanes], column] = measure()[lanes]
         for name, sample in self._samplers.items():
@@ -110,7 +110,7 @@ class Sampling(Task):
                 progress.moments.add(index, values[:, counted])
             self.held = ()
 
-    def settle(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
+    def record_ended(self, stop: int, paths: np.ndarray, progress: Progress) -> None:
         self._stopping.warn_if_undecided()
         endings = self._simulation.endings[: len(paths)]
         if not len(ended := np.flatnonzero(endings != np.inf)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.parallel import summed
 from ..._model.parameter import Parameter
-from ..._run.communicators import Layout
+from ..._run.communicators import Communicators
 from ..._run.identities import identity
 from ..._run.simulation import Simulation
 from ..._ufl.inputs import current_values, is_internal, symbols_in
@@ -23,11 +23,11 @@ class Changes(NamedTuple):
     paths: np.ndarray
 
 
-class Watch:
+class ChangedInputs:
     """Collective. It replaces its dictionaries and never changes them, so a shallow copy is its whole state."""
 
-    def __init__(self, simulation: Simulation, layout: Layout, paths: range) -> None:
-        self._layout, self._paths = layout, paths
+    def __init__(self, simulation: Simulation, comms: Communicators, paths: range) -> None:
+        self._comms, self._paths = comms, paths
         self._problem, self._parameters = simulation.problem, simulation.ldg.symbols.parameters
         self._coordinates = simulation.ldg.grid.mesh.coordinates.dat.data_ro
         self._first_coordinates = self._coordinates.copy()
@@ -53,7 +53,7 @@ class Watch:
 
     def _require_fitting(self) -> None:
         if self._parameters:
-            self._layout.require_agreement(Parameter=identity.parameters_mark(self._problem, slice(None))[0])
+            self._comms.require_agreement(Parameter=identity.parameters_mark(self._problem, slice(None))[0])
             self._parameters.require_fitting()
 
     def changes(self) -> Changes | None:
@@ -69,7 +69,7 @@ class Watch:
         return Changes(inputs, parameters, is_changed)
 
     def _changed_inputs(self) -> list[Symbol]:
-        world = self._layout.world
+        world = self._comms.world
         flags: Any = [(self._coordinates != self._first_coordinates).any()]
         flags += [not np.array_equal(current_values(symbol), old) for symbol, old in self._inputs.items()]
         has_moved, *differs = summed(world, np.array(flags, dtype=int)) if world.size > 1 else flags

@@ -1,4 +1,4 @@
-"""Paths that stand at one time between the user's calls, spread over the members."""
+"""Paths that stand at one time between the user's calls, spread over the workers."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from ..._base.memory import require_room
 from ..._base.parallel import anywhere, of_any_size
 from ..._engines.base import BLOW_UP
 from ..._random.blocks import ContinuedBlock, Moment
-from ..._run.communicators import Layout
+from ..._run.communicators import Communicators
 from ..._run.level import Level
-from ..._run.path_state import Columns
-from ..._run.randomness import BrownianFeed, Driving
+from ..._run.path_state import PathState
+from ..._run.randomness import BrownianFeed, Randomness
 from ..._run.simulation import Simulation
 from ..._run.timeline import Timeline
 
 
-class Standing(NamedTuple):
+class Status(NamedTuple):
     """What all ranks know. Path i has the random fields that the seed gives to `origins[i]`."""
 
     seed: int
@@ -32,7 +32,7 @@ class Standing(NamedTuple):
     failures: dict[int, Failure]
 
 
-class _Block(NamedTuple):
+class _Lanes(NamedTuple):
     """`lanes` gives each lane's column. The `real` ones are their own; the others repeat one of those."""
 
     lanes: np.ndarray
@@ -45,33 +45,35 @@ class _Block(NamedTuple):
 
 
 class Population:
-    """`own` has a column for each of this member's paths. All methods are collective.
+    """`own` has a column for each of this worker's paths. All methods are collective.
 
     None changes an attribute in place, but for the spare array. So a shallow copy from before one call undoes it.
     If it `is_strict`, a path that fails raises `PathError`. Otherwise it is left as NaN.
     """
 
-    def __init__(self, simulation: Simulation, layout: Layout, paths: range, seed: int, *, is_strict: bool) -> None:
-        self._simulation, self._layout, self._is_strict = simulation, layout, is_strict
-        self.paths, self.columns, self._share = paths, Columns(simulation.problem), Share(layout.across, len(paths))
-        simulation.ldg.symbols.lost = {"value", "integral"}.difference(self.columns.followed)
-        size = layout.world.allreduce(16 * self.columns.rows * self._share.size, op=max)
+    def __init__(
+        self, simulation: Simulation, comms: Communicators, paths: range, seed: int, *, is_strict: bool
+    ) -> None:
+        self._simulation, self._comms, self._is_strict = simulation, comms, is_strict
+        self.paths, self.state, self._share = paths, PathState(simulation.problem), Share(comms.across, len(paths))
+        simulation.ldg.symbols.lost = {"value", "integral"}.difference(self.state.followed)
+        size = comms.world.allreduce(16 * self.state.rows * self._share.size, op=max)
         what = f"the fields and the {simulation.problem.modes:,} Brownian motions of each of {len(paths):,} paths"
-        require_room(size, what, "Use fewer paths or modes, or more machines.", layout.world)
+        require_room(size, what, "Use fewer paths or modes, or more machines.", comms.world)
         self._numbers = np.array(paths[self._share.own], dtype=int)
-        self.standing = Standing(seed, 0, 0.0, np.array(paths), {})
+        self.status = Status(seed, 0, 0.0, np.array(paths), {})
         # Changes are made in the spare array, which then takes its place. New memory would cost more than a step.
-        self.own, self._spare = np.zeros((2, self.columns.rows, len(self._numbers)))
+        self.own, self._spare = np.zeros((2, self.state.rows, len(self._numbers)))
         # The paths whose constraints no longer hold.
-        self._is_unsettled = np.zeros(len(self._numbers), dtype=bool)
+        self._is_changed = np.zeros(len(self._numbers), dtype=bool)
         # The block that the engine holds, if that is still as in `own`.
-        self._resident: _Block | None = None
+        self._resident: _Lanes | None = None
         self._blocks = self._new_blocks()
         self._change(self._start, self._blocks)
 
     def move_to(self, simulation: Simulation) -> None:
         """One that was made anew for the same problem."""
-        if Columns(simulation.problem).shape != self.columns.shape:
+        if PathState(simulation.problem).shape != self.state.shape:
             raise ValueError(
                 "with these values the diffusion jumps, so conservative white noise needs further modes on the "
                 "facets. Pass penalty=1, which has them from the start."
@@ -83,53 +85,53 @@ class Population:
         """What it holds may not be as in `own`."""
         self._resident = None
 
-    def _new_blocks(self) -> list[_Block]:
+    def _new_blocks(self) -> list[_Lanes]:
         """Failed paths get no lane, since a block with a NaN in it is slower."""
         width, blocks = self._simulation.engine.width, []
-        is_alive = ~np.isin(self._numbers, list(self.standing.failures))
+        is_alive = ~np.isin(self._numbers, list(self.status.failures))
         for first in range(0, len(is_alive), width):
             if len(real := np.flatnonzero(is_alive[first : first + width])):
                 lanes = np.full(width, first + real[-1])
                 lanes[real] = first + real
-                blocks.append(_Block(lanes, real))
+                blocks.append(_Lanes(lanes, real))
         return blocks
 
-    def _start(self, block: _Block) -> Moment | None:
-        moment = self.columns.moment(np.zeros((self.columns.rows, len(block.lanes))))
-        self._simulation.start(self._numbers[block.lanes], self.standing.seed, 0, 0.0, moment, None)
+    def _start(self, block: _Lanes) -> Moment | None:
+        moment = self.state.moment(np.zeros((self.state.rows, len(block.lanes))))
+        self._simulation.start(self._numbers[block.lanes], self.status.seed, 0, 0.0, moment, None)
         return moment
 
-    def _load(self, block: _Block) -> Moment | None:
-        standing, columns = self.standing, self.own[:, block.span or block.lanes]
-        moment, is_resident = self.columns.moment(columns), block is self._resident
+    def _load(self, block: _Lanes) -> Moment | None:
+        status, columns = self.status, self.own[:, block.span or block.lanes]
+        moment, is_resident = self.state.moment(columns), block is self._resident
         self._resident = None
         if not is_resident:
-            paths, origins = self._numbers[block.lanes], standing.origins[self._share.own][block.lanes]
-            self._simulation.load(paths, origins, standing.seed, standing.time, moment, self.columns.fields(columns))
+            paths, origins = self._numbers[block.lanes], status.origins[self._share.own][block.lanes]
+            self._simulation.load(paths, origins, status.seed, status.time, moment, self.state.fields(columns))
         return moment
 
-    def _keep(self, block: _Block) -> None:
+    def _keep(self, block: _Lanes) -> None:
         # The other engine's values are in Firedrake, where the checks of the user's data also work.
         self._resident = block if self._simulation.engine.name == "batched" else None
 
-    def _change(self, act: Callable[[_Block], Moment | None], blocks: list[_Block], **news: float) -> None:
-        """`act` leaves a block's new fields in the engine. `news` are those of the standing."""
-        simulation, standing = self._simulation, self.standing
+    def _change(self, act: Callable[[_Lanes], Moment | None], blocks: list[_Lanes], **news: float) -> None:
+        """`act` leaves a block's new fields in the engine. `news` are those of the status."""
+        simulation, status = self._simulation, self.status
         own = self._spare
-        if blocks is not self._blocks or standing.failures:
+        if blocks is not self._blocks or status.failures:
             own[...] = self.own
         found: dict[int, Failure] = {}
-        with self._layout.shared_errors():
+        with self._comms.shared_errors():
             for block in blocks:
                 moment, places = act(block), block.lanes[block.real]
                 columns = own[:, block.span] if block.span else np.empty((len(own), len(block.lanes)))
-                self.columns.fill(columns, simulation.engine, moment)
+                self.state.fill(columns, simulation.engine, moment)
                 if not block.span:
                     own[:, places] = columns[:, block.real]
                 found |= {one.path: one for one in simulation.failures if one.path in self._numbers[places]}
-        if self._layout.across.size > 1:
-            found = {path: one for some in self._layout.across.allgather(found) for path, one in some.items()}
-        failures = [dataclasses.replace(found[path], step=found[path].step + standing.step) for path in sorted(found)]
+        if self._comms.across.size > 1:
+            found = {path: one for some in self._comms.across.allgather(found) for path, one in some.items()}
+        failures = [dataclasses.replace(found[path], step=found[path].step + status.step) for path in sorted(found)]
         if failures and self._is_strict:
             raise PathError(failures[0])
         if failures:
@@ -140,66 +142,66 @@ class Population:
                 FailedPathWarning,
             )
         self.own, self._spare = own, self.own
-        self.standing = standing._replace(**news)  # type: ignore[arg-type]
+        self.status = status._replace(**news)  # type: ignore[arg-type]
         if blocks and blocks is self._blocks:
             self._keep(blocks[-1])
         if failures:
-            self._note(standing.failures | {one.path: one for one in failures})
+            self._note(status.failures | {one.path: one for one in failures})
 
     def _note(self, failures: dict[int, Failure]) -> None:
-        have_changed = failures.keys() != self.standing.failures.keys()
-        self.standing = self.standing._replace(failures=dict(sorted(failures.items())))
+        have_changed = failures.keys() != self.status.failures.keys()
+        self.status = self.status._replace(failures=dict(sorted(failures.items())))
         if have_changed:
             self._blocks, self._resident = self._new_blocks(), None
 
-    def advance(self, leg: Timeline, driving: Driving, run_steps: int) -> None:
+    def advance(self, leg: Timeline, randomness: Randomness, run_steps: int) -> None:
         """`leg` begins at the present time, and so do any increments. It is part of a run of `run_steps`."""
         simulation, problem = self._simulation, self._simulation.problem
 
-        def take_steps(block: _Block) -> Moment | None:
-            start, level = self._load(block), Level(simulation, leg, driving)
+        def take_steps(block: _Lanes) -> Moment | None:
+            start, level = self._load(block), Level(simulation, leg, randomness)
             if start is not None:
-                paths = self._numbers[block.lanes] - (driving.increments is not None) * self.paths.start
+                paths = self._numbers[block.lanes] - (randomness.increments is not None) * self.paths.start
                 areas = run_steps if problem.method.scheme.uses_areas else None
-                source = driving.block(problem.ldg.symbols.modes, paths, leg.times, areas, self.standing.step)
-                continued, size = ContinuedBlock(source, start.value, leg.times), self.columns.most_modes * len(paths)
-                level.feed = BrownianFeed(continued, 0, leg.steps, self.columns.followed, size, 512, start.integral)
+                source = randomness.block(problem.ldg.symbols.modes, paths, leg.times, areas, self.status.step)
+                continued, size = ContinuedBlock(source, start.value, leg.times), self.state.most_modes * len(paths)
+                level.feed = BrownianFeed(continued, 0, leg.steps, self.state.followed, size, 512, start.integral)
             simulation.step = 0
             while simulation.step < leg.steps and simulation.alive.any():
                 if not level.repeat(leg.steps):
                     level.advance()
             return level.feed.now if level.feed else None
 
-        self._change(take_steps, self._blocks, step=self.standing.step + leg.steps, time=leg.end)
+        self._change(take_steps, self._blocks, step=self.status.step + leg.steps, time=leg.end)
 
-    def unsettle(self, paths: np.ndarray | bool = True) -> None:
+    def note_changes(self, paths: np.ndarray | bool = True) -> None:
         """After a change to the data of these of all paths."""
-        self._is_unsettled = self._is_unsettled | np.broadcast_to(paths, len(self.paths))[self._share.own]
+        self._is_changed = self._is_changed | np.broadcast_to(paths, len(self.paths))[self._share.own]
         self._resident = None
 
     @property
-    def is_unsettled(self) -> bool:
-        return bool(self._simulation.ldg.constraints) and anywhere(self._layout.world, self._is_unsettled.any())
+    def has_changes(self) -> bool:
+        return bool(self._simulation.ldg.constraints) and anywhere(self._comms.world, self._is_changed.any())
 
-    def settle(self) -> None:
+    def solve_constraints(self) -> None:
         """Make the constraints hold again."""
-        is_unsettled, simulation = self._is_unsettled, self._simulation
+        has_changes, simulation = self._is_changed, self._simulation
 
-        def solve(block: _Block) -> Moment | None:
+        def solve(block: _Lanes) -> Moment | None:
             moment = self._load(block)
-            simulation.settle()
+            simulation.solve_constraints()
             return moment
 
         # With s.explicit in a constraint, this would move the other paths too.
-        some = [_Block(lanes, real[is_unsettled[lanes[real]]]) for lanes, real in self._blocks]
+        some = [_Lanes(lanes, real[has_changes[lanes[real]]]) for lanes, real in self._blocks]
         self._change(solve, [block for block in some if len(block.real)])
-        self._is_unsettled = np.zeros_like(is_unsettled)
+        self._is_changed = np.zeros_like(has_changes)
 
     def measured(self, measure: Callable[[], np.ndarray], shape: tuple[int, ...], *, is_new: bool) -> np.ndarray:
         """An array (all paths, *shape), from one for a block. A new measure may need symbols that are not yet set."""
         found = np.full((len(self._numbers), *shape), np.nan)
         self._resident = None if is_new else self._resident
-        with self._layout.shared_errors():
+        with self._comms.shared_errors():
             # The last block of a step may still be in the engine.
             for block in reversed(self._blocks):
                 self._load(block)
@@ -208,8 +210,8 @@ class Population:
         return self._share.joined(found)
 
     def resample(self, parents: np.ndarray) -> None:
-        standing, across, own = self.standing, self._layout.across, self._share.own
-        if copied := [(i, j) for j in standing.failures for i in np.flatnonzero(parents == j) if i != j]:
+        status, across, own = self.status, self._comms.across, self._share.own
+        if copied := [(i, j) for j in status.failures for i in np.flatnonzero(parents == j) if i != j]:
             raise ValueError(
                 f"parents would copy path {copied[0][1]}, which has failed, over path {copied[0][0]}. "
                 "What is measured on a failed path is NaN: give it the weight zero."
@@ -217,30 +219,30 @@ class Population:
         known, columns = np.arange(own.start, own.stop), self.own
         if across.size > 1:
             owners = sharers(np.arange(len(parents)), len(parents), across)
-            # Each pair of a member and a parent of another's that it needs.
+            # Each pair of a worker and a parent of another's that it needs.
             needs, needed = np.unique(np.stack([owners, parents])[:, owners != owners[parents]], axis=1)
             is_sent = owners[needed] == across.rank
-            sent = self.columns.portable(columns[:, needed[is_sent] - own.start])
+            sent = self.state.portable(columns[:, needed[is_sent] - own.start])
             received = of_any_size(across).alltoall([sent[:, needs[is_sent] == rank] for rank in range(across.size)])
             known = np.concatenate([known, needed[needs == across.rank]])
-            columns = np.hstack([columns, self.columns.local(np.hstack(received))])
+            columns = np.hstack([columns, self.state.local(np.hstack(received))])
         places = np.empty(len(parents), dtype=int)
         places[known] = np.arange(len(known))
         columns.take(places[parents[own]], axis=1, out=self._spare, mode="clip")
         self.own, self._spare, self._resident = self._spare, self.own, None
-        self.standing = standing._replace(origins=standing.origins[parents])
-        self._note({path: one for path, one in standing.failures.items() if parents[path] == path})
+        self.status = status._replace(origins=status.origins[parents])
+        self._note({path: one for path, one in status.failures.items() if parents[path] == path})
 
     def whole(self, *, with_noise: bool) -> np.ndarray:
         """An array (all paths, all dofs), and with noise all Brownian motions and their integrals after those."""
         problem, count = self._simulation.problem, len(self.paths)
         size = 16 * count * (problem.dofs + with_noise * problem.modes)
-        require_room(size, f"the values of all {count:,} paths", "Use fewer paths.", self._layout.world)
-        return self._share.joined(self.columns.whole(self.own, with_noise=with_noise))
+        require_room(size, f"the values of all {count:,} paths", "Use fewer paths.", self._comms.world)
+        return self._share.joined(self.state.whole(self.own, with_noise=with_noise))
 
     def assign(self, values: np.ndarray, is_changed: np.ndarray | bool) -> None:
         """The fields, from an array like `whole`'s. A failed path that is given numbers lives again."""
-        is_sound, failures = np.asarray((abs(values) < BLOW_UP).all(axis=1)), self.standing.failures
+        is_sound, failures = np.asarray((abs(values) < BLOW_UP).all(axis=1)), self.status.failures
         if spoilt := [path for path in np.flatnonzero(~is_sound).tolist() if path not in failures]:
             raise ValueError(
                 f"values is NaN, infinite or beyond {BLOW_UP:.0e} on path {self.paths[spoilt[0]]}"
@@ -248,17 +250,17 @@ class Population:
             )
         own = values[self._share.own].copy()
         own[~is_sound[self._share.own]] = np.nan
-        self.set_fields(self.columns.fields_from_whole(own), is_changed)
+        self.set_fields(self.state.fields_from_whole(own), is_changed)
         self._note({path: one for path, one in failures.items() if not is_sound[path]})
 
     def set_fields(self, fields: np.ndarray, is_changed: np.ndarray | bool = True) -> None:
         """From (components, local nodes, own paths)."""
-        self.unsettle(is_changed)
+        self.note_changes(is_changed)
         self._spare[...] = self.own
-        self.columns.fields(self._spare)[...] = fields
+        self.state.fields(self._spare)[...] = fields
         self.own, self._spare = self._spare, self.own
 
-    def restore(self, standing: Standing, whole: np.ndarray) -> None:
-        self.own, self.standing = self.columns.from_whole(whole[self._share.own]), standing
+    def restore(self, status: Status, whole: np.ndarray) -> None:
+        self.own, self.status = self.state.from_whole(whole[self._share.own]), status
         self._blocks, self._resident = self._new_blocks(), None
-        self._is_unsettled = np.zeros_like(self._is_unsettled)
+        self._is_changed = np.zeros_like(self._is_changed)

@@ -17,7 +17,7 @@ from .measuring import Measures
 
 
 class Preparation:
-    """For so many paths on this member. Collective over the mesh.
+    """For so many paths on this worker. Collective over the mesh.
 
     It `is_broken` from a refusal or an interruption that may have left it half done, until it is made anew.
     """

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base import arguments
 from ..._random.given import warn_unless_brownian
-from ..._run.randomness import Driving
+from ..._run.randomness import Randomness
 from ..._run.sizes import require_room_for_steps
 from ..._run.timeline import Timeline
 
@@ -17,12 +17,12 @@ from ..._run.timeline import Timeline
 _USUAL_STEPS = 256
 
 
-class Course:
+class TimeLevels:
     """Without a timeline, each call names its step. `paths` is None for a lone path."""
 
-    def __init__(self, timeline: Timeline | None, driving: Driving, paths: int | None, modes: int) -> None:
+    def __init__(self, timeline: Timeline | None, randomness: Randomness, paths: int | None, modes: int) -> None:
         self._timeline, self._paths, self._modes = timeline, paths, modes
-        self.driving = driving.shaped(paths, timeline, modes)
+        self.randomness = randomness.shaped(paths, timeline, modes)
         self.run_steps = timeline.steps if timeline else _USUAL_STEPS
         # A time this close to a level has reached it.
         shortest = timeline.sizes.min() if timeline else 0
@@ -51,9 +51,12 @@ class Course:
             sizes[0] = timeline.times[level] - time
         return Timeline(np.append(time, timeline.times[level : level + count]), sizes)
 
-    def noise(self, leg: Timeline, step: int, seed: int, increment: Any) -> Driving:
+    def noise(self, leg: Timeline, step: int, seed: int, increment: Any) -> Randomness:
         """For a leg that follows so many steps."""
-        driving, paths = self.driving if seed == self.driving.seed else replace(self.driving, seed=seed), self._paths
+        randomness, paths = (
+            self.randomness if seed == self.randomness.seed else replace(self.randomness, seed=seed),
+            self._paths,
+        )
         if self._modes and increment is not None:
             values = arguments.real_array("increment", increment)
             shape = paths or 1, leg.steps, self._modes
@@ -68,9 +71,9 @@ class Course:
                     )
                 raise ValueError(f"increment must have the shape (paths, steps, modes) = {shape}, not {values.shape}")
             warn_unless_brownian(values.reshape(shape), leg.sizes)
-            return replace(driving, increments=values.reshape(shape))
-        if self._modes and driving.increments is not None and self._timeline is not None:
+            return replace(randomness, increments=values.reshape(shape))
+        if self._modes and randomness.increments is not None and self._timeline is not None:
             if not np.array_equal(leg.times, self._timeline.times[step : step + leg.steps + 1]):
                 raise ValueError("the increments belong to the given time levels; pass this step's own as increment")
-            return replace(driving, increments=driving.increments[:, step : step + leg.steps])
-        return driving
+            return replace(randomness, increments=randomness.increments[:, step : step + leg.steps])
+        return randomness

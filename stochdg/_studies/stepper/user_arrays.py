@@ -11,16 +11,16 @@ from mpi4py import MPI
 
 from ..._base.parallel import anywhere, summed
 from ..._mesh import internals
-from ..._run.communicators import Layout
+from ..._run.communicators import Communicators
 from ..._run.problem import Problem
 from .population import Population
 
 
-class Handouts:
+class UserArrays:
     """The array of all values; and if it `has_functions`, a lone path's Functions by name. Collective."""
 
-    def __init__(self, population: Population, problem: Problem, layout: Layout, *, has_functions: bool) -> None:
-        self._population, self._layout, self._shape = population, layout, (len(population.paths), problem.dofs)
+    def __init__(self, population: Population, problem: Problem, comms: Communicators, *, has_functions: bool) -> None:
+        self._population, self._comms, self._shape = population, comms, (len(population.paths), problem.dofs)
         degree, names = problem.method.space.degree, problem.system.fields if has_functions else ()
         spaces = {name: problem.grid.space(degree, problem.ldg.symbols.shape(name)) for name in names}
         self.functions = {name: fd.Function(space, name=name) for name, space in spaces.items()}
@@ -41,7 +41,7 @@ class Handouts:
         if self._arrays:
             self._arrays[0][...] = self._arrays[1][...] = self._population.whole(with_noise=False)
         if self.functions:
-            self._in_functions = self._population.columns.fields(self._population.own).copy()
+            self._in_functions = self._population.state.fields(self._population.own).copy()
             self.write_functions()
 
     def write_functions(self) -> None:
@@ -55,7 +55,7 @@ class Handouts:
         """Give the population what the user has changed in them. If this is interrupted, it can be repeated."""
         if self.functions:
             fields = np.concatenate([internals.node_values(one).T for one in self.functions.values()])[:, :, None]
-            if anywhere(self._layout.world, (fields != self._in_functions).any()):
+            if anywhere(self._comms.world, (fields != self._in_functions).any()):
                 self._population.set_fields(fields)
                 self._in_functions, self._arrays = fields, ()
 
@@ -64,7 +64,7 @@ class Handouts:
         if not self._arrays:
             return None
         values, before = (one.view(np.int64) for one in self._arrays)
-        is_changed = summed(self._layout.world, (values != before).any(axis=1), MPI.LOR)
+        is_changed = summed(self._comms.world, (values != before).any(axis=1), MPI.LOR)
         return is_changed if is_changed.any() else None
 
     def take_back_array(self, is_changed: np.ndarray) -> None:
@@ -76,17 +76,17 @@ class Handouts:
         self._arrays = ()
 
     def assign(self, values: Any, is_changed: np.ndarray | bool = True) -> None:
-        with self._layout.shared_errors():
+        with self._comms.shared_errors():
             given = np.asarray(np.ma.filled(values, np.nan))
             if given.dtype.kind not in "fiu":
                 raise TypeError(f"values must hold real numbers, not values of type {given.dtype}")
             if given.shape not in (self._shape, self._shape[1:], ()):
                 raise ValueError(f"values must have the shape (paths, dofs) = {self._shape}, not {given.shape}")
         given = np.broadcast_to(given.astype(float, copy=False), self._shape)
-        if self._layout.world.size > 1:
+        if self._comms.world.size > 1:
             # Linear algebra need not give the same last bits on all ranks.
             bounded, weights = given.clip(-1e99, 1e99), np.random.default_rng(0).uniform(1, 2, given.shape[1])
-            (first, size), *others = self._layout.world.allgather((bounded @ weights, abs(bounded) @ weights))
+            (first, size), *others = self._comms.world.allgather((bounded @ weights, abs(bounded) @ weights))
             slack = 1e-9 * np.nan_to_num(size)
             if not all(np.allclose(other, first, rtol=0, atol=slack, equal_nan=True) for other, _ in others):
                 raise ValueError(

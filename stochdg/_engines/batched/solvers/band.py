@@ -10,13 +10,13 @@ import numpy as np
 
 from ...._base import native
 from ...._compiler.block import Block
-from .elimination import Entries, require_room
+from .elimination import MatrixEntries, require_room
 
 # Up to this width, a row stays in or near the registers.
 _WIDEST = 16
 
 
-def _widths(entries: Entries) -> tuple[int, int]:
+def _widths(entries: MatrixEntries) -> tuple[int, int]:
     """Of the band on each side of the diagonal, and of the border of last rows and columns that closes it."""
     distance, later = abs(entries.rows - entries.columns), np.maximum(entries.rows, entries.columns)
     count = int(later.max()) + 1
@@ -28,10 +28,10 @@ class Band:
     """Like `Elimination`, with loops of a fixed length in the place of its lists of columns."""
 
     @staticmethod
-    def fits(entries: Entries) -> bool:
+    def fits(entries: MatrixEntries) -> bool:
         return max(_widths(entries)) <= _WIDEST
 
-    def __init__(self, entries: Entries, labels: np.ndarray) -> None:
+    def __init__(self, entries: MatrixEntries, labels: np.ndarray) -> None:
         holder, (band, border) = Block(*entries.values.shape[::2]), _widths(entries)
         rows, columns, inner, width = entries.rows, entries.columns, len(labels) - border, 2 * (band + border) + 1
         # As in band.c.

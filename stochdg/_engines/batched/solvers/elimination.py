@@ -27,7 +27,7 @@ def require_room(size: int) -> None:
         raise TooLargeError
 
 
-class Entries(NamedTuple):
+class MatrixEntries(NamedTuple):
     """Of mass - step K, on a symmetric pattern with all its diagonal. K's are at `places` in the vector `values`."""
 
     rows: np.ndarray
@@ -66,7 +66,7 @@ class Fill(NamedTuple):
 class Elimination:
     """Without pivoting. `labels` are the unknowns' rows in the vectors."""
 
-    def __init__(self, entries: Entries, fill: Fill, labels: np.ndarray | None = None) -> None:
+    def __init__(self, entries: MatrixEntries, fill: Fill, labels: np.ndarray | None = None) -> None:
         count, holder = len(fill.order), Block(*entries.values.shape[::2])
         self._holder, self.size = holder, (2 * fill.lower.nnz + entries.values.shape[1]) * holder.width
         labels = np.arange(count, dtype=np.int32) if labels is None else labels

@@ -14,7 +14,7 @@ from ..condensation import Condensed
 from ..matrices import SPARSE, is_symmetric, multiplication
 from .band import Band
 from .colours import LANEWISE
-from .elimination import Elimination, Entries, Fill, require_room
+from .elimination import Elimination, Fill, MatrixEntries, require_room
 from .faces import FaceBasis
 from .probing import Probing
 
@@ -70,7 +70,7 @@ class Lanewise:
     def _plan(self, kept: np.ndarray) -> None:
         """For these of the entries."""
         probing, count = self._probing, len(self._basis.order)
-        entries = Entries(
+        entries = MatrixEntries(
             probing.rows[kept], probing.columns[kept], self._mass[kept], probing.places[kept], probing.values
         )
         if self._dim == 1 and not self._is_shared and Band.fits(entries):
@@ -83,7 +83,7 @@ class Lanewise:
         self.renewal_cost = (probing.cost + factorising) * probing.holder.groups / self._block.groups
         self.cost = sum(part.solving for part in self._parts) / count / self._speed
 
-    def _eliminations(self, entries: Entries, probed: int) -> list[Elimination]:
+    def _eliminations(self, entries: MatrixEntries, probed: int) -> list[Elimination]:
         if self.is_complete:
             parts = [(entries, Fill.complete(entries.pattern, is_banded=self._dim == 1))]
         else:
@@ -92,7 +92,7 @@ class Lanewise:
         require_room((probed + 2 * sum(fill.lower.nnz for _, fill in parts)) * self._probing.holder.width)
         return [Elimination(*parts[0], self._basis.labels), *(Elimination(*part) for part in parts[1:])]
 
-    def _galerkin(self, fine: Entries) -> tuple[Callable[[], Any], Entries]:
+    def _galerkin(self, fine: MatrixEntries) -> tuple[Callable[[], Any], MatrixEntries]:
         """The entries among the continuous functions, and the call that sets their values."""
         functions, holder = self._basis.continuous, self._probing.holder
         left = functions[fine.rows].tocoo()
@@ -101,7 +101,7 @@ class Lanewise:
         weights, sources = left.data[right.row] * right.data, left.row[right.row]
         summing = sparse.csr_array((weights, (places, fine.places[sources])), (len(keys), fine.values.shape[1]))
         mass, values = np.bincount(places, weights * fine.mass[sources]), holder.zeros(len(keys))
-        coarse = Entries(*np.divmod(keys, functions.shape[1]), mass, np.arange(len(keys)), values)
+        coarse = MatrixEntries(*np.divmod(keys, functions.shape[1]), mass, np.arange(len(keys)), values)
         return multiplication(holder.library(SPARSE), summing, fine.values, values), coarse
 
     def renew(self, step: float) -> bool:

@@ -36,7 +36,7 @@ from .superlu import as_petsc, from_petsc
 _TOLERANCE, _MOST_ITERATIONS, _RESTARTS = 1e-13, 120, 3
 
 
-class Level(NamedTuple):
+class CoarseSpace(NamedTuple):
     """A coarse space: its functions as columns, their transpose, and the matrix among them. Columns are global."""
 
     functions: sparse.csr_array
@@ -49,7 +49,7 @@ class Cycle:
     """One W-cycle, which is symmetric if the matrix is. Vectors are padded for `Panels`. Collective."""
 
     def __init__(
-        self, matrix: sparse.csr_array, numbering: Numbering, keys: np.ndarray, levels: list[Level], block: Block
+        self, matrix: sparse.csr_array, numbering: Numbering, keys: np.ndarray, levels: list[CoarseSpace], block: Block
     ) -> None:
         (level, *further), (own, self._coupling) = levels, parted(matrix, numbering)
         self._block, self._matrix, self.is_symmetric = block, Panels(own), self._coupling.is_symmetric(own)
@@ -98,14 +98,14 @@ def _factorised(matrix: sparse.csr_array, block: Block) -> MatrixSolver:
     return ByPanels(Factors(matrix), sparse.eye_array(matrix.shape[0], format="csr"), block)
 
 
-def _levels(matrix: sparse.csr_array, basis: FaceBasis, comm: MPI.Comm, most_rows: float) -> list[Level]:
+def _levels(matrix: sparse.csr_array, basis: FaceBasis, comm: MPI.Comm, most_rows: float) -> list[CoarseSpace]:
     """From fine to coarse, down to one that can be factorised."""
-    levels, operator = list[Level](), as_petsc(matrix, comm)
+    levels, operator = list[CoarseSpace](), as_petsc(matrix, comm)
 
     def coarsened(finer: Any, functions: Any) -> Any:
         coarse, transposed = finer.ptap(functions), functions.transpose(PETSc.Mat())
         parts = map(from_petsc, (functions, transposed, coarse))
-        levels.append(Level(*parts, Numbering(comm, coarse.getLocalSize()[0])))  # type: ignore[call-arg]
+        levels.append(CoarseSpace(*parts, Numbering(comm, coarse.getLocalSize()[0])))  # type: ignore[call-arg]
         for spent in (finer, functions, transposed):
             spent.destroy()
         return coarse

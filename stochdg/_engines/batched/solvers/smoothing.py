@@ -13,7 +13,7 @@ from ...._base.numbering import Numbering
 from ...._base.routes import moving
 from ...._compiler.block import Block
 from ..matrices import SPARSE, clearing
-from .elimination import Elimination, Entries, Fill
+from .elimination import Elimination, Fill, MatrixEntries
 from .panels import Panels, padded
 
 # Layers of rows. With fewer, two ranks need up to four times the iterations of one.
@@ -72,7 +72,7 @@ def _incomplete_factors(matrix: sparse.csr_array, block: Block) -> list[Panels]:
         return []
     entries = (abs(matrix) + abs(matrix.T)).tocoo()
     values, nothing = np.asarray(matrix[entries.row, entries.col]), Block(1, 1).zeros(1)
-    stated = Entries(entries.row, entries.col, values, 0 * entries.row, nothing)
+    stated = MatrixEntries(entries.row, entries.col, values, 0 * entries.row, nothing)
     (factors := Elimination(stated, Fill.incomplete(stated.pattern))).factorise(0.0)
     lower, upper = factors.triangles()
     # A lone path does so little with each entry that it waits for memory.
