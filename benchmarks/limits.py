@@ -41,9 +41,9 @@ def last_simulation(*arguments, **keywords):
 
 def rows():
     simulation = last_simulation(paper.burgers_2d(), sd.PeriodicBox(40, 2), 1, 0.002, 2, 8, seed=1)
-    scheme, values = simulation._scheme, simulation.problem.dofs * simulation.engine.width
-    load = scheme._assemble()
-    calls = [scheme._before_assembly, *scheme._assemble.calls, lambda: scheme._solve(load), *simulation._detectors]
+    ops, values = simulation.steps[False, 0].ops, simulation.problem.dofs * simulation.engine.width
+    by_kind = {type(op).__name__: call for op, call in zip(ops.ops, ops.calls, strict=True)}
+    calls = [by_kind["Project"], *by_kind["Assemble"].calls, *by_kind["SubsystemSolve"].call.calls, simulation._blow_up]
     parts = {name: best(call) / values for name, call in zip(FLOPS, calls, strict=True)}
     step = sum(parts.values())
     yield (

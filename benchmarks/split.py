@@ -123,9 +123,8 @@ def exchange(count):
     from stochdg._base.routes import Route
 
     rows, vector, rounds = 2 * np.arange(count), np.zeros((1, 2 * count, 1)), 2**23 // (count + 2**10)
-    loop = loops.Loop(
-        Route(MPI.COMM_WORLD, np.full(count, 1 - MPI.COMM_WORLD.rank), rows, rows + 1).bind(vector, vector)
-    )
+    route = Route(MPI.COMM_WORLD, np.full(count, 1 - MPI.COMM_WORLD.rank), rows, rows + 1)
+    loop = loops.Loop(list(loops.instructions(route.bind(vector, vector))))
     loop(1, {})
     started = time.perf_counter()
     loop(rounds, {})

@@ -50,6 +50,11 @@ def measured(domain, engine="auto", **measures):
     return {name: values[-1] for name, values in result.observables.items()}
 
 
+def solver_of(stepper):
+    """That of its last implicit solve."""
+    return list(stepper._simulation.solvers.made.values())[-1]
+
+
 def nodal(result, quantity=None):
     """A result's values at the nodes, in an order that no numbering or partition changes."""
     return result._array(quantity)

@@ -105,7 +105,7 @@ class Execution:
         """`asked(is_old)` identifies the run, beyond its equations, meshes, time levels and paths."""
         self.has_begun, checkpoints, file = True, None, None
         problems = [level.simulation.problem for level in task.levels]
-        record.extents = [*(problem.extent for problem in problems), task.extent]
+        record.extents = [*(problem.carried_extent for problem in problems), task.extent]
 
         def known_by(is_old: bool) -> Identity:
             return (old_identity if is_old else identity).of_run(problems, task.stops, record, randomness) | asked(

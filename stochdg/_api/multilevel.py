@@ -187,7 +187,9 @@ def _errors(rms_error: Any, names: list[str]) -> dict[str, float]:
 
 
 def _extents(study: Multilevel) -> list[Extent]:
-    return [one.problem.extent for one in study.tally(study.plan[0][0]).level_problem.pair] if study.plan else []
+    return (
+        [one.problem.carried_extent for one in study.tally(study.plan[0][0]).level_problem.pair] if study.plan else []
+    )
 
 
 def _record_of(study: Multilevel, record: Record, progress: Progress) -> Record:

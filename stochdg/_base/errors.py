@@ -7,9 +7,14 @@ import functools
 import os
 import sys
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+# Why some paths have failed, by their places in the block.
+Failed = Mapping[int, str]
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 #include <string.h>
 
 enum { WHOLE = 24, REAL = 8 };
-enum { CALL, CHECK, FEED, FALLIBLE };
-typedef struct { long kind, function, whole[WHOLE]; double real[REAL]; } instruction;
+enum { CALL, CHECK, FEED, FALLIBLE, BACK };
+typedef struct { long kind, back, function, whole[WHOLE]; double real[REAL]; } instruction;
 
 /* On x86-64 and AArch64, doubles travel apart from pointers and integers, and spare arguments do no harm. */
 #define EIGHT(x) x, x, x, x, x, x, x, x
@@ -14,15 +14,20 @@ typedef int any_function(EIGHT(long), EIGHT(long), EIGHT(long), EIGHT(double));
  * `error` then gets that code, and the call's place in the program. */
 int repeat(long count, const instruction *program, long *error, long rounds) {
     for (long round = 0; round < rounds; round++)
-        for (const instruction *i = program; i < program + count; i++) {
+        for (long place = 0; place < count; place++) {
+            const instruction *i = program + place;
             const long *w = i->whole;
             if (i->kind == FEED) {
-                memcpy((char *)w[0], (char *)w[2] + round * w[3], w[1]);
+                memcpy((char *)w[0], (char *)w[2] + round * w[1], w[1]);
                 continue;
             }
             int code = ((any_function *)i->function)(EIGHT_OF(w), EIGHT_OF(w + 8), EIGHT_OF(w + 16), EIGHT_OF(i->real));
             if (i->kind == CALL || !code) continue;
-            if (i->kind == FALLIBLE) error[0] = code, error[1] = i - program;
+            if (i->kind == BACK) {
+                place -= i->back;
+                continue;
+            }
+            if (i->kind == FALLIBLE) error[0] = code, error[1] = place;
             return round;
         }
     return rounds;

@@ -1,4 +1,7 @@
-"""Repeat a sequence of C calls with no Python between them."""
+"""Repeat a sequence of C calls with no Python between them.
+
+The classes before `Loop` are calls that Python can make, and that a loop can take apart.
+"""
 
 from __future__ import annotations
 
@@ -8,136 +11,167 @@ import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from . import native
+from .native import Call
 
 # As in loops.c.
 _WHOLE, _REAL = 24, 8
-_CALL, _CHECK, _FEED, _FALLIBLE = range(4)
-_INSTRUCTION = np.dtype([("kind", "i8"), ("function", "i8"), ("whole", "i8", _WHOLE), ("real", "f8", _REAL)])
+_CALL, _CHECK, _FEED, _FALLIBLE, _BACK = range(5)
+_INSTRUCTION = np.dtype(
+    [("kind", "i8"), ("back", "i8"), ("function", "i8"), ("whole", "i8", _WHOLE), ("real", "f8", _REAL)]
+)
+CAN_LOOP = platform.machine() in ("x86_64", "aarch64")
 
-
-class NeedsPythonError(Exception):
-    """Part of the work is no plain C call."""
+Data = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Input:
-    """The call copies its argument to `target`, and then goes on."""
+class Planned:
+    """A call that Python chooses anew each time, such as a solve for the present step size.
 
-    target: np.ndarray
-    then: Callable[[], Any]
+    A loop keeps the one that is chosen when it is made.
+    """
 
-    def __call__(self, values: Any) -> None:
-        self.target[...] = values
-        self.then()
+    plan: Callable[[], Call]
+
+    @property
+    def calls(self) -> list[Call]:
+        return [self.plan()]
+
+    def __call__(self) -> object:
+        return self.plan()()
 
 
 @dataclass(frozen=True)
 class Output:
-    """The call returns a flat copy of `source`, after some others have set it."""
+    """The call returns what `result` makes of the answer of another. A loop leaves that out."""
 
-    calls: Sequence[Callable[[], Any]]
-    source: np.ndarray
+    call: Call
+    result: Callable[[object], object]
 
-    def __call__(self) -> np.ndarray:
-        for call in self.calls:
-            call()
-        return self.source.flatten()
+    @property
+    def calls(self) -> list[Call]:
+        return [self.call]
+
+    def __call__(self) -> object:
+        return self.result(self.call())
 
 
 @dataclass(frozen=True)
 class Fed:
-    """In each round of a loop, `write` gets these rows of the next entry of the data with this name."""
+    """`source` gives an array with an entry for each round. The call copies the first, for the `present` data."""
 
-    write: Callable[[Any], None]
-    name: str
-    rows: Any = ...
+    target: np.ndarray
+    source: Callable[[Data], np.ndarray]
+    present: Callable[[], Data]
+
+    def __call__(self) -> None:
+        self.target[...] = self.source(self.present())[0]
 
 
 @dataclass(frozen=True)
 class Check:
-    """After `measure`, a loop stops if `find` returns a count that is not zero. Outside one, `explain` gets it."""
+    """After `measure`, a loop stops if `find` returns a count that is not zero. Outside one, `explain` is then due."""
 
-    measure: Callable[[], Any]
-    find: Callable[[], int]
-    explain: Callable[[int], Any]
+    measure: Call
+    find: Call
+    explain: Call
 
-    def __call__(self) -> Any:
+    def __call__(self) -> object:
         self.measure()
-        return self.explain(self.find())
+        return self.explain() if self.find() else None
 
 
-def repetition(solver: Any, load: Any) -> Any:
-    """What does again what a solver last did with this load, where that cannot fail."""
-    if not hasattr(solver, "repetition"):
-        raise NeedsPythonError
-    return solver.repetition(load)
+@dataclass(frozen=True)
+class Repeated:
+    """The body, again and again while `goes_on` returns a number that is not zero."""
+
+    body: Call
+    goes_on: Call
+
+    def __call__(self) -> None:
+        self.body()
+        while self.goes_on():
+            self.body()
+
+
+class Instruction(NamedTuple):
+    """`back` counts the instructions to repeat, this one among them."""
+
+    kind: int
+    call: Call
+    back: int = 0
+
+    @property
+    def is_native(self) -> bool:
+        if isinstance(call := self.call, Fed):
+            return True
+        if not (isinstance(call, functools.partial) and hasattr(call.func, "argtypes")):
+            return False
+        real = sum(isinstance(one, ctypes.c_double) for one in call.args)
+        return real <= _REAL and len(call.args) - real <= _WHOLE
+
+
+def instructions(call: Call, kind: int = _CALL) -> Iterator[Instruction]:
+    """A call that lists its parts as `calls` stands for those."""
+    if isinstance(call, Check):
+        yield from instructions(call.measure)
+        yield from instructions(call.find, _CHECK)
+    elif isinstance(call, Repeated):
+        yield from (body := list(instructions(call.body)))
+        yield Instruction(_BACK, call.goes_on, len(body) + 1)
+    elif (parts := getattr(call, "calls", None)) is not None:
+        for part in parts:
+            yield from instructions(part)
+    elif isinstance(call, Fed):
+        yield Instruction(_FEED, call)
+    else:
+        yield Instruction(_FALLIBLE if getattr(getattr(call, "func", None), "errcheck", None) else kind, call)
 
 
 class Loop:
-    """The parts are C calls, `Fed` inputs, checks, and lists of these, or objects that list them as `calls`.
+    """Of native instructions.
 
     A C function that has an `errcheck` returns zero or an error code, which ends the loop and goes to that check.
     """
 
-    def __init__(self, *parts: Any) -> None:
-        if platform.machine() not in ("x86_64", "aarch64"):
-            raise NeedsPythonError
+    def __init__(self, steps: Sequence[Instruction]) -> None:
         # These keep the arrays alive.
-        self._steps = list(_flattened(parts))
-        self._program = np.zeros(len(self._steps), dtype=_INSTRUCTION)
-        self._error = np.zeros(2, dtype=np.int64)
-        arguments = len(self._program), self._program, self._error
-        self._repeat: Callable[..., int] = native.bind(_library(), "repeat", *arguments)
+        self._steps = steps
+        program, self._error = np.zeros(len(steps), dtype=_INSTRUCTION), np.zeros(2, dtype=np.int64)
+        self._repeat: Callable[..., int] = native.bind(_library(), "repeat", len(program), program, self._error)
         self._feeds: list[tuple[Fed, np.ndarray]] = []
-        for instruction, (kind, step) in zip(self._program, self._steps, strict=True):
-            instruction["kind"] = kind
-            if kind == _FEED:
-                instruction["whole"][:2] = step.write.target.ctypes.data, step.write.target.nbytes
-                self._feeds.append((step, instruction["whole"]))
+        for instruction, (kind, call, back) in zip(program, steps, strict=True):
+            instruction["kind"], instruction["back"] = kind, back
+            if isinstance(call, Fed):
+                instruction["whole"][:2] = call.target.ctypes.data, call.target.nbytes
+                self._feeds.append((call, instruction["whole"]))
                 continue
-            real = [one.value for one in step.args if isinstance(one, ctypes.c_double)]
-            whole = [one.value or 0 for one in step.args if not isinstance(one, ctypes.c_double)]
-            if len(whole) > _WHOLE or len(real) > _REAL:
-                raise NeedsPythonError
-            instruction["function"] = ctypes.cast(step.func, ctypes.c_void_p).value or 0
+            assert isinstance(call, functools.partial)
+            real = [one.value for one in call.args if isinstance(one, ctypes.c_double)]
+            whole = [one.value or 0 for one in call.args if not isinstance(one, ctypes.c_double)]
+            instruction["function"] = ctypes.cast(call.func, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
             instruction["whole"][: len(whole)], instruction["real"][: len(real)] = whole, real
 
-    def __call__(self, rounds: int, data: Mapping[str, np.ndarray]) -> int:
+    def __call__(self, rounds: int, data: Data) -> int:
         """Returns the rounds that were finished. If they are fewer, the next has run as far as a check."""
-        tables = [np.ascontiguousarray(data[fed.name][:rounds, fed.rows], dtype=float) for fed, _ in self._feeds]
-        for table, (_, whole) in zip(tables, self._feeds, strict=True):
-            assert table.nbytes == rounds * whole[1]
-            whole[2:4] = table.ctypes.data, whole[1]
+        tables = [np.ascontiguousarray(fed.source(data), dtype=float) for fed, _ in self._feeds]
+        for table, (fed, whole) in zip(tables, self._feeds, strict=True):
+            assert table.nbytes == rounds * fed.target.nbytes
+            whole[2] = table.ctypes.data
         finished = self._repeat(ctypes.c_long(rounds))
         if finished < rounds and self._error[0]:
             code, place = self._error.tolist()
             self._error.fill(0)
-            call = self._steps[place][1]
-            call.func.errcheck(code, call.func, call.args)
+            call = self._steps[place].call
+            call.func.errcheck(code, call.func, call.args)  # type: ignore[attr-defined]
         return finished
 
 
 @functools.cache
 def _library() -> ctypes.CDLL:
     return native.load(Path(__file__).with_suffix(".c").read_text())
-
-
-def _flattened(part: Any, kind: int = _CALL) -> Iterator[tuple[int, Any]]:
-    if isinstance(part, Fed) and isinstance(part.write, Input):
-        yield _FEED, part
-        yield from _flattened(part.write.then)
-    elif isinstance(part, Check):
-        yield from _flattened(part.measure)
-        yield from _flattened(part.find, _CHECK)
-    elif isinstance(part, functools.partial) and hasattr(part.func, "argtypes"):
-        yield _FALLIBLE if getattr(part.func, "errcheck", None) else kind, part
-    elif isinstance(part, list | tuple) or hasattr(part, "calls"):
-        for one in getattr(part, "calls", part):
-            yield from _flattened(one)
-    else:
-        raise NeedsPythonError

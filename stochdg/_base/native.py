@@ -12,9 +12,13 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+
+from .errors import Failed
+
+# Work that has been set up. If it returns a dictionary, that says which paths have failed.
+Call = Callable[[], object]
 
 
 class CompilerError(RuntimeError):
@@ -120,11 +124,14 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 class InTurn:
-    """Several calls as one."""
+    """Several calls as one. A path keeps the first reason for which it has failed."""
 
-    def __init__(self, *calls: Callable[[], Any]) -> None:
+    def __init__(self, *calls: Call) -> None:
         self.calls = calls
 
-    def __call__(self) -> None:
+    def __call__(self) -> Failed:
+        failed: dict[int, str] = {}
         for call in self.calls:
-            call()
+            if type(found := call()) is dict and found:
+                failed = found | failed
+        return failed

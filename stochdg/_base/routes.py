@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import ctypes
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from . import native
 from .alltoall import AllToAll
+from .native import Call
 from .parallel import private
 
 # Room for a request or a status, in any MPI.
@@ -43,7 +44,7 @@ def _library() -> ctypes.CDLL:
 
 def moving(
     x: np.ndarray, sources: np.ndarray | None, y: np.ndarray, targets: np.ndarray | None, *, adds: bool = False
-) -> Callable[[], Any]:
+) -> Call:
     """The call for y[:, targets] = x[:, sources], for arrays (groups, rows, width). None stands for all rows."""
     arguments: list[Any] = []
     for vector, rows in [(x, sources), (y, targets)]:
@@ -52,7 +53,7 @@ def moving(
     return native.bind(_library(), "move", len(x), count, x.shape[2], int(adds), *arguments)
 
 
-def summing(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> list[Callable[[], Any]]:
+def summing(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> list[Call]:
     """The calls that replace an array of doubles by its sum over the ranks: none on one rank."""
     if comm.size == 1:
         return []
@@ -78,7 +79,7 @@ class Route:
         other._own, other._sent, other._received = self._own[::-1], self._received, self._sent
         return other
 
-    def bind(self, x: np.ndarray, y: np.ndarray, *, adds: bool = False) -> Callable[[], Any]:
+    def bind(self, x: np.ndarray, y: np.ndarray, *, adds: bool = False) -> Call:
         """For arrays (groups, rows, width), which may be the same."""
         outgoing, pack = _staged(x, self._sent[0], may_alias=True)
         incoming, unpack = _staged(y, self._received[0], may_alias=not adds)
@@ -86,7 +87,7 @@ class Route:
         requests = np.zeros((len(receipts) + len(sendings), _HANDLE_BYTES), dtype=np.uint8)
         places, status = iter(requests), np.zeros(_HANDLE_BYTES, dtype=np.uint8)
 
-        def begun(function: str, pieces: list[tuple[int, np.ndarray]]) -> Iterator[Callable[[], Any]]:
+        def begun(function: str, pieces: list[tuple[int, np.ndarray]]) -> Iterator[Call]:
             for rank, piece in pieces:
                 message = piece, piece.size, MPI.DOUBLE.handle, rank, 0, self._comm.handle
                 yield native.bind(_mpi(), function, *message, next(places))

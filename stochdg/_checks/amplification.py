@@ -80,20 +80,20 @@ class Amplification:
     def _rates(self, operator: np.ndarray, size: int) -> np.ndarray:
         return np.linalg.eigvals(self._eliminated(operator, size))
 
-    def _step(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    def _step(self, old: np.ndarray, new: np.ndarray, k: float) -> np.ndarray:
         size = self._degree + 1
         if self._propagator is None:
             mass = np.diag(np.repeat(self._is_evolving, size)).astype(float)
             return _solved(mass - new, mass + old)
         implicit = self._eliminated(new, size)
         with np.errstate(all="ignore"):
-            matrices = self._propagator(self._eliminated(old + new, size) - implicit, implicit)
+            matrices = self._propagator(self._eliminated(old + new, size) - implicit, implicit, k)
         return np.where(abs(matrices) < 1e100, matrices, 1e100)
 
     def log_growth(self, step: float, duration: float, *, with_flux: bool = True, with_source: bool = True) -> float:
         """How much more than the equations themselves the scheme amplifies the worst wave."""
         old, new, growth = self._symbols(with_flux, with_source)
-        radii = abs(np.linalg.eigvals(self._step(step * old, step * new))).max(axis=(1, 2), initial=1)
+        radii = abs(np.linalg.eigvals(self._step(step * old, step * new, step))).max(axis=(1, 2), initial=1)
         # A repeated eigenvalue is found only to the root of the rounding error.
         excess = np.log(radii) - 1e-7 - step * growth
         return float((excess * np.maximum(np.minimum(duration, self._lifetimes) / step, 10)).max(initial=0))

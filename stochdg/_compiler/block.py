@@ -8,12 +8,12 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments, native
+from .._base.native import Call
 from .._base.parallel import shared_errors
 
 # A block's vectors should stay in a core's own cache, yet a call must outlast Python's overhead.
@@ -154,7 +154,7 @@ class Block:
 
 
 # From a vector of a block to the call that changes it in place.
-Modifier = Callable[[Block, np.ndarray], Callable[[], Any]]
+Modifier = Callable[[Block, np.ndarray], Call]
 
 
 @functools.cache

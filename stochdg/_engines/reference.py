@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -12,151 +12,159 @@ import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .._base.errors import Failed
+from .._base.native import Call
 from .._compiler.block import Block
+from .._compiler.graph import Varies
+from .._compiler.maps import applied
 from .._compiler.numeric import Sampler
 from .._mesh import internals
-from .._mesh.cells import Points
+from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.quadrature import firedrake_rule
-from .._program.systems import ImplicitSystem, Projection
+from .._program import ops
+from .._program.variables import Load, Var
 from .._ufl.algebra import differentiable, sum_of_forms
 from .._ufl.expanding import expanded
 from .._ufl.inputs import current_values, depends_on, has_macro_element, is_constant, symbols_in
 from .._ufl.nans import keeping_nan
-from .base import BLOW_UP, STILL, Engine, Failed, Slot
+from .._ufl.types import Form, Symbol
+from .base import BLOW_UP, STILL, Engine, NotUniformError, Solver
 from .petsc import NEWTON_DEFAULTS, Balanced, UserOptions, direct_solver, reason_name
 
 
 class ReferenceEngine(Engine):
+    """The symbols hold their own values, and each load is a Cofunction."""
+
     name = "reference"
-    width = 1
-    block = Block(1, 1)
 
-    def write(self, symbol: Any, values: np.ndarray) -> None:
-        internals.assign(symbol, values)
+    def __init__(self, grid: Grid, varying: Mapping[Symbol, Varies], solver_parameters: Mapping[str, Any]) -> None:
+        super().__init__(grid, varying, solver_parameters, Block(1, 1))
+        self._cofunction = functools.cache(lambda load: fd.Cofunction(load.space.dual()))
 
-    def read(self, symbol: Any) -> np.ndarray:
-        return current_values(symbol).reshape(-1, 1)
+    def write(self, variable: Var, values: np.ndarray | float) -> None:
+        internals.assign(self._holder(variable), np.asarray(values))
 
-    def set_scalar(self, symbol: Any, value: float) -> None:
-        symbol.assign(value)
+    def read(self, variable: Var, out: np.ndarray | None = None) -> np.ndarray:
+        values = current_values(self._holder(variable)).reshape(-1, 1)
+        return values if out is None else np.positive(values, out=out)
 
-    def scalar(self, symbol: Any) -> Callable[[], float]:
-        return lambda: float(symbol.values()[0])
+    def bind(self, op: ops.Op) -> Any:
+        match op:
+            case ops.Assemble():
+                form, load = _with_rules(self.grid, op.form), self._holder(op.target)
+                return keeping_nan(functools.partial(fd.assemble, form, tensor=load), form)
+            case ops.Project():
+                return self._projection(op)
+            case ops.Combine():
+                return functools.partial(self._combine, op)
+            case ops.Copy():
+                return functools.partial(self._copy, op)
+            case ops.Reduce():
+                reduce, target = self._reduction(op), op.target
+                return reduce if target is None else lambda: self.write(target, reduce())
+            case ops.Evaluate():
+                sampler = Sampler(self.grid, op.expression, op.patch)
+                return lambda: sampler.values().reshape(1, -1)
+            case ops.Feed():
+                return functools.partial(self._feed, op)
+            case ops.Native():
+                return self._native(op)
+            case ops.Share():
+                # Taking the owned values for writing makes Firedrake fetch the ghosts at their next use.
+                return lambda: op.field.dat.data[:0].fill(0)
+        raise NotImplementedError(op)
 
-    def total(self, load: Any) -> np.ndarray:
-        return self.grid.reduce(np.array([load.dat.data_ro.sum()]))
+    def solver(self, system: ops.ImplicitSystem, floating: Collection[int] = ()) -> Solver:
+        if floating:
+            raise NotUniformError
+        return _MixedSolver(self, system)
 
-    def add_constant(self, symbol: Any, values: np.ndarray) -> None:
-        symbol.dat.data[...] += values[0]
+    def _holder(self, variable: Var) -> Any:
+        return self._cofunction(variable) if isinstance(variable, Load) else variable
 
-    def share(self, symbol: Any) -> None:
-        # Taking the owned values for writing makes Firedrake fetch the ghosts at their next use.
-        symbol.dat.data[:0] = 0
-
-    def copier(self, symbol: Any) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
-        kept = self.read(symbol)
-        return lambda: np.copyto(kept, self.read(symbol)), lambda: kept
-
-    def mover(self, source: Slot, target: Slot) -> Callable[[], Any]:
-        def move() -> None:
-            values = source.holder.dat.data_ro
-            if isinstance(target.holder, fd.Constant):
-                internals.assign(target.holder, values)
-            else:
-                target.holder.dat.data.reshape(-1, target.of)[:, target.place] = values.reshape(-1, source.of)[
-                    :, source.place
-                ]
-
-        return move
-
-    def empty_load(self, field: Any) -> Any:
-        return fd.Cofunction(field.function_space().dual())
-
-    def combiner(self, targets: Sequence[Any], factors: np.ndarray, x: Any, z: Any, *, adds: bool) -> Callable[[], Any]:
-        def combine() -> None:
-            with np.errstate(all="ignore"):
-                for target, (a, b) in zip(targets, factors, strict=True):
-                    target.dat.data[...] = a * x.dat.data_ro + b * z.dat.data_ro + (target.dat.data_ro if adds else 0)
-
-        return combine
-
-    def with_rules(self, form: Any) -> Any:
-        """The form with this package's quadrature rules, where they differ from Firedrake's."""
-        integrals = []
-        for integral in form.integrals():
-            metadata = integral.metadata()
-            is_plain = integral.integral_type() == "cell" and "quadrature_rule" not in metadata
-            # Firedrake integrates a macro element piece by piece.
-            is_plain = is_plain and not has_macro_element(integral.integrand())
-            rule = firedrake_rule(self.grid.cell, metadata["quadrature_degree"]) if is_plain else None
-            integrals.append(integral.reconstruct(metadata={**metadata, "quadrature_rule": rule}) if rule else integral)
-        return ufl.Form(integrals)
-
-    def assembler(self, form: Any, out: Any = None) -> Callable[[], Any]:
-        load = fd.Cofunction(form.arguments()[0].function_space().dual()) if out is None else out
-        return keeping_nan(functools.partial(fd.assemble, self.with_rules(form), tensor=load), form)
-
-    def projector(self, projection: Projection) -> Callable[[], None]:
-        target = projection.target
-        if projection.form.empty():
+    def _projection(self, op: ops.Project) -> Call:
+        target, space = op.target, op.target.function_space()
+        if not isinstance(op.form, Load) and op.form.empty():
             return target.dat.zero
-        assemble = self.assembler(projection.form)
-        mass = fd.assemble(
-            self.with_rules(ufl.replace(projection.mass, {target: fd.TrialFunction(target.function_space())}))
-        )
+        load = op.form if isinstance(op.form, Load) else Load(space)
+        assemble = (lambda: None) if load is op.form else self.bind(ops.Assemble(load, op.form))
+        mass = fd.assemble(_with_rules(self.grid, ufl.replace(op.mass, {target: fd.TrialFunction(space)})))
         # The mass matrix is block diagonal, so an incomplete factorisation is exact.
         inverse = PETSc.PC().create(self.grid.comm)
         inverse.setOperators(mass.petscmat)
         inverse.setType("bjacobi")
 
         def project() -> None:
-            with assemble().dat.vec_ro as load, target.dat.vec_wo as values:
-                inverse.apply(load, values)
+            assemble()
+            with self._holder(load).dat.vec_ro as vector, target.dat.vec_wo as values:
+                inverse.apply(vector, values)
 
         return project
 
-    def implicit_solver(self, system: ImplicitSystem) -> Callable[[Any], Failed]:
-        return keeping_nan(_MixedSolver(self, system), *system.forms)
+    def _combine(self, op: ops.Combine) -> None:
+        sources = [self._holder(source).dat.data_ro for source in op.sources]
+        with np.errstate(all="ignore"):
+            for target, factors in zip(map(self._holder, op.targets), op.factors, strict=True):
+                total = sum(factor * values for factor, values in zip(factors, sources, strict=True))
+                target.dat.data[...] = total + target.dat.data_ro if op.adds else total
 
-    def functional(self, form: Any) -> Callable[[], np.ndarray]:
-        form = self.with_rules(form)
-        return keeping_nan(lambda: np.array([0.0 if form.empty() else fd.assemble(form)], dtype=float), form)
+    def _copy(self, op: ops.Copy) -> None:
+        (source, place, count), target = op.source, self._holder(op.target.variable)
+        values = self._holder(source).dat.data_ro
+        if isinstance(target, fd.Constant):
+            internals.assign(target, values)
+        else:
+            target.dat.data.reshape(-1, op.target.of)[:, op.target.place] = values.reshape(-1, count)[:, place]
 
-    def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
-        sampler = Sampler(self.grid, expression, points, np.arange(self.grid.owned))
-        return lambda: self.grid.reduce(np.array([sampler.values().max(initial=-np.inf)]), MPI.MAX)
+    def _reduction(self, op: ops.Reduce) -> Callable[[], np.ndarray]:
+        (operand, where), grid = op.reduction, self.grid
+        if where is None:
+            form = _with_rules(grid, operand)
+            return keeping_nan(lambda: np.array([0.0 if form.empty() else fd.assemble(form)], dtype=float), form)
+        if isinstance(where, Patch):
+            sampler = Sampler(grid, operand, where)
+            return lambda: grid.reduce(np.array([sampler.values().sum()]))
+        sampler = Sampler(grid, operand, where, np.arange(grid.owned))
+        return lambda: grid.reduce(np.array([sampler.values().max(initial=-np.inf)]), MPI.MAX)
 
-    def sum_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
-        values = self.values_at(expression, patch)
-        return lambda: self.grid.reduce(values().sum(axis=1))
+    def _feed(self, op: ops.Feed) -> None:
+        values = op.signal(self.data)[0]
+        self.write(op.target, values if op.through is None else applied(op.through.maps, values[op.rows]))
 
-    def values_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
-        sampler = Sampler(self.grid, expression, patch)
-        return lambda: sampler.values().reshape(1, -1)
+    def _native(self, op: ops.Native) -> Call:
+        """The function works on copies."""
+        vectors = {variable: self.block.zeros(len(self.read(variable))) for variable in op.reads()}
+        function = op.bind(self.block, *map(vectors.get, op.reads()))
 
-    def latch(
-        self, flag: Any, time: Any, endings: np.ndarray, fields: Sequence[Any], others: Sequence[Any]
-    ) -> tuple[Callable[[], Any], Callable[[], Any]]:
-        def end() -> None:
-            if self.read(flag).item() and endings[0] == np.inf:
-                endings[0] = self.read(time).item()
+        def call() -> object:
+            for variable, vector in vectors.items():
+                self.read(variable, vector[0])
+            answer = function()
+            for variable in op.outputs:
+                self.write(variable, vectors[variable][0])
+            return answer
 
-        # No step follows the end of the one path.
-        return end, lambda: None
-
-    def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
-        def detect() -> np.ndarray | None:
-            is_bounded = (abs(symbol.dat.data_ro) < BLOW_UP).all()
-            return None if self.grid.comm.allreduce(is_bounded, op=MPI.LAND) else np.ones(1, dtype=bool)
-
-        return detect
+        return call
 
 
-class _MixedSolver:
-    """The unknown and the auxiliary fields in one system."""
+def _with_rules(grid: Grid, form: Form) -> Form:
+    """The form with this package's quadrature rules, where they differ from Firedrake's."""
+    integrals = []
+    for integral in form.integrals():
+        metadata = integral.metadata()
+        is_plain = integral.integral_type() == "cell" and "quadrature_rule" not in metadata
+        # Firedrake integrates a macro element piece by piece.
+        is_plain = is_plain and not has_macro_element(integral.integrand())
+        rule = firedrake_rule(grid.cell, metadata["quadrature_degree"]) if is_plain else None
+        integrals.append(integral.reconstruct(metadata={**metadata, "quadrature_rule": rule}) if rule else integral)
+    return ufl.Form(integrals)
 
-    def __init__(self, engine: ReferenceEngine, system: ImplicitSystem) -> None:
+
+class _MixedSolver(Solver):
+    """PETSc's SNES on the mixed system: the unknown u with its auxiliary fields, the gradient v and the flux w."""
+
+    def __init__(self, engine: ReferenceEngine, system: ops.ImplicitSystem) -> None:
         self._engine, self._system = engine, system
         spaces = [field.function_space() for field in system.fields]
         # Firedrake cannot allocate the matrix of a mixed space whose only part is a vector space.
@@ -166,11 +174,12 @@ class _MixedSolver:
         equations = [sum_of_forms([system.mass, -system.weight * system.step * system.operator])]
         equations += [auxiliary.mass - auxiliary.form for auxiliary in system.auxiliaries]
         unknowns = dict(zip(system.fields, parts(self._solution), strict=True))
-        residual = engine.with_rules(
+        residual = _with_rules(
+            engine.grid,
             sum_of_forms(
                 ufl.replace(expanded(equation), unknowns | {equation.arguments()[0]: test})
                 for equation, test in zip(equations, parts(fd.TestFunction(space)), strict=True)
-            )
+            ),
         )
         jacobian = expanded(fd.derivative(differentiable(residual), self._solution))
         self._is_linear = not depends_on(jacobian, [self._solution])
@@ -185,13 +194,14 @@ class _MixedSolver:
             self._problem = fd.LinearVariationalProblem(
                 jacobian, self._load - at_zero, self._solution, constant_jacobian=is_fixed
             )
-            engine.watch([jacobian], self._forget_matrix)
+            engine.watchers.add([jacobian], self._forget_matrix)
             self._first_guesses = []
         else:
             self._problem = fd.NonlinearVariationalProblem(residual - self._load, self._solution, J=jacobian)
-            self._first_guesses = [engine.projector(auxiliary) for auxiliary in system.auxiliaries]
+            self._first_guesses = [engine.bind(auxiliary) for auxiliary in system.auxiliaries]
         data = [s for s in symbols_in(*system.forms) if s in engine.varying and s not in system.fields]
-        self._detectors = [engine.blow_up_detector(symbol) for symbol in data if not is_constant(symbol)]
+        self._data = [symbol for symbol in data if not is_constant(symbol)]
+        self._solve = keeping_nan(self._attempt, *system.forms)
         self._create_solver()
         self._step = 0.0
         self._user_options = UserOptions(engine.solver_parameters)
@@ -267,9 +277,13 @@ class _MixedSolver:
             earlier = change
         return False
 
-    def __call__(self, load: Any) -> Failed:
+    def solve(self, load: Load) -> Failed:
+        return self._solve(self._engine._holder(load))
+
+    def _attempt(self, load: Any) -> Failed:
         system, parts = self._system, self._solution.subfunctions
-        if any(detect() is not None for detect in [self._engine.blow_up_detector(load), *self._detectors]):
+        is_bounded = all((abs(one.dat.data_ro) < BLOW_UP).all() for one in [load, *self._data])
+        if not self._engine.grid.comm.allreduce(is_bounded, op=MPI.LAND):
             system.unknown.dat.data[...] = np.nan
             return {}
         self._load.subfunctions[0].dat.data[...] = load.dat.data_ro
@@ -288,7 +302,7 @@ class _MixedSolver:
                 self._solver.solve()
         except fd.ConvergenceError:
             if self._has_found_room():
-                return self(load)
+                return self._attempt(load)
             snes = self._solver.snes
             if self._is_linear:
                 self._solver.invalidate_jacobian()

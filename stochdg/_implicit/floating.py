@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from .._engines.base import Engine, Failed, NotUniformError
+from .._base.errors import Failed
+from .._engines.base import Engine, NotUniformError, Solver
 from .._ldg.discretisation import LDG
-from .._program.systems import ImplicitSystem
+from .._program.ops import ImplicitSystem, Reduce
+from .._program.reductions import Reduction
+from .._program.variables import Load
 from .._ufl.calling import run_constant
-from .._ufl.types import Load
 
 _MOST_ROUNDS = 40
 
@@ -27,28 +29,31 @@ class Floating(NamedTuple):
     strength: float
 
 
-class MeanFreeSolver:
+class MeanFreeSolver(Solver):
     """`floating` goes by places in the unknown. `is_shift_free` says that their constants act on no other component."""
 
     def __init__(
         self, ldg: LDG, engine: Engine, system: ImplicitSystem, floating: Mapping[int, Floating], *, is_shift_free: bool
     ) -> None:
         self._pin = functools.partial(_Pinned, ldg, engine, system, floating, is_shift_free)
-        self._solve = engine.spectral_solver(system, list(floating)) or self._pin()
+        try:
+            self._solver = engine.solver(system, list(floating))
+        except NotUniformError:
+            self._solver = self._pin()
 
     @property
     def method(self) -> str:
-        return getattr(self._solve, "method", "petsc")
+        return self._solver.method
 
-    def __call__(self, load: Load) -> Failed:
+    def solve(self, load: Load) -> Failed:
         try:
-            return self._solve(load)
+            return self._solver.solve(load)
         except NotUniformError:
-            self._solve = self._pin()
-            return self._solve(load)
+            self._solver = self._pin()
+            return self._solver.solve(load)
 
 
-class _Pinned:
+class _Pinned(Solver):
     """A spring ties one cell's centre to a level, which keeps the matrix sparse.
 
     The constant in the data is chosen so that the spring is slack, and the level so that the mean is zero.
@@ -71,26 +76,24 @@ class _Pinned:
             springs[place] = strength * stretch * ldg.phi * ldg.dx(degree=0) - self._excess[row] * ldg.phi * ldg.dx
             forms = strength * stretch * ldg.dx(degree=0), parts[place] * ldg.dx, parts[place] ** 2 * ldg.dx
             for measures, form in zip(self._measures, forms, strict=True):
-                measures.append(engine.functional(integration.finished(1 / integration.volume * form)))
+                measures.append(engine.bind(Reduce(Reduction(integration.finished(1 / integration.volume * form)))))
         # The force on the whole domain, for a stretch of one.
         self._stiffness = np.abs([[one.strength / grid.total] for one in floating.values()])
         self._count = len(parts)
-        self._solve = engine.implicit_solver(
-            dataclasses.replace(system, operator=system.operator + ldg.together(springs))
-        )
+        self._solver = engine.solver(dataclasses.replace(system, operator=system.operator + ldg.together(springs)))
 
     @property
     def method(self) -> str:
-        return getattr(self._solve, "method", "petsc")
+        return self._solver.method
 
-    def __call__(self, load: Load) -> Failed:
+    def solve(self, load: Load) -> Failed:
         engine = self._engine
         levels, excess = np.zeros((2, len(self._places), engine.width))
         stretch = np.full_like(levels, np.inf)
         for _ in range(_MOST_ROUNDS):
             engine.write(self._levels, levels)
             engine.write(self._excess, excess)
-            failed = self._solve(load)
+            failed = self._solver.solve(load)
             force, mean, square = (np.array([measure() for measure in some]) for some in self._measures)
             with np.errstate(all="ignore"):
                 # The spring's force is exact for the next round, so a stretch that does not fall is rounding.
@@ -103,14 +106,7 @@ class _Pinned:
             levels = levels - np.where(is_shifted & ~is_strained, mean, 0)
         else:
             failed = dict.fromkeys(np.flatnonzero(is_off).tolist(), "no solution of mean zero was found") | dict(failed)
-        self._take_off(mean)
-        return failed
-
-    def _take_off(self, means: np.ndarray) -> None:
-        engine = self._engine
-        if self._count == 1:
-            engine.add_constant(self._unknown, -means[0])
-            return
         values = engine.read(self._unknown)
-        values.reshape(-1, self._count, engine.width)[:, self._places] -= means
+        values.reshape(-1, self._count, engine.width)[:, self._places] -= mean
         engine.write(self._unknown, values)
+        return failed

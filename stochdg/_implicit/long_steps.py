@@ -9,26 +9,33 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
 
-from .._base import loops, native
+from .._base import native
+from .._base.errors import Failed
+from .._base.native import Call
+from .._base.routes import summing
+from .._compiler.block import Block
 from .._compiler.numeric import Sampler
-from .._engines.base import Engine, Failed
+from .._engines.base import Engine, Solver
 from .._engines.gmres import PathwiseAlgebra, PathwiseGmres
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._mesh import internals
 from .._mesh.quadrature import cell_rule
-from .._program.systems import ImplicitSystem
+from .._program.ops import Assemble, ImplicitSystem, Native, Reduce, Share
+from .._program.reductions import Reduction
+from .._program.variables import Load
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, symbols_in
-from .._ufl.types import Expression, Form
+from .._ufl.types import Expression, Field, Form
 
 # The values of k times that eigenvalue from which the mass is restored, and from which the whole solution is refined.
 _RESTORED_FROM, _REFINED_FROM = 3e3, 1e6
@@ -37,17 +44,13 @@ _SHIFT = 2e-15
 _MOST_ROUNDS = 30
 
 
-class CarefulSolver:
-    """The call takes a load and solves the components' system. `further` is the first one's, beyond diffusion."""
+class CarefulSolver(Solver):
+    """Of the components' system. `further` is the first one's, beyond diffusion."""
 
     def __init__(
         self, ldg: LDG, engine: Engine, system: ImplicitSystem, components: Sequence[Component], further: Form
     ) -> None:
-        self._solve, self._step, self._weight = (
-            engine.implicit_solver(system),
-            engine.scalar(system.step),
-            system.weight,
-        )
+        self._solver, self._engine, self._system = engine.solver(system), engine, system
         first, stiffness = components[0], [one.stiffness for one in components]
         self._eigenvalue = _largest_eigenvalue(ldg, engine, ufl.zero() if system.is_algebraic else sum(stiffness))
         self._is_closed = len(components) == 1 and all(part.diffusive_flux is not None for part in first.boundary)
@@ -59,30 +62,20 @@ class CarefulSolver:
 
     @property
     def method(self) -> str:
-        """The name of the engine's solver."""
-        return getattr(self._solve, "method", "petsc") or getattr(self._refinement().precondition, "method", "")
+        return self._solver.method or self._refinement().preconditioner.method
 
-    def __call__(self, load: Any) -> Failed:
-        largest, step = self._eigenvalue(), self._weight * self._step()
-        # By the whole step, since the rounding errors of its subsystems add up.
-        stiffness = largest * self._step()
-        if stiffness < _RESTORED_FROM:
-            return self._solve(load)
-        restore = self._restorer() if self._is_closed else None
+    def plan(self, load: Load) -> Call:
+        largest, k = self._eigenvalue(), self._engine.read(self._system.step).item()
+        # By the whole step, since the rounding errors of its stages add up.
+        if (stiffness := largest * k) < _RESTORED_FROM:
+            return self._solver.plan(load)
+        restorer, step = self._restorer() if self._is_closed else None, self._system.weight * k
         if stiffness < _REFINED_FROM:
-            failed = self._solve(load)
+            solve = self._solver.plan(load)
         else:
-            failed = self._refinement()(load, step, restore if restore and restore.rate() < 1e-13 * largest else None)
-        if restore:
-            restore.restoring(load, step)()
-        return failed
-
-    def repetition(self, load: Any) -> Any:
-        if (stiffness := self._eigenvalue() * self._step()) >= _REFINED_FROM:
-            raise loops.NeedsPythonError
-        solve, step = loops.repetition(self._solve, load), self._weight * self._step()
-        is_restored = stiffness >= _RESTORED_FROM and self._is_closed
-        return (solve, self._restorer().restoring(load, step)) if is_restored else solve
+            is_needed = restorer is not None and restorer.rate() < 1e-13 * largest
+            solve = functools.partial(self._refinement(), load, step, restorer if is_needed else None)
+        return native.InTurn(solve, restorer.restoring(load, step)) if restorer else solve
 
 
 def _largest_eigenvalue(ldg: LDG, engine: Engine, stiffness: Expression) -> Callable[[], float]:
@@ -91,7 +84,8 @@ def _largest_eigenvalue(ldg: LDG, engine: Engine, stiffness: Expression) -> Call
     if algebra.is_zero(stiffness):
         return lambda: 0.0
     if depends_on(stiffness, ldg.symbols.varying):
-        largest, has_changed = engine.maximum(stiffness, centre), engine.change_detector(symbols_in(stiffness))
+        largest = engine.bind(Reduce(Reduction(stiffness, centre)))
+        has_changed = engine.change_detector(symbols_in(stiffness))
 
         @functools.cache
         def latest() -> float:
@@ -109,7 +103,7 @@ def _largest_eigenvalue(ldg: LDG, engine: Engine, stiffness: Expression) -> Call
         return of_the_block
     sampler = Sampler(grid, stiffness, centre)
     fixed = functools.cache(lambda: grid.comm.allreduce(np.nanmax(sampler.values(), initial=0), op=MPI.MAX))
-    engine.watch([stiffness], fixed.cache_clear)
+    engine.watchers.add([stiffness], fixed.cache_clear)
     return fixed
 
 
@@ -118,39 +112,53 @@ class _MassRestorer:
 
     def __init__(self, ldg: LDG, engine: Engine, component: Component, further: Form) -> None:
         self._engine, self._u, self._volume = engine, component.u, ldg.integration.volume
-        self._weights = engine.assembler(ldg.together([ldg.phi * ldg.dx]))()
+        self._owned = internals.node_counts(ldg.space)[0]
+        self._weights = _assembled(engine, ldg.together([ldg.phi * ldg.dx]))[: self._owned, 0].copy()
         net = ldg.integration.finished(component.given_fluxes, further, shared_with=component.diffusion[0])
         slope = ufl.Form([])
         if depends_on(net, [self._u]):
             one = fd.Function(ldg.space).assign(1.0)
             slope = algebra.expanded(ufl.derivative(algebra.differentiable(net), self._u, one))
-        self._updates = [engine.projector(gradient) for gradient in ldg.gradients_in(net)]
-        (assemble_net, self._net), (self._assemble_slope, self._slope) = map(self._assembled, (net, slope))
-        self._updates += [assemble_net, self._assemble_slope]
-        self._calls: dict[tuple[int, float], Callable[[], Any]] = {}
-
-    def _assembled(self, form: Any) -> tuple[Callable[[], Any], Any]:
-        """A load, or None if it is zero, after the call that sets it."""
-        if (form := algebra.sum_of_forms([form])).empty():
-            return native.InTurn(), None
-        load = self._engine.empty_load(self._u)
-        return self._engine.assembler(form, load), load
+        # The net rate of the terms that act on the mass, and its derivative along a constant.
+        self._loads = Load(ldg.space), Load(ldg.space)
+        ops = [
+            Assemble(load, algebra.sum_of_forms([form])) for load, form in zip(self._loads, (net, slope), strict=True)
+        ]
+        self._are_used = [not op.form.empty() for op in ops]
+        self._update = native.InTurn(
+            *map(engine.bind, [*ldg.gradients_in(net), *itertools.compress(ops, self._are_used)])
+        )
+        self.restoring = functools.lru_cache(16)(self._restoring)
 
     def rate(self) -> float:
         """How fast the boundaries and the further terms act on a constant."""
-        self._assemble_slope()
-        return (
-            float(np.nanmax(abs(self._engine.total(self._slope)), initial=0)) / self._volume
-            if self._slope is not None
-            else 0.0
-        )
+        if not self._are_used[1]:
+            return 0.0
+        self._update()
+        totals = self._engine.grid.reduce(self._engine.read(self._loads[1])[: self._owned].sum(axis=0))
+        return float(np.nanmax(abs(totals), initial=0)) / self._volume
 
-    def restoring(self, load: Any, step: float) -> Callable[[], Any]:
-        if (key := (id(load), step)) not in self._calls:
-            self._calls = {old: call for old, call in self._calls.items() if old[1] == step}
-            balance = self._engine.balancer(self._u, self._weights, [load, self._net, self._slope], step)
-            self._calls[key] = native.InTurn(*self._updates, balance)
-        return self._calls[key]
+    def _restoring(self, load: Load, step: float) -> Call:
+        """The call adds the c for which weights . (u + c) = sum(load) + step (sum(net) - |sum(slope)| c)."""
+        comm, owned = self._engine.grid.comm, self._owned
+        volume = float(comm.allreduce(self._weights.sum()))
+
+        def balance(block: Block, u: np.ndarray, whole: np.ndarray, *rates: np.ndarray) -> Call:
+            library, sums = block.library(Path(__file__).with_suffix(".c")), block.zeros(4)
+            given = [rate if is_used else 0 for rate, is_used in zip(rates, self._are_used, strict=True)]
+            return native.InTurn(
+                native.bind(library, "sum_loads", len(u), owned, u.shape[1], whole, *given, self._weights, u, sums),
+                *summing(comm, sums),
+                native.bind(library, "balance", len(u), u.shape[1], sums, volume, float(step), u),
+            )
+
+        op = Native("restoring the mass", balance, [self._u], [load, *self._loads])
+        return native.InTurn(self._update, self._engine.bind(op))
+
+
+def _assembled(engine: Engine, form: Form) -> np.ndarray:
+    engine.bind(op := Assemble(Load(form.arguments()[0].function_space()), form))()
+    return engine.read(op.target)
 
 
 class _Refinement:
@@ -164,22 +172,22 @@ class _Refinement:
         tangent = system.linearised(lambda field: ldg.symbols.field(field.function_space(), "direction"))
         self._direction = tangent.unknown
         self._residual, self._tangent = self._action_of(system), self._action_of(tangent)
-        self._scratch = engine.assembler(ldg.together([ldg.phi * ldg.dx] * len(components)))()
-        self._shares = engine.read(self._scratch) / ldg.integration.volume
+        self._scratch, self._share = Load(system.unknown.function_space()), engine.bind(Share(self._u))
+        self._shares = _assembled(engine, ldg.together([ldg.phi * ldg.dx] * len(components))) / ldg.integration.volume
 
-        def parts(field: Any) -> list[Expression]:
+        def parts(field: Field) -> list[Expression]:
             return list(field) if field.ufl_shape else [field]
 
-        def shifted(plain: ImplicitSystem, change: Any, state: Any) -> Callable[[Any], Failed]:
+        def shifted(plain: ImplicitSystem, change: Expression, state: Field) -> Solver:
             at = {one.u: part for one, part in zip(components, parts(state), strict=True)}
             dx = ldg.dx(degree=2 * ldg.options.degree)
             shifts = [
                 -_SHIFT * algebra.replaced(one.stiffness, at) * part * ldg.phi * dx
                 for one, part in zip(components, parts(change), strict=True)
             ]
-            return engine.implicit_solver(dataclasses.replace(plain, operator=plain.operator + ldg.together(shifts)))
+            return engine.solver(dataclasses.replace(plain, operator=plain.operator + ldg.together(shifts)))
 
-        self.precondition = shifted(tangent, tangent.unknown, system.unknown)
+        self.preconditioner = shifted(tangent, tangent.unknown, system.unknown)
         self._start = self._come_near = None
         if any(depends_on(form, system.fields) for form in tangent.forms):
             self._start = ldg.symbols.field(system.unknown.function_space(), "start")
@@ -187,16 +195,14 @@ class _Refinement:
 
     def _action_of(self, system: ImplicitSystem) -> Callable[[np.ndarray, float], np.ndarray]:
         """The call gives M x - step K(x)."""
-        engine = self._engine
-        updates = [engine.projector(auxiliary) for auxiliary in system.auxiliaries]
-        mass, operator = engine.assembler(system.mass), engine.assembler(system.operator)
+        engine, space = self._engine, system.unknown.function_space()
+        mass, operator = Assemble(Load(space), system.mass), Assemble(Load(space), system.operator)
+        assemble = native.InTurn(*map(engine.bind, [Share(system.unknown), *system.auxiliaries, mass, operator]))
 
         def action(x: np.ndarray, step: float) -> np.ndarray:
             engine.write(system.unknown, x)
-            engine.share(system.unknown)
-            for update in updates:
-                update()
-            return engine.read(mass()) - step * engine.read(operator())
+            assemble()
+            return engine.read(mass.target) - step * engine.read(operator.target)
 
         return action
 
@@ -206,21 +212,21 @@ class _Refinement:
             load = load - self._shares * self._dot(np.ones_like(load), load)
         engine.write(self._scratch, load)
         engine.write(self._direction, np.zeros_like(load))
-        failed.update(self.precondition(self._scratch))
+        failed.update(self.preconditioner.solve(self._scratch))
         x = engine.read(self._direction)
         return x - self._dot(self._shares, x) if self._leaves_mass else x
 
     def _dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self._grid.reduce(np.einsum("ip,ip->p", x[: self._owned], y[: self._owned]))
 
-    def __call__(self, load: Any, step: float, restore: _MassRestorer | None) -> Failed:
+    def __call__(self, load: Load, step: float, restore: _MassRestorer | None) -> Failed:
         """`restore` takes care of the mass, where GMRES would hardly see it."""
         self._leaves_mass = restore is not None
         engine, failed = self._engine, dict[int, str]()
         wanted = engine.read(load)
         if self._come_near is not None:
             engine.write(self._start, engine.read(self._u))
-            failed.update(self._come_near(load))
+            failed.update(self._come_near.solve(load))
         if restore:
             restore.restoring(load, step)()
         u = engine.read(self._u)
@@ -238,7 +244,7 @@ class _Refinement:
                 if not going.any():
                     break
         engine.write(self._u, u)
-        engine.share(self._u)
+        self._share()
         reason = "the step is too long to be solved in double precision"
         return dict.fromkeys(np.flatnonzero(going).tolist(), reason) | failed
 

@@ -18,15 +18,17 @@ from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._base.errors import StabilityWarning, warn
-from .._engines.base import Engine, Failed, Slot, Solver
+from .._base.errors import Failed, StabilityWarning, warn
+from .._engines.base import Engine, Solver
 from .._ldg.discretisation import LDG
 from .._mesh.patches import Patch
-from .._program.systems import ImplicitSystem
+from .._program.ops import Copy, Evaluate, ImplicitSystem, Reduce
+from .._program.reductions import Reduction
+from .._program.variables import Load, Slot
 from .._ufl import algebra
 from .._ufl.calling import run_constant
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression, Form, Load
+from .._ufl.types import Expression, Form
 
 # The floors, as shares of a denominator's value at the start of the solve.
 _FLOORS = 4.0 ** -np.arange(1, 21)
@@ -92,7 +94,7 @@ def _factors_of(divisor: Expression) -> list[Expression]:
     return [divisor]
 
 
-class _PoleGuard:
+class _PoleGuard(Solver):
     """Arrays of the unknown have the shape (local nodes x components, paths). Collective."""
 
     def __init__(
@@ -105,16 +107,16 @@ class _PoleGuard:
         suffix: str,
     ) -> None:
         self._ldg, self._engine, self._system, self._poles = ldg, engine, system, poles
-        self._solve, self._solver_of, self._suffix = solver_of(system), solver_of, suffix
+        self._solver, self._solver_of, self._suffix = solver_of(system), solver_of, suffix
         self._u, self._start = system.unknown, ldg.symbols.field(system.unknown.function_space(), "start")
-        self._keep_start = engine.mover(Slot(self._u), Slot(self._start))
+        self._keep_start = engine.bind(Copy(Slot(self._start), Slot(self._u)))
         self._crossings = self._measure_below(0.0)
         self._has_warned = False
         self._at_points = functools.cache(self._evaluation)
 
     @property
     def method(self) -> str:
-        return getattr(self._solve, "method", "petsc")
+        return self._solver.method
 
     def _is_below(self, factor: Expression, floor: Any) -> Any:
         before = ufl.replace(factor, {self._u: self._start})
@@ -126,13 +128,13 @@ class _PoleGuard:
             pole.integral.reconstruct(integrand=ufl.conditional(self._is_below(pole.factor, floor), 1.0, 0.0))
             for pole in self._poles
         ]
-        return self._engine.functional(ufl.Form(parts))
+        return self._engine.bind(Reduce(Reduction(ufl.Form(parts))))
 
-    def __call__(self, load: Load) -> Failed:
+    def solve(self, load: Load) -> Failed:
         if not self._poles:
-            return self._solve(load)
+            return self._solver.solve(load)
         self._keep_start()
-        failed = self._solve(load)
+        failed = self._solver.solve(load)
         if not np.count_nonzero(crossed := self._crossings()) and not failed:
             return failed
         engine = self._engine
@@ -166,7 +168,7 @@ class _PoleGuard:
         kind, degree = part.integral_type(), part.metadata()["quadrature_degree"]
         markers = np.ravel([part.subdomain_id()]).tolist()
         patches = [Patch.of_integral(self._ldg.grid, kind, marker, degree, disjoint=True) for marker in markers]
-        pieces = [engine.values_at(expression, patch) for patch in patches]
+        pieces = [engine.bind(Evaluate(expression, patch)) for patch in patches]
 
         def evaluate(u: np.ndarray) -> np.ndarray:
             engine.write(self._u, u)
@@ -250,13 +252,13 @@ class _PoleGuard:
 
     def _solved_with_floors(self, load: Load, guess: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The solution, and on which of the wanted paths it is one. The other paths' guess is their solution."""
-        engine, (floor, solve, held) = self._engine, self._floored
+        engine, (floor, solver, held) = self._engine, self._floored
         floors, going, is_lost = np.full(engine.width, -1e30), wanted.copy(), np.zeros_like(wanted)
         for share in _FLOORS:
             floors[going] = share
             engine.write(floor, floors[None])
             engine.write(self._u, guess)
-            is_lost |= going & np.isin(range(engine.width), list(solve(load)))
+            is_lost |= going & np.isin(range(engine.width), list(solver.solve(load)))
             going &= ~is_lost
             guess = np.where(going, engine.read(self._u), guess)
             if not (going := going & (held() > 0)).any():

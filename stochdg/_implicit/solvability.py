@@ -6,24 +6,26 @@ That is done before the run, and again whenever the user's Parameters, Constants
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from .._base.errors import FallbackWarning, warn
+from .._base.errors import Failed, FallbackWarning, warn
+from .._base.native import Call, InTurn
 from .._base.scales import balancing
 from .._compiler.graph import Varies
-from .._engines.base import Engine, Failed, Solver
+from .._engines.base import Engine, Solver
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._ldg.subsystems import Subsystems
 from .._mesh import internals
-from .._program.systems import ImplicitSystem, Projection
+from .._program.ops import Assemble, ImplicitSystem, Project
+from .._program.variables import Load
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_constant, symbols_in
-from .._ufl.types import Field, Load
+from .._ufl.types import Field
 from .floating import Floating
 
 UNDETERMINED = "does not determine its field"
@@ -55,14 +57,14 @@ class Solvability:
                 reason = f"it does not hold s.{one.unknown.name} at the new time"
                 raise ValueError(_complaint([one], reason, _advice_on_divergence(ldg, one)))
         space = system.unknown.function_space()
-        self._residual = ldg.symbols.field(space, "residual")
+        self._residual, self._load = ldg.symbols.field(space, "residual"), Load(space)
         self._mass = ldg.integration.mass(self._residual, fd.TestFunction(space))
-        projections = [*system.auxiliaries, Projection(self._residual, self._mass, system.operator)]
-        self._calls = [engine.projector(projection) for projection in projections]
+        projections = [*system.auxiliaries, Project(self._residual, self._mass, system.operator)]
+        self._calls = [engine.bind(projection) for projection in projections]
         self._owned = internals.node_counts(ldg.space)[0]
         for salt, symbol in enumerate(symbols_in(*system.forms)):
             if ldg.symbols.varying.get(symbol) == Varies.WITH_TIME:
-                engine.set_scalar(symbol, 0.37 * ldg.decisions.end_time or 0.37)
+                engine.write(symbol, 0.37 * ldg.decisions.end_time or 0.37)
             elif symbol in ldg.symbols.varying:
                 engine.write(symbol, self._made_up(symbol, salt))
         self._pattern = self._made_up(system.unknown, -1).reshape(-1, len(components), engine.width)
@@ -70,7 +72,7 @@ class Solvability:
         tangent = system.linearised(lambda field: fd.Function(field.function_space()))
         self._is_linear = not any(depends_on(form, system.fields) for form in tangent.forms)
         self._choose_start()
-        self._has_warned, self._floating = False, list[int]()
+        self._has_warned, self.floating_places = False, list[int]()
         held = symbols_in(*tangent.forms)
         self._parameters = [symbol for symbol in ldg.symbols.parameters.symbols.values() if symbol in held]
         self._may_have_changed = engine.change_detector(self._parameters)
@@ -78,7 +80,7 @@ class Solvability:
         # The paths of a block that are undetermined, by the block's Parameters.
         self._verdicts: dict[bytes, Failed] = {} if self._parameters else {b"": {}}
         self._latest = b""
-        engine.watch(tangent.forms, self._verdicts.clear)
+        engine.watchers.add(tangent.forms, self._verdicts.clear)
 
     def _choose_start(self) -> None:
         self._scales = self._natural_scales()
@@ -138,33 +140,33 @@ class Solvability:
                 diagonal = (self._mean(shaken * rough) / self._mean(rough**2))[place, 0]
                 strength = self._largest(shaken)[place, 0] / only[place, 0] * 16 or 1.0
                 found[one] = Floating(float(np.copysign(strength, diagonal)))
-                self._floating.append(place)
+                self.floating_places.append(place)
         return found
 
-    def require_unique(self, solve: Solver) -> None:
-        if self._is_singular(solve).any():
+    def require_unique(self, solver: Solver) -> None:
+        if self._is_singular(solver).any():
             raise ValueError(_complaint(self._components, _SINGULAR, _CHECK))
 
-    def _is_singular(self, solve: Solver) -> np.ndarray:
+    def _is_singular(self, solver: Solver) -> np.ndarray:
         """For each path. A linear system must give back the fields from their own residual."""
         engine, system = self._engine, self._system
         is_known = np.isfinite(self._largest(self._at_start)).all(axis=0)
         if not self._is_linear or engine.solver_parameters or not is_known.any():
             return np.zeros(engine.width, dtype=bool)
         self._residual_at(self._start)
-        load = self._assemble_load()
+        self._assemble_load()
         engine.write(system.unknown, np.zeros_like(engine.read(system.unknown)))
-        failed = solve(load)
+        failed = solver.solve(self._load)
         errors = engine.read(system.unknown).reshape(self._start.shape) - self._start
-        errors[:, self._floating] -= self._mean(errors)[self._floating]
+        errors[:, self.floating_places] -= self._mean(errors)[self.floating_places]
         is_wrong = ~(self._largest(errors) < 1e-3 * self._scales).all(axis=0)
         return is_known & (is_wrong | np.isin(range(engine.width), list(failed)))
 
     @functools.cached_property
-    def _assemble_load(self) -> Callable[[], Load]:
-        return self._engine.assembler(-self._mass)
+    def _assemble_load(self) -> Call:
+        return self._engine.bind(Assemble(self._load, -self._mass))
 
-    def undetermined(self, solve: Solver) -> Failed:
+    def undetermined(self, solver: Solver) -> Failed:
         """Before a solve in the run: the paths whose own Parameters leave the fields open.
 
         If the user's Constants or Functions have come to do that to all paths, they are refused.
@@ -177,7 +179,9 @@ class Solvability:
         guess = engine.read(unknown)
         with np.errstate(all="ignore"):
             self._choose_start()
-            reasons = dict.fromkeys(np.flatnonzero(self._is_singular(solve)).tolist(), _SINGULAR) | self._level_faults()
+            reasons = (
+                dict.fromkeys(np.flatnonzero(self._is_singular(solver)).tolist(), _SINGULAR) | self._level_faults()
+            )
         engine.write(unknown, guess)
         if reasons and self._is_shared:
             raise ValueError(
@@ -204,7 +208,7 @@ class Solvability:
             )
             data = self._largest(self._at_start)
             name, is_known = one.unknown.name, np.isfinite(data).all(axis=0) & shaken.any(axis=0)
-            if place in self._floating:
+            if place in self.floating_places:
                 is_wrong = (shifted[0] > 1e-10 * (shaken + data)).any(axis=0)
                 why = f"the mean of {name!r} is no longer free, as it was taken to be at the start"
             else:
@@ -223,7 +227,7 @@ class Solvability:
         solution = self._engine.read(self._system.unknown).reshape(self._start.shape)
         data = self._largest(self._residual_at(np.zeros_like(solution)))
         left = self._largest(self._residual_at(solution))
-        for place in self._floating:
+        for place in self.floating_places:
             is_unbalanced = np.isfinite(left[place]) & (left[place] > 1e-3 * data[place])
             if (is_unbalanced & (data[place] > self._negligible[place])).any():
                 name, self._has_warned = self._components[place].unknown.name, True
@@ -232,6 +236,36 @@ class Solvability:
                     "up to zero. Their mean is taken off. To say so yourself, subtract it with s.integral.",
                     FallbackWarning,
                 )
+
+
+class ConstraintSolver(Solver):
+    """Another solver, held to what `solvability` finds. Making it refuses constraints that leave their fields open."""
+
+    def __init__(self, solver: Solver, solvability: Solvability, engine: Engine, unknown: Field) -> None:
+        self._solver, self._solvability, self._engine, self._unknown = solver, solvability, engine, unknown
+        self._solves = 0
+        solvability.require_unique(solver)
+
+    @property
+    def method(self) -> str:
+        return self._solver.method
+
+    def plan(self, load: Load) -> Call:
+        undetermined, solve = self._solvability.undetermined(self._solver), self._solver.plan(load)
+        if undetermined:
+            solve = functools.partial(self._solve_the_others, solve, undetermined)
+        return InTurn(solve, self._check_balance) if self._solvability.floating_places else solve
+
+    def _solve_the_others(self, solve: Call, undetermined: Failed) -> Failed:
+        failed, values = InTurn(solve)(), self._engine.read(self._unknown)
+        values[:, list(undetermined)] = np.nan
+        self._engine.write(self._unknown, values)
+        return {**failed, **undetermined}
+
+    def _check_balance(self) -> None:
+        self._solves += 1
+        if self._solves.bit_count() == 1:
+            self._solvability.warn_if_unbalanced()
 
 
 def _holds(subsystems: Subsystems, component: Component, other: Component) -> bool:

@@ -22,7 +22,7 @@ from .._compiler.numeric import Sampler
 from .._mesh import internals
 from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule
-from .._program.systems import Projection
+from .._program.ops import Project
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_lasting, symbols_in, terminals
 from . import fluxes
@@ -39,7 +39,7 @@ _MILD = 10.0
 class Contrast:
     """`caps` holds the cap of '+' and of '-', or is None if there is no such facet. Collective.
 
-    If the materials differ between paths or times, `upkeep` must be run after each change.
+    If the materials differ between paths or times, `projection` must be run after each change.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Contrast:
         self._u = u
         self._symbols, self._grid = symbols, symbols.integration.grid
         self.caps: tuple[Any, Any] | None = None
-        self.upkeep: Projection | None = None
+        self.projection: Project | None = None
         matrix, integration = algebra.expanded(symbols.present(matrix)), symbols.integration
         others = [symbol for symbol in [*symbols.solution, *symbols.reductions] if symbol is not u]
         matrix = algebra.replaced(matrix, {symbol: fd.Constant(np.full(symbol.ufl_shape, 0.7)) for symbol in others})
@@ -76,7 +76,7 @@ class Contrast:
             means.is_lasting = all(is_lasting(s) for s in symbols_in(material) if s in symbols.varying)
             test = fd.TestFunction(means.function_space())
             form = integration.finished(resolution.form("diffusion", ufl.inner(material, test) * integration.dx))
-            self.upkeep = Projection(means, integration.mass(means, test), form)
+            self.projection = Project(means, integration.mass(means, test), form)
         else:
             symbols.derive([means], material, self._average)
         plus, minus = self._normal_diffusivities(means)

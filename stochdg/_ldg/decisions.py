@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
+from .._base.native import Call
 from .._ufl.inputs import symbols_in
 from .._ufl.types import Symbol
 
@@ -13,7 +14,7 @@ Verdict = TypeVar("Verdict")
 
 class _Decision(NamedTuple):
     inputs: list[Symbol]
-    judge: Callable[[], Any]
+    judge: Call
     verdict: Any
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -14,8 +14,9 @@ from .._mesh.grid import Grid
 from .._mesh.patches import require_unfolded
 from .._mesh.scattered import located
 from .._model.system import System
+from .._program.ops import Op, Project, Reduce
 from .._program.reductions import Reduction
-from .._program.systems import Projection
+from .._program.variables import Load, Var
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, symbols_in
 from .._ufl.types import Expression, Field, Form, Symbol
@@ -116,7 +117,7 @@ class LDG:
         """What is taken in Ito's sense."""
         apart, forms = self.flowing(component), self._penalty_noise[component]
         if bounded := self.bounded.get(component):
-            apart, forms = [*apart, *bounded.terms], [*forms, bounded.kick * self.phi * self.dx]
+            apart, forms = [*apart, *bounded.terms], [*forms, bounded.change * self.phi * self.dx]
         terms = [term for term in component.coefficients.noise if term not in apart]
         return algebra.sum_of_forms([*map(component.noise, terms), *forms])
 
@@ -146,7 +147,7 @@ class LDG:
         """1 / k, which turns an increment of the noise into an implicit term."""
         return self.symbols.scalar("inverse_step")
 
-    def gradients_in(self, *expressions: Any) -> list[Projection]:
+    def gradients_in(self, *expressions: Any) -> list[Project]:
         """The projections for the gradients that the expressions hold."""
         held = set(symbols_in(*expressions))
         centred = self.components if self.options.source_gradient == "centred" else []
@@ -154,16 +155,33 @@ class LDG:
             one.centred_gradient for one in centred if one.centred in held
         ]
 
+    def definition(self, variable: Var) -> Op | None:
+        """The op that works out a gradient, a reduction or a bounded noise from the present fields."""
+        if isinstance(variable, Load):
+            return None
+        if variable in self.symbols.reductions:
+            return Reduce(self.reductions_in(variable)[variable], variable)
+        ops = [*self.gradients_in(variable), *(op for noise in self.bounded.values() for op in noise.definitions)]
+        return next((op for op in ops if op.writes()[0] is variable), None)
+
+    @property
+    def materials(self) -> list[Project]:
+        """The cells' mean diffusions that weigh the fluxes, where they differ between paths or times."""
+        return [one.contrast.projection for one in self.components if one.contrast.projection]
+
     def space_of(self, count: int) -> Any:
         """For this many components, side by side."""
         return self.grid.space(self.options.degree, (count,) if count > 1 else ())
 
-    def together(self, forms: list[Form]) -> Form:
-        """One finished form, with a component of the test function for each of these."""
+    def together(self, forms: list[Form], shared_with: Sequence[Form] = ()) -> Form:
+        """One finished form, with a component of the test function for each of these.
+
+        Its quadrature is what it would get in a sum with the forms that it is `shared_with`.
+        """
         if len(forms) > 1:
             tests = fd.TestFunction(self.space_of(len(forms)))
             forms = [algebra.replaced(form, {self.phi: test}) for form, test in zip(forms, tests, strict=True)]
-        return self.integration.finished(*forms)
+        return self.integration.finished(*forms, shared_with=algebra.sum_of_forms(shared_with))
 
     def functional(self, title: str, form: Any) -> Form:
         """One of the user's, checked and finished."""

@@ -18,7 +18,7 @@ from ufl import avg, div, dot, grad, jump
 
 from .._model.equation import Constraint
 from .._model.system import System
-from .._program.systems import Projection
+from .._program.ops import Project
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
 from .._ufl.types import Expression, Field, Form
@@ -85,12 +85,12 @@ class Component:
     def on_facets(self, coefficient: Expression) -> Expression:
         return fluxes.from_inside(coefficient, self.n, self._distance)
 
-    def projection(self, target: Field, *forms: Form) -> Projection:
+    def projection(self, target: Field, *forms: Form) -> Project:
         test = self.z if target.ufl_shape else self.phi
-        return Projection(target, self.integration.mass(target, test), self.integration.finished(*forms))
+        return Project(target, self.integration.mass(target, test), self.integration.finished(*forms))
 
     @functools.cached_property
-    def gradient(self) -> Projection:
+    def gradient(self) -> Project:
         """(v, z) = -(u, div z) + <u_hat, z . n>, with u_hat from the cell behind the facet."""
         return self._gradient(self.v, *self._lifts)
 
@@ -99,18 +99,18 @@ class Component:
         return self.symbols.field(self.v.function_space(), "centred")
 
     @functools.cached_property
-    def centred_gradient(self) -> Projection:
+    def centred_gradient(self) -> Project:
         """The same with the mean of both sides for u_hat."""
         return self._gradient(self.centred, 0.5, 0.5)
 
-    def _gradient(self, target: Field, plus: Expression, minus: Expression) -> Projection:
+    def _gradient(self, target: Field, plus: Expression, minus: Expression) -> Project:
         u, z, n = self.u, self.z, self.n
         u_hat = {"+": (1 - plus) * u("+") + plus * u("-"), "-": minus * u("+") + (1 - minus) * u("-")}
         facets = [u_hat[side] * dot(z, n)(side) * self.dS for side in "+-"]
         boundary = [(u if part.value is None else part.value) * dot(z, n) * part.ds for part in self.boundary]
         return self.projection(target, -u * div(z) * self.dx, *facets, self.resolved("a boundary value", *boundary))
 
-    def diffusive_flux(self, diffusions: Mapping[Unknown, Expression], *further: Form) -> Projection:
+    def diffusive_flux(self, diffusions: Mapping[Unknown, Expression], *further: Form) -> Project:
         """(w, z) = (sum_a A_a grad a, z), for a new field w."""
         w = self.symbols.field(self.v.function_space(), "w")
         terms = [dot(dot(matrix, other.v), self.z) * self.dx for other, matrix in diffusions.items()]
@@ -131,7 +131,7 @@ class Component:
         return self.resolved("a boundary condition", *(part.diffusive_flux * self.phi * part.ds for part in given))
 
     @functools.cached_property
-    def diffusion(self) -> tuple[Form, Projection | None]:
+    def diffusion(self) -> tuple[Form, Project | None]:
         """div(sum_a A_a grad a) and the dispersion, with their boundary conditions; and the projection for w."""
         diffusions, (third_order, remainder) = self.diffusions, dispersion.forms(self)
         if not diffusions and third_order.empty():

@@ -7,7 +7,7 @@ from typing import Any
 
 import ufl
 
-from .._program.systems import Projection
+from .._program.ops import Project
 from .._ufl import algebra
 from .._ufl.types import Form
 from .calculus import Correction, ito_correction
@@ -15,7 +15,7 @@ from .discretisation import LDG
 from .symbols import Unknown
 
 
-def milstein_forms(ldg: LDG) -> tuple[list[Form], list[Projection]]:
+def milstein_forms(ldg: LDG) -> tuple[list[Form], list[Project]]:
     """For each evolving component; and the projections of the fluxes that they hold."""
     found, forms, fluxes = _term(ldg), [], []
     for one in ldg.evolving:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import ufl
 
 from .._base import graphs
-from .._program.systems import ImplicitSystem, Projection
+from .._program.ops import Copy, ImplicitSystem, Op, Project, Solve
+from .._program.variables import Load, Slot
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, symbols_in
 from .._ufl.types import Field, Form, Symbol
@@ -23,36 +25,94 @@ class ImplicitTerms:
 
     further: Form
     operator: Form
-    projections: tuple[Projection, ...]
+    projections: tuple[Project, ...]
 
     @functools.cached_property
     def symbols(self) -> set[Symbol]:
         return set(symbols_in(self.operator, *(projection.form for projection in self.projections)))
 
 
+class Subsystem(NamedTuple):
+    """Components that must be solved together, their system, and the projections that hold none of them."""
+
+    whole: Subsystems
+    components: tuple[Component, ...]
+    system: ImplicitSystem
+    known: tuple[Project, ...]
+
+    @property
+    def suffix(self) -> str:
+        """Names its fields in a message."""
+        names = ", ".join(dict.fromkeys(repr(one.unknown.name) for one in self.components))
+        return f" for {names}" if len(self.whole.ldg.system.fields) > 1 else ""
+
+
+@dataclass(frozen=True, eq=False)
+class SubsystemSolve(Solve):
+    """`earlier` are the fields that have been solved for just before."""
+
+    subsystem: Subsystem
+    earlier: Sequence[Field]
+
+
 class Subsystems:
+    """The implicit terms take s.explicit and s.integral from before the solve: they lag.
+
+    `old` has the symbols behind s.explicit, by those whose values they keep, and `reductions` the others.
+    """
+
     def __init__(self, ldg: LDG) -> None:
-        self._ldg = ldg
+        self.ldg, self.subsystem = ldg, functools.cache(self._subsystem)
         self.terms = {one: self._terms_of(one) for one in ldg.components}
+        self.symbols = symbols_in(*(symbol for terms in self.terms.values() for symbol in terms.symbols))
+        self.old = {symbol: old for symbol, old in ldg.symbols.old.items() if old in set(self.symbols)}
+        self.reductions = [symbol for symbol in self.symbols if symbol in ldg.symbols.reductions]
+        held, late = (
+            {s for one in ldg.constraints for s in self.terms[one].symbols},
+            {*self.old.values(), *self.reductions},
+        )
+        behind = [symbol for symbol, old in self.old.items() if old in held]
+        behind += [one.operand for one in ldg.reductions_in(*held).values()]
+        # Then the constraints hold their own earlier values, which at the start are only a guess.
+        self.are_constraints_circular = any(depends_on(x, [one.u, one.v]) for x in behind for one in ldg.constraints)
+        self.do_constraints_lag = not late.isdisjoint(held)
+        late |= {one.u for one in ldg.constraints if self.do_constraints_lag}
+        # Whether a solve for the evolving fields holds anything from before it.
+        self.do_solves_lag = any(not late.isdisjoint(self.terms[one].symbols) for one in ldg.evolving)
 
     def _terms_of(self, component: Component) -> ImplicitTerms:
-        (diffusion, flux), further = component.diffusion, self._ldg.further_implicit(component)
+        (diffusion, flux), further = component.diffusion, self.ldg.further_implicit(component)
         operator, fluxes = algebra.sum_of_forms([diffusion, further]), [flux] if flux else []
-        gradients = self._ldg.gradients_in(operator, *(projection.form for projection in fluxes))
+        gradients = self.ldg.gradients_in(operator, *(projection.form for projection in fluxes))
         return ImplicitTerms(further, operator, (*gradients, *fluxes))
 
     def among(self, components: Sequence[Component]) -> list[tuple[Component, ...]]:
         """In the order of solving. All other components count as known."""
         return graphs.cycles_in_order({a: [b for b in components if b.u in self.terms[a].symbols] for a in components})
 
-    def system(
-        self, components: Sequence[Component], step: Symbol, weight: float
-    ) -> tuple[ImplicitSystem, list[Projection]]:
-        """u - weight step (implicit terms) = load, with no u for a constraint; and the projections to do first.
+    def solving(self, components: Sequence[Component], load: Load | None = None, weight: float = 1.0) -> list[Op]:
+        """The ops that solve u - weight k (implicit terms) = load, with no u and no load for a constraint."""
+        evolving, ops, earlier = self.ldg.evolving, list[Op](), list[Field]()
+        for some in self.among(components):
+            is_algebraic = all(one.is_constraint for one in some)
+            subsystem = self.subsystem(some) if is_algebraic else self.subsystem(some, weight)
+            unknown, count = subsystem.system.unknown, len(some)
+            own = load if load is not None and list(some) == evolving else Load(unknown.function_space())
+            together = [(Slot(unknown, place, count), Slot(one.u)) for place, one in enumerate(some) if count > 1]
+            ops += [*subsystem.known, *(Copy(slot, field) for slot, field in together)]
+            ops += [
+                Copy(Slot(own, place, count), Slot(load, evolving.index(one), len(evolving)))
+                for place, one in enumerate(some)
+                if own is not load and not one.is_constraint
+            ]
+            ops.append(SubsystemSolve(subsystem.system, own, subsystem, earlier))
+            ops += [Copy(field, slot) for slot, field in together]
+            earlier = [*earlier, *(one.u for one in some)]
+        return ops
 
-        The unknown is a lone component's own u, or else a new vector field.
-        """
-        ldg = self._ldg
+    def _subsystem(self, components: tuple[Component, ...], weight: float = 1.0) -> Subsystem:
+        """The unknown is a lone component's own u, or else a new vector field."""
+        ldg = self.ldg
         unknown = (
             components[0].u if len(components) == 1 else ldg.symbols.field(ldg.space_of(len(components)), "subsystem")
         )
@@ -63,7 +123,7 @@ class Subsystems:
             if depends_on(projection.form, solved):
                 solved.append(projection.target)
                 auxiliaries.append(
-                    Projection(projection.target, projection.mass, algebra.replaced(projection.form, packed))
+                    Project(projection.target, projection.mass, algebra.replaced(projection.form, packed))
                 )
             else:
                 known.append(projection)
@@ -73,14 +133,16 @@ class Subsystems:
             for forms in (masses, [self.terms[a].operator for a in components])
         )
         is_algebraic = any(one.is_constraint for one in components)
-        return ImplicitSystem(unknown, mass, operator, tuple(auxiliaries), step, weight, is_algebraic), known
+        step = ldg.symbols.scalar("one") if all(one.is_constraint for one in components) else ldg.symbols.k
+        system = ImplicitSystem(unknown, mass, operator, tuple(auxiliaries), step, weight, is_algebraic)
+        return Subsystem(self, components, system, tuple(known))
 
     def holds_value(self, components: Sequence[Component], component: Component) -> bool:
         """Whether the components' built-in terms change when a constant is added to this component."""
         parts = [part for one in components for part in one.boundary]
         terms = [term for one in components for term in one.coefficients.diffusions.values()]
         for one in components:
-            has_drift = one.is_constraint or self._ldg.is_drift_implicit
+            has_drift = one.is_constraint or self.ldg.is_drift_implicit
             terms += one.coefficients.pointwise if has_drift else [one.coefficients.implicit_source]
         terms += [data for part in parts for data in (part.value, part.diffusive_flux) if data is not None]
         is_pinned = any(part.value is not None for part in component.boundary)

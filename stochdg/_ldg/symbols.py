@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ import ufl
 
 from .._base import arguments
 from .._base.agreement import require_equal
+from .._base.native import Call
 from .._compiler.graph import Varies
 from .._mesh import internals
 from .._mesh.tags import indicator
@@ -101,7 +102,7 @@ class Symbols:
         self._indicators: dict[str, Any] = {}
         self.deltas: dict[Any, PointSource] = {}
         self._delta_at: dict[bytes, Any] = {}
-        self.derived: list[tuple[list[Any], list[Any], tuple[Callable[[], Any], ...]]] = []
+        self.derived: list[tuple[list[Any], list[Any], tuple[Call, ...]]] = []
         # Stands for the share of '+' in the flux of u, which is known only once the diffusion is.
         self.behind = run_constant("behind")
 
@@ -199,7 +200,7 @@ class Symbols:
         finally:
             self.t.assign(before)
 
-    def derive(self, functions: list[Any], expression: Any, *updates: Callable[[], Any]) -> None:
+    def derive(self, functions: list[Any], expression: Any, *updates: Call) -> None:
         """Note that `updates` work these Functions out anew from the user's symbols in the expression."""
         self.derived.append((functions, symbols_in(expression), updates))
 

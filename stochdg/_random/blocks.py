@@ -14,19 +14,10 @@ from .brownian import Modes, library, own_numbers, run_streams, sample, short_st
 
 
 class Moment(NamedTuple):
-    """The Brownian motions at one time level, as arrays (modes, paths).
-
-    `area` and `increment` are those of the step that ends here. With an increment, `value` is kept up only for s.W.
-    """
+    """The Brownian motions at one time level, and their integrals in time, as arrays (modes, paths)."""
 
     value: np.ndarray
     integral: np.ndarray
-    area: np.ndarray | None = None
-    increment: np.ndarray | None = None
-
-    def still(self) -> Moment:
-        """The end of a step from here on which they do not move."""
-        return Moment(self.value, self.integral, None if self.area is None else 0 * self.area)
 
 
 class BrownianBlock(Protocol):

@@ -12,7 +12,6 @@ from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._base import native
 from .._base.errors import UnsupportedFormError
 from .._checks.step_limits import StepLimits
 from .._compiler.graph import Varies
@@ -25,6 +24,7 @@ from .._mesh import internals
 from .._mesh.cells import Points
 from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule, facet_rule
+from .._program.ops import Copy
 from .._ufl import algebra
 from .._ufl.inputs import current_values, depends_on, symbols_in
 from .._ufl.types import Expression
@@ -44,7 +44,7 @@ class _Term(NamedTuple):
 
 
 class FailureCauses:
-    """Call `remember` before each step. Collective."""
+    """The ops `remember` must come before each step. Collective."""
 
     def __init__(self, problem: Problem, engine: Engine) -> None:
         self._problem, self._engine, self._ldg = problem, engine, problem.ldg
@@ -55,9 +55,9 @@ class FailureCauses:
         is_plain = engine.name == "batched" and not any(depends_on(A, ldg.symbols.varying) for A in diffusions)
         is_plain &= not ldg.constraints and not any(term.name.startswith("implicit") for term in self._terms)
         # Otherwise a step from below the limit ends at finite values, which tell as much as the last good ones.
-        self._remembers = bool(self._wild) or ldg.treatment != Treatment() or not is_plain
-        self._copiers = {one.u: engine.copier(one.u) for one in ldg.components if self._remembers}
-        self.remember = native.InTurn(*(keep for keep, _ in self._copiers.values()))
+        self._remembers = bool(self._wild) or ldg.treatment != Treatment() or problem.scheme.has_stages or not is_plain
+        self._copies = {one.u: ldg.symbols.field(ldg.space, "before") for one in ldg.components if self._remembers}
+        self.remember = Copy.whole(list(self._copies.values()), list(self._copies))
         self._samplers: dict[Any, list[Sampler]] = {}
         self._lost: list[Component] = []
         # Of the path that is being explained: each lost component's values after the step.
@@ -82,7 +82,7 @@ class FailureCauses:
         held = symbols_in(*fields, *(term.expression for term in self._terms))
         values = {symbol: engine.read(symbol) for symbol in held if symbols.varying.get(symbol) == Varies.WITH_PATH}
         after, messages = [values[u] for u in fields], []
-        values |= {u: remembered() for u, (_, remembered) in self._copiers.items()}
+        values |= {u: engine.read(copy) for u, copy in self._copies.items()}
         for place in places:
             for symbol, columns in values.items():
                 internals.assign(symbol, np.nan_to_num(columns[:, place]).clip(-1e30, 1e30))
@@ -258,7 +258,7 @@ class FailureCauses:
                 "the source is nonlinear in s.grad_u, which is taken from one side of each cell and so is unstable on "
                 f'steep slopes. Pass source_gradient="centred"{"" if is_step_short else ", with a shorter step"}'
             )
-        if is_superlinear and not ldg.is_drift_implicit and not problem.method.scheme.is_tamed:
+        if is_superlinear and not ldg.is_drift_implicit and not problem.scheme.is_tamed:
             return (
                 "u grew until the step was too long for the explicit source. Take more steps, or use "
                 'scheme="implicit-euler" or "tamed-euler"'

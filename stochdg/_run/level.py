@@ -1,16 +1,19 @@
-"""Take a simulation through given time levels."""
+"""Take a simulation through given time levels. Every kind of run takes its steps here."""
 
 from __future__ import annotations
+
+from collections.abc import Collection
 
 import numpy as np
 from mpi4py import MPI
 
-from .randomness import BrownianFeed, Randomness
+from .._random.blocks import BrownianBlock, ContinuedBlock, Moment
+from .randomness import NoiseFeed, Randomness
 from .simulation import Simulation
 from .timeline import Timeline
 
 # Steps without Python come in runs of at most this many values in all, so that the scheduler sees the time.
-_VALUES_IN_A_RUN, _FEWEST_IN_A_RUN = 2**21, 4
+_VALUES_IN_A_RUN = 2**21
 
 
 class Level:
@@ -18,41 +21,71 @@ class Level:
 
     def __init__(self, simulation: Simulation, timeline: Timeline, randomness: Randomness) -> None:
         self.simulation, self.timeline, self._randomness = simulation, timeline, randomness
-        self.feed: BrownianFeed | None = None
+        self._problem = problem = simulation.problem
+        self._feed: NoiseFeed | None = None
         # The most steps for which noise is made at a time.
         self.steps_ahead = 512
+        self._most = max(_VALUES_IN_A_RUN * problem.grid.comm.size // (problem.dofs * simulation.engine.width), 1)
+        # How many steps the paths remember at the first time level.
+        self._first_age = 0
+
+    @property
+    def moment(self) -> Moment | None:
+        return self._feed.now if self._feed else None
 
     def start(self, paths: np.ndarray, step: int = 0, values: np.ndarray | None = None) -> None:
-        symbols, timeline = self.simulation.ldg.symbols, self.timeline
-        if symbols.channels:
-            uses_areas = self.simulation.problem.method.scheme.uses_areas
-            block = self._randomness.block(symbols.modes, paths, timeline.times, timeline.steps if uses_areas else None)
-            modes = self.simulation.problem.grid.comm.allreduce(self._randomness.drawn(symbols.modes), op=MPI.MAX)
-            self.feed = BrownianFeed(
-                block, step, timeline.steps, symbols.channels, modes * len(paths), self.steps_ahead
-            )
-        moment = self.feed.now if self.feed else None
-        self.simulation.start(paths, self._randomness.seed, step, timeline.times[step], moment, values)
+        """Load paths of a seed's, at the initial value or with the values that they had at this step."""
+        if self._problem.modes:
+            self._open(self._block(paths, self.timeline.steps, 0), step, self._problem.ldg.symbols.channels)
+        self.simulation.start(paths, self._randomness.seed, step, self.timeline.times[step], self.moment, values)
 
-    def advance(self) -> None:
-        step, timeline = self.simulation.step, self.timeline
-        self.simulation.advance(
-            timeline.sizes[step], timeline.times[step + 1], self.feed.advance() if self.feed else None
-        )
+    def go_on(self, paths: np.ndarray, start: Moment | None, origin: int, run_steps: int, age: int) -> None:
+        """With paths that are loaded, and whose noise has reached `start` in `origin` steps of a run of `run_steps`."""
+        self.simulation.step, self._first_age = 0, age
+        if start is not None:
+            block = ContinuedBlock(self._block(paths, run_steps, origin), start.value, self.timeline.times)
+            self._open(block, 0, ["value", *self._problem.ldg.symbols.channels], start.integral)
 
-    def repeat(self, target: int) -> bool:
-        """Some steps towards this one, without Python. Says whether there were any."""
-        simulation, feed, sizes = self.simulation, self.feed, self.timeline.sizes
-        values = simulation.problem.dofs * simulation.engine.width
-        step, most = simulation.step, _VALUES_IN_A_RUN * simulation.problem.grid.comm.size // values
-        count = min(target - step, most)
-        if count < _FEWEST_IN_A_RUN or not simulation.can_repeat():
-            return False
-        data = feed.ahead(count) if feed else {}
-        count = len(data["increment"]) if feed else count
-        if (others := np.flatnonzero(sizes[step : step + count] != simulation.last_size)).size:
+    def _block(self, paths: np.ndarray, run_steps: int, origin: int) -> BrownianBlock:
+        areas = run_steps if self._problem.scheme.uses_areas else None
+        return self._randomness.block(self._problem.ldg.symbols.modes, paths, self.timeline.times, areas, origin)
+
+    def _open(
+        self, block: BrownianBlock, step: int, needed: Collection[str], integral: np.ndarray | float = 0.0
+    ) -> None:
+        modes, comm = self._randomness.drawn(self._problem.ldg.symbols.modes), self._problem.grid.comm
+        size = (comm.allreduce(modes, op=MPI.MAX) if comm.size > 1 else modes) * self.simulation.engine.width
+        self._feed = NoiseFeed(block, step, self.timeline.steps, needed, size, self.steps_ahead, integral)
+
+    def age(self, step: int) -> int:
+        """Of the steps that the scheme looks back on, how many lie before this one and have its size."""
+        age, depth, sizes = 0, self._problem.scheme.depth, self.timeline.sizes
+        while age < min(step, depth) and sizes[step - age - 1] == sizes[min(step, len(sizes) - 1)]:
+            age += 1
+        return min(age + self._first_age, depth) if age == step else age
+
+    def advance(self, target: int) -> None:
+        """One step towards this one, or as many as need no Python."""
+        simulation, feed, times, sizes = self.simulation, self._feed, self.timeline.times, self.timeline.sizes
+        step = simulation.step
+        count = min(target - step, self._most)
+        if count > 1 and not simulation.may_loop:
+            count = 1
+        if count > 1 and (others := np.flatnonzero(sizes[step : step + count] != sizes[step])).size:
             count = int(others[0])
-        if count:
-            times = self.timeline.times[step + 1 : step + 1 + count]
-            simulation.repeat(times, data, feed.advance if feed else lambda _: None)
-        return count > 0
+        data = feed.ahead(count) if feed else {}
+        end = step + (len(data["increment"]) if feed else count)
+        data["k"], data["start"], data["end"] = sizes[step:end], times[step:end], times[step + 1 : end + 1]
+        taken = simulation.advance(data, self.age(step))
+        if feed:
+            feed.advance(taken)
+
+    def look_ahead(self) -> None:
+        """At the last time level: fail the paths that are on their way to blowing up. This spoils the fields."""
+        times, steps, moment = self.timeline.times, self.timeline.steps, self.moment
+        still = {"k": self.timeline.sizes[-1:], "start": times[-2:-1], "end": times[-1:]}
+        if moment is not None:
+            still |= dict.fromkeys(["increment", *["area"] * self._problem.scheme.uses_areas], 0 * moment.value[None])
+            still |= dict.fromkeys(["old value", "value"], moment.value[None])
+            still |= dict.fromkeys(["old integral", "integral"], moment.integral[None])
+        self.simulation.look_ahead(still, moment, self.age(steps))

@@ -47,7 +47,7 @@ class PathState:
     def fill(self, columns: np.ndarray, engine: Engine, moment: Moment | None) -> None:
         """With all of the engine's paths."""
         for field, rows in zip(self._fields, self.fields(columns), strict=True):
-            engine.read_into(field, rows)
+            engine.read(field, rows)
         for quantity, rows in zip(self.followed, self._noise(columns), strict=True):
             rows[...] = getattr(moment, quantity)
 

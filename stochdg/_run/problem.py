@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import weakref
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,6 @@ from .._checks.diagnostics import Diagnostics
 from .._checks.preflight import Preflight
 from .._checks.probe import Probe
 from .._checks.white_limits import warn_of_missing_limits
-from .._compiler.block import Modifier
 from .._engines.base import BLOW_UP
 from .._ldg.coefficients import NoiseTerm
 from .._ldg.decisions import Decisions
@@ -32,6 +32,7 @@ from .._ldg.resolution import Resolution
 from .._mesh import internals
 from .._mesh.grid import grid_of
 from .._model.system import Lone, System
+from .._program.ops import Native, Op, Share
 from .._schemes.method import Method
 from .._ufl import algebra, expanding
 from .._ufl.inputs import depends_on, symbols_in
@@ -68,11 +69,15 @@ class Problem:
         weakref.finalize(self, expanding.forget)
         self.system, self.method, self.end_time, self.grid = system, method, end_time, grid_of(mesh)
         self.ldg = ldg = LDG(system, self.grid, method.space, end_time, method.scheme.treatment)
+        self.scheme = method.scheme.on(ldg)
         parameters, parameters.paths = ldg.symbols.parameters, paths
         parameters.require_fitting()
         self._examined_paths = None if examines_all else paths
         self.extent = Extent(len(ldg.components), self.grid.share, self.grid.basis(ldg.space).size)
         self.dofs = self.extent.dofs
+        # A path's whole state, but for its noise.
+        self.carried = [*(one.u for one in ldg.components), *self.scheme.memory]
+        self.carried_extent = self.extent._replace(components=len(self.carried))
         initials, draws = [one.coefficients.initial for one in ldg.components], [d.symbol for d in ldg.symbols.draws]
         draws += parameters.symbols.values()
         self._initial_reductions = ldg.reductions_in(*initials)
@@ -104,7 +109,7 @@ class Problem:
         for path in () if ldg.constraints else self.telling_paths:
             is_known = path == self.telling_paths[0]
             self.examine(path, list(self._fixed_initial if is_known else self._draw_initial(0, path)))
-        self.orders = method.scheme.orders(ldg)
+        self.orders = self.scheme.orders(ldg)
         warn_of_missing_limits(ldg)
 
     @property
@@ -158,7 +163,9 @@ class Problem:
             internals.assign(one.u, values)
         with self.naming(path):
             ldg.sample_reductions(ldg.reductions_in(*ldg.stated_reductions))
-            self.preflights.append(Preflight(ldg, self.method, warns=not self.preflights))
+            self.preflights.append(
+                Preflight(ldg, dataclasses.replace(self.method, scheme=self.scheme), warns=not self.preflights)
+            )
         if path == self.telling_paths[-1]:
             self._definite_phases = set()
             self._require_definite_on_other_paths()
@@ -168,7 +175,7 @@ class Problem:
         self.preflights, first = [], next(iter(self._starts.values()))
         for path in self.telling_paths:
             self._examine(path, self._starts.get(path, first))
-        self.orders = self.method.scheme.orders(self.ldg)
+        self.orders = self.scheme.orders(self.ldg)
 
     @deep_expressions_refused()
     def decide_again(self, end_time: float) -> None:
@@ -307,11 +314,12 @@ class Problem:
         return np.stack([self._draw_initial(seed, path) for path in distinct], axis=2)[:, :, places]
 
     @functools.cached_property
-    def limiters(self) -> list[tuple[Component, Modifier]]:
-        names = [(one, averages, one.unknown.name) for one, averages in self._averages.items()]
-        return [
-            (one, limiter._bind(averages)) for one, averages, name in names for limiter in self.method.limiters[name]
-        ]
+    def limiters(self) -> list[Op]:
+        ops: list[Op] = []
+        for one, averages in self._averages.items():
+            for limiter in self.method.limiters[one.unknown.name]:
+                ops += [Native(type(limiter).__name__, limiter._bind(averages), [one.u]), Share(one.u)]
+        return ops
 
     @functools.cached_property
     def _averages(self) -> dict[Component, CellAverages]:

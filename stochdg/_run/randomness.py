@@ -101,8 +101,8 @@ class Randomness:
         return SteppedBlock(streams, *levels, origin=origin, has_areas=run_steps is not None)
 
 
-class BrownianFeed:
-    """Hands out the time levels after `step` in order, holding only a few at a time.
+class NoiseFeed:
+    """Hands out the noise of the steps after `step` in order, holding only a few at a time.
 
     `size` is the most values that any rank of the mesh has for a level, so that all hold the same levels.
     It holds at `most` so many. `integral` is that of the Brownian motions at level 0.
@@ -116,60 +116,57 @@ class BrownianFeed:
         needed: Collection[str],
         size: int,
         most: int,
-        integral: Any = 0.0,
+        integral: np.ndarray | float = 0.0,
     ) -> None:
         self._block, self._steps, self._needs_integral = block, steps, "integral" in needed
         origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
-        self._needs_values = not is_direct or self._needs_integral or "value" in needed
+        self._needs_history = self._needs_integral or "value" in needed
+        self._needs_values = self._needs_history or not is_direct
         # The tree is walked from its root for each run of steps, and direct increments come in twos.
         least = 1 if size >= 2**21 else 2 if is_direct else min(max(2**21 // size, 4), 16)
         self._length = min(max(_VALUES_AT_A_TIME // size // 2 * 2, least), most)
-        self._values, self._integrals = origin[None], np.zeros((1, *origin.shape)) + integral
-        self._areas: np.ndarray | None = None
-        self._increments: np.ndarray | None = None
+        # The data are those of the steps from level `first` to level `last`.
         self._first = self._last = self._step = 0 if self._needs_integral else step
-        if self._needs_values:
-            self._values = block.values(self._step, self._step)
-        self.now = self._moment()
+        value = block.values(self._step, self._step)[0] if self._needs_values else origin
+        self._at_first, self._data = Moment(value, np.zeros(origin.shape) + integral), dict[str, np.ndarray]()
         while self._step < step:
-            self.advance()
+            self.advance(len(self.ahead(step - self._step)["increment"]))
 
-    def _moment(self) -> Moment:
-        place = self._step - self._first
+    @property
+    def now(self) -> Moment:
+        """What is not needed is not kept up."""
+        if (place := self._step - self._first - 1) < 0:
+            return self._at_first
+        names, data = ("value", "integral"), self._data
         return Moment(
-            self._values[place * self._needs_values],
-            self._integrals[place * self._needs_integral],
-            None if self._areas is None else self._areas[place],
-            None if self._increments is None else self._increments[place],
+            *(data[name][place] if name in data else old for name, old in zip(names, self._at_first, strict=True))
         )
 
-    def advance(self, steps: int = 1) -> Moment:
-        """Several steps must be among those `ahead`."""
-        if self._step == self._last:
-            self._fetch()
-        self._step += steps
-        self.now = self._moment()
-        return self.now
-
     def ahead(self, most: int) -> dict[str, np.ndarray]:
-        """The quantities of the next steps, as many as are at hand."""
-        before = self.now.value
+        """The data of the next steps, as many as are at hand."""
         if self._step == self._last:
             self._fetch()
-        first = self._step + 1 - self._first
-        steps = slice(first, first + most)
-        values = self._values[steps]
-        if self._increments is None:
-            increments = values - np.concatenate([before[None], values[:-1]])
-        else:
-            increments = self._increments[steps]
-        return {"increment": increments, "value": values, "integral": self._integrals[steps]}
+        first = self._step - self._first
+        return {name: values[first : first + most] for name, values in self._data.items()}
+
+    def advance(self, steps: int) -> None:
+        """Past some of those."""
+        self._step += steps
 
     def _fetch(self) -> None:
-        block, before = self._block, self._last
-        self._first, self._last = before + 1, min(before + self._length, self._steps)
-        self._increments, self._areas = block.increments(before, self._last), block.areas(before, self._last)
+        block, before, first = self._block, self.now, self._last
+        last = min(first + self._length, self._steps)
+        data = {"increment": block.increments(first, last), "area": block.areas(first, last)}
         if self._needs_values:
-            self._values = block.values(self._first, self._last)
+            data["value"] = values = block.values(first + 1, last)
+            if data["increment"] is None:
+                data["increment"] = increments = np.empty_like(values)
+                np.subtract(values[0], before.value, out=increments[0])
+                np.subtract(values[1:], values[:-1], out=increments[1:])
+            if self._needs_history:
+                data["old value"] = np.concatenate([before.value[None], values[:-1]])
         if self._needs_integral:
-            self._integrals = self._integrals[-1] + block.integrals(before, self._last).cumsum(axis=0)
+            data["integral"] = integrals = before.integral + block.integrals(first, last).cumsum(axis=0)
+            data["old integral"] = np.concatenate([before.integral[None], integrals[:-1]])
+        self._at_first, self._first, self._last = before, first, last
+        self._data = {name: values for name, values in data.items() if values is not None}

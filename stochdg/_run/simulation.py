@@ -2,33 +2,54 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base import loops, native
-from .._base.errors import Failure
-from .._engines.base import Engine, Failed
+from .._base.errors import Failed, Failure
+from .._base.routes import summing
+from .._compiler.block import Block
+from .._engines.base import BLOW_UP, Engine
+from .._engines.batched.matrices import SPARSE
 from .._implicit.solvability import UNDETERMINED
 from .._implicit.solvers import ImplicitSolvers
+from .._ldg.subsystems import Subsystems
+from .._mesh import internals
+from .._mesh.grid import Grid
 from .._mesh.patches import Patch
+from .._program.dependencies import Update, with_dependencies
+from .._program.ops import Evaluate, Feed, Native, Op, Reduce
 from .._program.reductions import Reduction
+from .._program.variables import INCREMENT, StepData
 from .._random.blocks import Moment
-from .._schemes.base import Tools
-from .._schemes.clock import Clock
-from .._schemes.dependencies import Upkeep, all_updates
+from .._schemes.builder import Builder
 from .._ufl.components import components
-from .._ufl.inputs import symbols_in
-from .._ufl.types import Expression, Form
+from .._ufl.inputs import is_lasting, symbols_in
+from .._ufl.types import Expression, Field, Form, Symbol
+from .binding import Bound, bind, looped
 from .failure_causes import FailureCauses
 from .problem import Problem
 
 _STEPS_AHEAD, _RUNAWAY = 12, 1.1
 _GUESS = ". A nonlinear sd.Constraint may need a first guess, initial=..."
+# Making a loop pays once so many steps are in sight, or have been taken.
+_FEWEST_FOR_A_LOOP = 4
+
+
+@dataclass
+class _Step:
+    """The bound program of one kind of step. `loop` may be the name of the op that keeps it from being one."""
+
+    ops: Bound
+    checks: Bound
+    loop: loops.Loop | str | None = None
+    # Since anything that a loop relies on has changed.
+    taken_in_python: int = 0
 
 
 class Simulation:
@@ -37,40 +58,74 @@ class Simulation:
     def __init__(self, problem: Problem, engine: Engine) -> None:
         self.problem, self.engine, self.ldg = problem, engine, problem.ldg
         ldg, self._symbols = problem.ldg, problem.ldg.symbols
-        self._solvers = solvers = ImplicitSolvers(ldg, engine)
-        self._limiters = native.InTurn(*(engine.modifier(one.u, limit) for one, limit in problem.limiters))
-        self._clock, self._upkeep = Clock(ldg, engine), Upkeep(ldg, engine, solvers)
-        tools = Tools(solvers, self._upkeep, self._clock, self._limit if problem.method.limiters else None)
-        self._scheme = problem.method.scheme(ldg, engine, tools)
-        self._detectors = [engine.blow_up_detector(one.u) for one in ldg.components]
+        self._subsystems = Subsystems(ldg)
+        self.solvers = ImplicitSolvers(self._subsystems, engine)
+        for expansion in self._symbols.expansions:
+            engine.watchers.add(expansion.inputs, expansion.refresh)
         self._failure_causes = FailureCauses(problem, engine)
-        self._draw: dict[Any, Callable[[np.ndarray], None]] = {}
+        self._blow_up = self.bind([_blow_up_check(one.u, problem.grid) for one in ldg.components])
+        self._limit, self._settle = self.bind(problem.limiters), self._built(Builder.settle_constraints)
+        self._after_limiting = self._built(Builder.solve_constraints) if problem.limiters else Bound()
+        self._remember, self._before_step, self._after_step = self.bind(self._failure_causes.remember), Bound(), Bound()
+        # By whether the noise comes with areas, and by the path's age.
+        self.steps: dict[tuple[bool, int], _Step] = {}
+        for age in range(problem.scheme.depth + 1):
+            self._step_for(problem.scheme.uses_areas and problem.modes > 0, age)
+        self._history, self._late_history = self._symbols.history(), Bound()
+        self._set_time = self._built(lambda step: step.move_to(1))
+        self._lasting_materials = [
+            (engine.change_detector(one.reads()), engine.bind(one)) for one in ldg.materials if is_lasting(one.target)
+        ]
+        self._feed_draw = functools.cache(
+            lambda draw: engine.bind(Feed(draw.symbol, INCREMENT, draw.expansion, slice(None)))
+        )
         # What each lasting symbol was last given.
-        self._written: dict[Any, Any] = {}
+        self._written: dict[Symbol, object] = {}
         self._nodes = problem.grid.nodes(ldg.space)
         self._in_canonical_order = self._nodes[problem.grid.position.argsort()].ravel()
         self.failures: list[Failure] = []
         self.alive = np.ones(engine.width, dtype=bool)
         # For each lane: +inf while its path runs, the time at which it stopped, NaN if it failed, -inf if it has none.
         self.endings = np.full(engine.width, np.inf)
-        self.step = 0
-        # How many steps in a row have had the same size, and what can take more of them.
-        self._alike = 0
-        self._loop: loops.Loop | None = None
-        self.before_step: list[Callable[[], Any]] = []
-        # These follow the start too.
-        self.after_step = native.InTurn()
+        self.step, self.time, self._size = 0, 0.0, 0.0
         for path in () if problem.preflights else problem.telling_paths:
-            zeros = np.zeros((problem.drawn_modes, engine.width))
-            self._begin(np.full(engine.width, path), 0, 0, 0.0, Moment(zeros, zeros), None)
-            self._upkeep.solve_constraints()
+            zeros, paths = np.zeros((problem.drawn_modes, engine.width)), np.full(engine.width, path)
+            self.load(paths, paths, 0, 0.0, Moment(zeros, zeros), problem.initial_values(0, paths))
+            self._settle()
             start = [np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components]
             problem.examine(path, start)
 
+    def bind(self, ops: Sequence[Op]) -> Bound:
+        """With all that they need."""
+        return bind(with_dependencies(ops, self.ldg.definition), self.engine, self.solvers)
+
+    def _built(self, write: Callable[[Builder], None]) -> Bound:
+        write(builder := Builder(self._subsystems))
+        return bind(builder.program().ops, self.engine, self.solvers)
+
+    def _step_for(self, has_areas: bool, age: int) -> _Step:
+        if (has_areas, age) not in self.steps:
+            self.problem.scheme.build(
+                step := Builder(self._subsystems, self.problem.limiters, has_areas=has_areas, age=age)
+            )
+            program = step.program()
+            self.steps[has_areas, age] = _Step(bind(program.ops, self.engine, self.solvers), self.bind(program.checks))
+        return self.steps[has_areas, age]
+
+    def around_steps(self, *, before: Sequence[Op] | None = None, after: Sequence[Op] | None = None) -> None:
+        """Replace the ops that come before each step, or those after it. These follow the start too."""
+        self._before_step = self._before_step if before is None else self.bind(before)
+        self._after_step = self._after_step if after is None else self.bind(after)
+        self._forget_loops()
+
+    def _forget_loops(self) -> None:
+        for step in self.steps.values():
+            step.loop, step.taken_in_python = None, 0
+
     def measurement(self, observable: Form | Expression) -> Callable[[], np.ndarray]:
         """The call gives each path's value of a functional, or of a scalar that does not vary in space."""
-        update = all_updates(self.ldg, self.engine, observable)
-        reduce = self.engine.reducer(Reduction.of_observable(self.ldg.in_traces(observable), self.problem.grid))
+        op = Reduce(Reduction.of_observable(self.ldg.in_traces(observable), self.problem.grid))
+        update, reduce = self.bind([Update(op.reads())]), self.engine.bind(op)
 
         def measure() -> np.ndarray:
             update()
@@ -80,8 +135,8 @@ class Simulation:
 
     def evaluation(self, expression: Expression, patch: Patch) -> Callable[[], np.ndarray]:
         """The call gives a new array (paths, this rank's points, components)."""
-        update, scalars = all_updates(self.ldg, self.engine, expression), components(expression).ravel()
-        parts = [self.engine.values_at(scalar, patch) for scalar in scalars]
+        update = self.bind([Update(symbols_in(expression))])
+        parts = [self.engine.bind(Evaluate(scalar, patch)) for scalar in components(expression).ravel()]
 
         def evaluate() -> np.ndarray:
             update()
@@ -107,149 +162,172 @@ class Simulation:
     def start(
         self, paths: np.ndarray, seed: int, step: int, time: float, moment: Moment | None, values: np.ndarray | None
     ) -> None:
-        """Begin at the initial value, or from canonical values. `paths` fills the block's width."""
-        self._begin(paths, seed, step, time, moment, values)
-        if values is None:
-            self._note_failures({}, 0.0, "its initial value is not finite")
-            self._limit()
-            self.solve_constraints()
-            self.after_step()
-        else:
-            self.alive = self.problem.grid.reduce(np.isfinite(values).all(axis=0), MPI.LAND)
-
-    def _begin(
-        self, paths: np.ndarray, seed: int, step: int, time: float, moment: Moment | None, values: np.ndarray | None
-    ) -> None:
+        """Begin at the initial value, or from the canonical values of all carried fields. `paths` fills the block."""
         self.load(paths, paths, seed, time, moment, self.problem.initial_values(seed, paths) if values is None else ())
         self.step = step
-        if values is not None:
+        if values is None:
+            for field in self.problem.scheme.memory:
+                self.engine.write(field, np.zeros((self._nodes.size, len(paths))))
+            self._note_failures({}, "its initial value is not finite")
+            self._limit()
+            self.problem.check_limiters()
+            self.settle()
+        else:
             self.assign(values)
+            is_finite = np.isfinite(values[: self.problem.extent.own_dofs]).all(axis=0)
+            self.alive = self.problem.grid.reduce(is_finite, MPI.LAND)
 
     def load(
         self, paths: np.ndarray, origins: np.ndarray, seed: int, time: float, moment: Moment | None, fields: Any
     ) -> None:
-        """Each component's (local nodes, paths), with the random fields of the `origins`. Forgets all failures."""
-        self._paths = paths
+        """Carried fields as (local nodes, paths), with the random fields of the `origins`. Forgets all failures."""
+        self._paths, engine = paths, self.engine
         for draw in self._symbols.draws:
-            if draw not in self._draw:
-                self._draw[draw] = self.engine.mapper(draw.symbol, draw.expansion.maps)
             if self._is_news(draw.symbol, (seed, origins.tobytes())):
-                self._draw[draw](draw.numbers(seed, origins))
+                engine.data = {"increment": draw.numbers(seed, origins)[None]}
+                self._feed_draw(draw)()
         for symbol, own in self._symbols.parameters.of(paths).items():
             if self._is_news(symbol, own.tobytes()):
-                self.engine.write(symbol, own[None])
-        self.step, self.failures, self.alive = 0, [], np.ones(self.engine.width, dtype=bool)
+                engine.write(symbol, own[None])
+        for has_changed, follow in self._lasting_materials:
+            if has_changed():
+                follow()
+        self.step, self.failures, self.alive = 0, [], np.ones(engine.width, dtype=bool)
         self.endings.fill(np.inf)
-        self._clock.reset(time, moment)
-        for one, columns in zip(self.ldg.components, fields, strict=False):
-            self.engine.write(one.u, columns)
+        self._go_to(time, moment)
+        for field, columns in zip(self.problem.carried, fields, strict=False):
+            engine.write(field, columns)
 
-    def _is_news(self, symbol: Any, mark: Any) -> bool:
-        """Writing a material costs a factorisation, and only a step in Python makes that."""
+    def _go_to(self, time: float, moment: Moment | None) -> None:
+        if len(history := self._symbols.history()) > len(self._history):
+            # A Stepper's observable has asked for s.W, which the steps were written without.
+            self._history, self._set_time = history, self._built(lambda step: step.move_to(1))
+            self._late_history = self._set_time
+            self._forget_loops()
+        noise = {"value": moment.value[None], "integral": moment.integral[None]} if moment else {}
+        self.time, self.engine.data = time, {"end": np.array([time]), **noise}
+        self._set_time()
+
+    def _is_news(self, symbol: Symbol, mark: object) -> bool:
+        """Writing a material costs a factorisation, and a loop would keep the old one."""
         if self._written.get(symbol) == mark:
             return False
         if self.engine.name == "batched":
             self._written[symbol] = mark
         if symbol in self._materials:
-            self._loop, self._alike = None, 0
+            self._forget_loops()
         return True
 
     @functools.cached_property
-    def _materials(self) -> set[Any]:
-        """The symbols of the implicit terms."""
-        held = [symbol for terms in self._solvers.subsystems.terms.values() for symbol in terms.symbols]
-        return {*held, *symbols_in(*(one.stiffness for one in self.ldg.components))}
+    def _materials(self) -> set[Symbol]:
+        """The symbols of the implicit terms. The scheme that starts a multistep one takes no loop."""
+        stiffness = symbols_in(*(one.stiffness for one in self.ldg.components))
+        return {*self._subsystems.symbols, *stiffness}
 
-    def refresh(self, changed: list[Any]) -> None:
+    def refresh(self, changed: list[Symbol]) -> None:
         """After the user has given these Functions or Constants new values."""
-        self.engine.refresh(changed)
-        self._loop, self._alike = None, 0
+        self.engine.watchers.notify(changed)
+        self._forget_loops()
 
     def assign(self, values: np.ndarray) -> None:
-        """The fields, from canonical values (dofs, paths)."""
-        ldg, extent = self.ldg, self.problem.extent
-        parts = values.reshape(extent.components, extent.cells.size * extent.nodes, self.engine.width)
-        for one, columns in zip(ldg.components, parts, strict=True):
-            self.engine.write(one.u, ldg.grid.nodes_from_share(ldg.space, columns))
+        """The fields, or all carried ones, from canonical values (dofs, paths)."""
+        grid, extent = self.problem.grid, self.problem.extent
+        parts = values.reshape(
+            -1 if len(values) else len(self.problem.carried), extent.cells.size * extent.nodes, self.engine.width
+        )
+        for field, columns in zip(self.problem.carried, parts, strict=False):
+            self.engine.write(field, grid.nodes_from_share(self.ldg.space, columns))
 
-    def solve_constraints(self) -> None:
-        """Make the constraints hold for the present fields."""
+    def settle(self) -> None:
+        """After the fields have been set: make the constraints hold, and do what follows a step."""
         if self.ldg.constraints:
-            self._note_failures(self._upkeep.solve_constraints(), 0.0, "a constraint has no finite solution")
+            self._note_failures(self._settle(), "a constraint has no finite solution")
+        self._after_step()
 
     @property
-    def last_size(self) -> float:
-        return self._clock.size
+    def may_loop(self) -> bool:
+        """False if `advance` is sure to take only one step."""
+        return any(
+            isinstance(one.loop, loops.Loop) or one.taken_in_python.bit_count() == 1 for one in self.steps.values()
+        )
 
-    @property
-    def time(self) -> float:
-        return self._clock.end
+    def advance(self, data: StepData, age: int) -> int:
+        """Take the first of these steps, which are of one size, or more: as far as C gets without Python.
 
-    def advance(self, size: float, time: float, moment: Moment | None) -> None:
-        """One step of this size, to this time."""
-        for call in self.before_step:
-            call()
-        self._failure_causes.remember()
-        self._loop, self._alike = (self._loop, self._alike + 1) if size == self._clock.size else (None, 1)
-        self._clock.begin(size, time, moment)
-        self._finish_step(self._scheme.step())
-
-    def can_repeat(self) -> bool:
-        """Whether more steps like the last can be taken without Python."""
-        if (self.problem.limiters and self.ldg.constraints) or not self.alive.all():
-            return False
-        # A solver may first want to check itself, so this is tried after 1, 2, 4, ... steps.
-        if self._loop is None and self._alike.bit_count() == 1:
-            with contextlib.suppress(loops.NeedsPythonError):
-                before = self.before_step, self._failure_causes.remember
-                self._loop = loops.Loop(
-                    before, self._scheme.repetition(), self._detectors, self._limiters, self.after_step
-                )
-            if self.problem.grid.comm.allreduce(self._loop is None):
-                self._loop = None
-        return self._loop is not None
-
-    def repeat(self, times: np.ndarray, data: dict[str, np.ndarray], reach: Callable[[int], Moment | None]) -> None:
-        """Steps to these times, until a path fails. `reach(n)` gives the moment n steps on from its last call."""
-        assert self._loop is not None
-        finished, clock = self._loop(len(times), {"time": times, **data}), self._clock
-        taken = min(finished + 1, len(times))
-        if taken > 1:
-            clock.end, clock.last = times[taken - 2], reach(taken - 1)
-        clock.begin(clock.size, times[taken - 1], reach(1))
+        The paths remember so many steps. Returns how many were taken.
+        """
+        if (size := data["k"][0]) != self._size:
+            self._size = size
+            self.engine.write(self._symbols.k, size)
+            self._forget_loops()
+        step, count = self._step_for("area" in data, age), len(data["k"])
+        if not (loop := self._loop_of(step, count) if age == self.problem.scheme.depth else None):
+            step.taken_in_python += 1
+            self._prepare(data, 0)
+            self._before_step()
+            self._remember()
+            self._finish(step, step.ops())
+            return 1
+        finished = loop(count, data)
         self.step += finished
         self.problem.check_limiters()
-        if finished < taken:
-            self._finish_step({})
+        if finished < count:
+            self._prepare(data, finished)
+            self._finish(step, {})
+            return finished + 1
+        self.time = data["end"][-1]
+        if self._after_limiting.calls:
+            self._note_failures({})
+        return count
 
-    def _finish_step(self, failed: Failed) -> None:
-        self.step, size = self.step + 1, self._clock.size
-        self._note_failures(failed, size)
-        self._limit()
-        if self.problem.limiters and self.ldg.constraints:
-            self._note_failures(self._upkeep.after_limiting(), size)
-        self.after_step()
+    def _loop_of(self, step: _Step, count: int) -> loops.Loop | None:
+        if not self.alive.all():
+            return None
+        # A solver may first want to check itself, so this is tried after 1, 2, 4, ... steps.
+        is_due = step.taken_in_python.bit_count() == 1 and count + step.taken_in_python // 2 >= _FEWEST_FOR_A_LOOP
+        if is_due and not isinstance(step.loop, loops.Loop):
+            first = [self._before_step, self._remember, step.ops, step.checks, self._blow_up]
+            step.loop = looped([*first, self._late_history, self._limit, self._after_limiting, self._after_step])
+            names = self.problem.grid.comm.allreduce([step.loop] if isinstance(step.loop, str) else [])
+            step.loop = names[0] if names else step.loop
+        return step.loop if isinstance(step.loop, loops.Loop) else None
 
-    def look_ahead(self) -> None:
-        """Fail the paths that are on their way to blowing up, by repeating the last step without noise.
+    def _prepare(self, data: StepData, place: int) -> None:
+        is_alone = len(data["k"]) == 1
+        self.engine.data = data if is_alone else {name: values[place : place + 1] for name, values in data.items()}
+        self.time = data["end"][place]
+
+    def _finish(self, step: _Step, failed: Failed) -> None:
+        """All that follows the scheme's own ops."""
+        self.step += 1
+        self._note_failures({**step.checks(), **failed})
+        self._late_history()
+        if self._limit.calls:
+            self._limit()
+            self.problem.check_limiters()
+        if self._after_limiting.calls:
+            self._note_failures(self._after_limiting())
+        self._after_step()
+
+    def look_ahead(self, still: StepData, moment: Moment | None, age: int) -> None:
+        """Fail the paths that are on their way to blowing up, by repeating the last step, which is `still` of noise.
 
         They take a few steps to pass the limit, and a run that ends among those would count them.
         This spoils the fields.
         """
-        size, start, end, moment = self._clock.size, self._clock.start, self._clock.end, self._clock.last
-        still = moment and moment.still()
-        sizes, after_step, self.after_step = self._sizes(), self.after_step, native.InTurn()
+        sizes, after_step, self._after_step = self._sizes(), self._after_step, Bound()
         is_cleared = np.zeros_like(self.alive)
         for _ in range(_STEPS_AHEAD):
             if not self.is_running.any():
                 break
-            self._clock.reset(start, still)
-            self.advance(size, end, still)
+            self._forget_loops()
+            self._go_to(still["start"][0], moment)
+            self.advance(still, age)
             before, sizes = sizes, self._sizes()
             # Each path is cleared by itself, so that its neighbours cannot decide its fate.
             is_cleared |= self.is_running & ~(sizes > _RUNAWAY * before)
             self.endings[is_cleared] = -np.inf
-        self.endings[is_cleared], self.alive[is_cleared], self.after_step = np.inf, True, after_step
+        self.endings[is_cleared], self.alive[is_cleared], self._after_step = np.inf, True, after_step
 
     @property
     def is_running(self) -> np.ndarray:
@@ -259,16 +337,14 @@ class Simulation:
         own = np.max([abs(self.engine.read(one.u)).max(axis=0, initial=0) for one in self.ldg.components], axis=0)
         return self.problem.grid.reduce(np.where(self.is_running, own, 0), MPI.MAX)
 
-    def _note_failures(self, failed: Failed, size: float, without_a_step: str | None = None) -> None:
-        engine = self.engine
-        blown_up = [found for detect in self._detectors if (found := detect()) is not None]
+    def _note_failures(self, failed: Failed, without_a_step: str | None = None) -> None:
+        engine, blown_up = self.engine, self._blow_up()
         if not failed and not blown_up:
             return
-        lost = np.any([np.zeros_like(self.alive), *blown_up], axis=0)
-        lost[list(failed)] = True
+        lost = np.isin(np.arange(engine.width), [*failed, *blown_up])
         if places := np.flatnonzero(lost & self.is_running).tolist():
             if without_a_step is None:
-                causes = self._failure_causes.explain(places, failed, size, float(self.time))
+                causes = self._failure_causes.explain(places, failed, float(self._size), float(self.time))
             else:
                 causes = [failed.get(place, without_a_step) for place in places]
                 causes = [why + _GUESS * (why is not without_a_step and UNDETERMINED not in why) for why in causes]
@@ -280,16 +356,35 @@ class Simulation:
             for one in self.ldg.components:
                 engine.write(one.u, np.where(self.alive, engine.read(one.u), np.nan))
 
-    def _limit(self) -> None:
-        self._limiters()
-        self.problem.check_limiters()
+    def values(self, symbols: Sequence[Field] | None = None) -> np.ndarray:
+        """This rank's share of some fields' canonical values (dofs, paths); by default, of the solution's.
 
-    def values(self, symbol: Any = None) -> np.ndarray:
-        """The canonical values (dofs, paths), or one symbol's (nodes, components x paths), of this rank's share."""
-        if symbol is None:
-            parts = [self.values(one.u) for one in self.ldg.components]
-            return np.concatenate(parts) if len(parts) > 1 else parts[0]
-        by_node = self.engine.read(symbol).reshape(self._nodes.size, self.engine.width * max(sum(symbol.ufl_shape), 1))
-        if self.problem.grid.comm.size == 1:
-            return by_node.take(self._in_canonical_order, axis=0)
-        return self.problem.grid.to_share(by_node.take(self._nodes, axis=0)).reshape(-1, by_node.shape[1])
+        A lone vector field gives (nodes, components x paths).
+        """
+        parts = []
+        for symbol in symbols or [one.u for one in self.ldg.components]:
+            by_node = self.engine.read(symbol).reshape(
+                self._nodes.size, self.engine.width * max(sum(symbol.ufl_shape), 1)
+            )
+            if self.problem.grid.comm.size == 1:
+                parts.append(by_node.take(self._in_canonical_order, axis=0))
+            else:
+                parts.append(
+                    self.problem.grid.to_share(by_node.take(self._nodes, axis=0)).reshape(-1, by_node.shape[1])
+                )
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+
+def _blow_up_check(field: Field, grid: Grid) -> Native:
+    owned = internals.node_counts(field.function_space())[0]
+
+    def check(block: Block, vector: np.ndarray) -> loops.Check:
+        library, squares = block.library(SPARSE), block.zeros(1)
+        measure = native.bind(library, "dot", len(vector), owned, vector, vector, vector.shape[1], squares)
+        return loops.Check(
+            native.InTurn(measure, *summing(grid.comm, squares)),
+            native.bind(library, "count_unbounded", squares.size, squares, BLOW_UP**2),
+            lambda: dict.fromkeys(np.flatnonzero(~(squares < BLOW_UP**2)).tolist(), "it blew up"),
+        )
+
+    return Native("the check for blow-up", check, inputs=[field])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,10 @@ from ufl import classes
 
 from .._base import native
 from .._base.errors import warn
+from .._base.native import Call
+from .._compiler.block import Block
+from .._program.ops import Native, Reduce
 from .._program.reductions import Reduction
-from .._schemes.dependencies import all_updates
 from .._ufl.calling import run_constant
 from .._ufl.inputs import depends_on
 from .._ufl.nans import may_be_nan
@@ -28,21 +32,32 @@ class Stopping:
 
     def __init__(self, simulation: Simulation, condition: Expression, measured: Sequence[Any]) -> None:
         self._simulation, ldg, engine = simulation, simulation.ldg, simulation.engine
-        symbols, fields = ldg.symbols, [one.u for one in ldg.components]
+        symbols, fields = ldg.symbols, simulation.problem.carried
         flag = symbols.per_path(run_constant("stops"))
-        end, self._put_back = engine.latch(flag, symbols.t, simulation.endings, fields, symbols.history())
-        test = engine.storer(flag, Reduction.of_observable(condition, ldg.grid))
-        tests = [test]
+        kept = [*fields, *symbols.history()]
+        self._kept = [engine.block.zeros(len(engine.read(symbol))) for symbol in kept]
+        end = Native("ending paths", functools.partial(self._bind, "end_paths"), kept, [flag, symbols.t])
+        self._put_back = engine.bind(Native("restoring paths", functools.partial(self._bind, "put_back"), kept))
+        tests = [Reduce(Reduction.of_observable(condition, ldg.grid), flag)]
         # For each lane, the first time at which a NaN left the condition undecided.
         self._undecided_since, self._has_warned = None, False
         if may_be_nan(condition, *(one.operand for one in ldg.reductions_in(condition).values())):
             since = self._undecided_since = symbols.per_path(run_constant("undecided"))
             is_decided = ufl.Or(*_verdicts(condition.ufl_operands[0]))
             earliest = ufl.conditional(is_decided, since, ufl.min_value(since, symbols.t))
-            tests.append(engine.storer(since, Reduction.of_observable(earliest, ldg.grid)))
+            tests.append(Reduce(Reduction.of_observable(earliest, ldg.grid), since))
             engine.write(since, np.full((1, engine.width), _NEVER))
-        simulation.after_step = native.InTurn(all_updates(ldg, engine, condition), *tests, end)
+        simulation.around_steps(after=[*tests, end])
         self._holds_time = any(depends_on(part, [symbols.t]) for part in ldg.behind(*measured))
+
+    def _bind(self, function: str, block: Block, *vectors: np.ndarray) -> Call:
+        """`end_paths` keeps the values of the paths whose flag is set, and `put_back` restores them."""
+        own, further = vectors[: len(self._kept)], vectors[len(self._kept) :]
+        rows = np.array([vector.shape[1] for vector in own])
+        addresses = (np.array([one.ctypes.data for one in some], dtype=np.uintp) for some in (own, self._kept))
+        arguments: tuple[Any, ...] = block.width, self._simulation.endings, len(own), rows, *addresses
+        fields = len(self._simulation.problem.carried)
+        return native.bind(block.library(Path(__file__).with_suffix(".c")), function, *arguments, fields, *further)
 
     def warn_if_undecided(self) -> None:
         """Before the lanes get other paths. What a lane holds after its path has stopped or failed does not count."""
@@ -70,9 +85,9 @@ class Stopping:
             return
         endings = np.nan_to_num(simulation.endings[lanes])
         for instant in np.unique(endings):
-            simulation.engine.set_scalar(time, instant)
+            simulation.engine.write(time, instant)
             yield lanes[endings == instant]
-        simulation.engine.set_scalar(time, simulation.time)
+        simulation.engine.write(time, simulation.time)
 
 
 def _verdicts(condition: Any) -> tuple[Any, Any]:

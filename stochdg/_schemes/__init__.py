@@ -1,6 +1,6 @@
-"""Time steps, each written once on the engines' operations."""
+"""Time steps, each of which writes its program once for every engine and use."""
 
-from .base import Scheme
+from .base import Integrator
 from .imex_euler import ImexEuler
 from .implicit_euler import ImplicitEuler
 from .midpoint import Midpoint
@@ -8,5 +8,5 @@ from .order_one import OrderOne
 from .runge_kutta import RungeKutta
 from .tamed_euler import TamedEuler
 
-_ALL = ImexEuler, OrderOne, ImplicitEuler, TamedEuler, RungeKutta, Midpoint
-SCHEMES: dict[str, type[Scheme]] = {scheme.name: scheme for scheme in _ALL}
+_ALL = ImexEuler(), OrderOne(), ImplicitEuler(), TamedEuler(), RungeKutta(), Midpoint()
+SCHEMES: dict[str, Integrator] = {scheme.name: scheme for scheme in _ALL}

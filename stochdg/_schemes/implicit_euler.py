@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import ufl
-
-from .._ldg.discretisation import LDG
-from .._ldg.forms import Component
 from .._ldg.options import Treatment
-from .._ufl.types import Form
-from .imex_euler import ImexEuler
+from .base import Integrator
+from .builder import Builder
 
 
-class ImplicitEuler(ImexEuler):
+class ImplicitEuler(Integrator):
     """u' - k implicit(u') - k drift(u') = u + g(u) dW"""
 
     name = "implicit-euler"
     treatment = Treatment(is_drift_implicit=True)
     explicit_terms = ("noise",)
 
-    def drift(self, ldg: LDG, component: Component) -> Form:
-        return ufl.Form([])
+    def build(self, step: Builder) -> None:
+        step.set_increment()
+        step.lag()
+        load = step.assemble(step.mass() + step.each(step.ldg.noise))
+        step.move_to(1)
+        step.solve(load)

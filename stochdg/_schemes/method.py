@@ -16,13 +16,13 @@ from .._ldg.limiters.tvb import TVBLimiter
 from .._ldg.options import SpaceOptions
 from .._model.equation import Constraint
 from .._model.system import Lone, System, by_name
-from . import SCHEMES, Scheme
+from . import SCHEMES, Integrator
 
 
 @dataclass(frozen=True)
 class Method:
     space: SpaceOptions
-    scheme: type[Scheme]
+    scheme: Integrator
     # By field name.
     limiters: Mapping[str, tuple[Limiter, ...]]
     engine: str

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import ctypes
+from pathlib import Path
 
 import numpy as np
 import ufl
 
-from .._engines.base import Engine, Failed
-from .._implicit.solvers import mass_solver
+from .._base import loops, native
+from .._base.errors import Failed
+from .._base.native import Call
+from .._compiler.block import Block
 from .._ldg import flows
 from .._ldg.discretisation import LDG
 from .._ldg.milstein import milstein_forms
 from .._ldg.obstacles import ROOT
-from .._ufl import algebra
+from .._program.ops import Native, Op, Reduce, Repeat
+from .._program.reductions import Reduction
 from .._ufl.calling import run_constant
 from .._ufl.inputs import depends_on
-from .._ufl.types import Form, Load
-from .dependencies import gradient_update
-from .stages import StageStepper
+from .._ufl.types import Form
+from .builder import Builder, Forms
+from .stages import Stages
 from .tableaux import CLASSICAL
 
 # The Courant number of a substep. The classical method is stable up to 2.83.
@@ -38,24 +41,15 @@ def takes_milstein(ldg: LDG) -> bool:
     return ldg.noises.obstacle not in (None, ROOT) and is_derivable
 
 
-def kick_of(ldg: LDG, engine: Engine) -> Callable[[], Failed]:
-    """The call moves the evolving fields by the increment that the clock has set."""
+def ops_of(step: Builder) -> list[Op]:
+    """They move the evolving fields by the increment that is set."""
+    ldg = step.ldg
+    rate = step.each(ldg.noise) + step.each(ldg.flow)
     if any(term.slopes(ldg.symbols.unknowns) for forcing in ldg.noises.flows for term in forcing.terms.values()):
-        return _Transport(ldg, engine)
+        return _transport(step, rate)
     further, fluxes = milstein_forms(ldg) if takes_milstein(ldg) else (_pointwise_flow(ldg), [])
-    forms = [
-        algebra.sum_of_forms([one.u * ldg.phi * ldg.dx, ldg.noise(one), ldg.flow(one), form])
-        for one, form in zip(ldg.evolving, further, strict=True)
-    ]
-    updates = [gradient_update(ldg, engine, *forms, *(flux.form for flux in fluxes)), *map(engine.projector, fluxes)]
-    assemble, solve = engine.assembler(ldg.together(forms)), mass_solver(ldg, engine)
-
-    def kick() -> Failed:
-        for update in updates:
-            update()
-        return solve(assemble())
-
-    return kick
+    assemble = step.assembly(step.mass() + rate + Forms(further))
+    return [*fluxes, assemble, *step.inverse_mass(assemble.target)]
 
 
 def _pointwise_flow(ldg: LDG) -> list[Form]:
@@ -77,33 +71,39 @@ def _pointwise_flow(ldg: LDG) -> list[Form]:
     return forms
 
 
-class _Transport:
+def _transport(step: Builder, rate: Forms) -> list[Op]:
     """Each path takes as many substeps as its own increment needs, so no step is too long."""
+    ldg, names = step.ldg, ("courant", "left", "share", "is_too_far")
+    courant, left, share, is_too_far = (ldg.symbols.per_path(run_constant(name)) for name in names)
+    number = flows.courant_number(ldg.evolving, {one.unknown: ldg.flowing(one) for one in ldg.evolving})
+    with step.collecting() as substep:
+        stages = Stages(step, CLASSICAL, share * rate)
+        stages.add(1.0, lambda stage: None, lambda stage, load: step.add(*step.inverse_mass(load)))
+    step.checks.append(Native("the check of the substeps", _bind_check, [is_too_far]))
+    return [
+        Reduce(Reduction(number, ldg.grid.cell.lattice(2)), courant),
+        Native("counting substeps", _bind_count, [left, share, is_too_far], [courant]),
+        Repeat([*substep, Native("the next substep", _bind_next, [left, share])]),
+    ]
 
-    def __init__(self, ldg: LDG, engine: Engine) -> None:
-        self._engine, self._share = engine, ldg.symbols.per_path(run_constant("share"))
-        rates = [algebra.sum_of_forms([ldg.noise(one), ldg.flow(one)]) for one in ldg.evolving]
-        form = ldg.together([rate if rate.empty() else self._share * rate for rate in rates])
-        self._stepper = StageStepper(ldg, engine, CLASSICAL, form, ufl.Form([]))
-        self._update, self._solve = gradient_update(ldg, engine, form), mass_solver(ldg, engine)
-        flowing = {one.unknown: ldg.flowing(one) for one in ldg.evolving}
-        self._courant = engine.maximum(flows.courant_number(ldg.evolving, flowing), ldg.grid.cell.lattice(2))
 
-    def _prepare(self, stage: int) -> Failed:
-        self._update()
-        if not stage:
-            self._stepper.weigh()
-        return {}
+def _library() -> ctypes.CDLL:
+    return native.load(Path(__file__).with_suffix(".c").read_text())
 
-    def _solved(self, stage: int, load: Load) -> Failed:
-        return self._solve(load)
 
-    def __call__(self) -> Failed:
-        counts = np.ceil(np.nan_to_num(self._courant(), nan=0, posinf=0) / _SUBSTEP).clip(1)
-        is_too_far = counts > _MOST_SUBSTEPS
-        counts[is_too_far] = 1
-        for substep in range(math.ceil(counts.max())):
-            self._engine.write(self._share, np.where(substep < counts, 1 / counts, 0)[None])
-            self._stepper.run(1.0, self._prepare, self._solved)
-        reason = "the noise carries the solution across too many cells in one step"
-        return dict.fromkeys(np.flatnonzero(is_too_far).tolist(), reason)
+def _bind_count(block: Block, left: np.ndarray, share: np.ndarray, is_too_far: np.ndarray, courant: np.ndarray) -> Call:
+    limits = _SUBSTEP, float(_MOST_SUBSTEPS)
+    return native.bind(_library(), "count_substeps", block.width, *limits, courant, left, share, is_too_far)
+
+
+def _bind_next(block: Block, left: np.ndarray, share: np.ndarray) -> Call:
+    return native.bind(_library(), "next_substep", block.width, left, share)
+
+
+def _bind_check(block: Block, is_too_far: np.ndarray) -> Call:
+    def explain() -> Failed:
+        places = np.flatnonzero(is_too_far).tolist()
+        is_too_far.fill(0)
+        return dict.fromkeys(places, "the noise carries the solution across too many cells in one step")
+
+    return loops.Check(native.InTurn(), native.bind(_library(), "count_nonzero", block.width, is_too_far), explain)

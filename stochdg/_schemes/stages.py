@@ -1,91 +1,55 @@
-"""The stages of any tableau."""
+"""The stages of any tableau, as ops."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._engines.base import Engine, Failed
-from .._ldg.discretisation import LDG
-from .._ufl.types import Form, Load
+from .._program.ops import Combine, Op
+from .._program.variables import Load
+from .builder import Builder, Forms
 from .tableaux import Tableau
 
 
-class StageStepper:
-    """`explicit` is the finished form k X, and `implicit` is k I. Either may be empty."""
+class Stages:
+    """`explicit` is k X, and `implicit` is k I; the `fluxes` are the projections that this holds."""
 
-    def __init__(self, ldg: LDG, engine: Engine, tableau: Tableau, explicit: Form, implicit: Form) -> None:
-        self._tableau, self._engine = tableau, engine
-        self._like = like = ldg.symbols.field(ldg.space_of(len(ldg.evolving)), "stage")
-        self._state, self._rate, self._first, *self._loads = (
-            engine.empty_load(like) for _ in range(3 + len(tableau.first))
-        )
-        self.weigh = engine.assembler(ldg.together([one.u * ldg.phi * ldg.dx for one in ldg.evolving]), self._state)
-        self._assemble = [
-            None if form.empty() else engine.assembler(form, out)
-            for form, out in [(explicit, self._rate), (implicit, self._first)]
-        ]
-        self._needs_state = [bool(column.any()) for column in tableau.states.T]
-        self._sums: dict[tuple[float, bool], list[list[Callable[[], Any]]]] = {}
+    def __init__(
+        self, step: Builder, tableau: Tableau, explicit: Forms, implicit: Forms | None = None, fluxes: Sequence[Op] = ()
+    ) -> None:
+        self._step, self._tableau, self._fluxes = step, tableau, fluxes
+        self.weigh, self._rate = step.assembly(step.mass()), step.assembly(explicit)
+        self._first = step.assembly(implicit) if implicit and tableau.first.any() else None
+        self._loads = [step.new_load() for _ in tableau.first]
 
-    @functools.cached_property
-    def noise(self) -> list[Load]:
-        """For M g dW and M g H."""
-        return [self._engine.empty_load(self._like) for _ in range(2)]
-
-    def shifted_start(self) -> Load:
-        """M U_0, with its noise."""
-        self.weigh()
-        self._shift()
-        return self._state
-
-    @functools.cached_property
-    def _shift(self) -> Callable[[], Any]:
-        assert self._tableau.noise is not None
-        return self._engine.combiner([self._state], self._tableau.noise[:1], *self.noise, adds=True)
-
-    def _sums_for(self, share: float, has_noise: bool) -> list[list[Callable[[], Any]]]:
-        """After each stage, the calls that add its part to the loads of the later ones."""
-        tableau, found = self._tableau, list[list[Callable[[], Any]]]()
-
-        def calls(factors: np.ndarray, x: Load, z: Load, *, adds: bool) -> list[Callable[[], Any]]:
-            rows = np.flatnonzero(factors.any(axis=1) | (not adds))
-            loads = [self._loads[row] for row in rows]
-            return [self._engine.combiner(loads, factors[rows], x, z, adds=adds)] if loads else []
-
-        for states, rates in zip(tableau.states.T, share * tableau.rates.T, strict=True):
-            state = self._state if states.any() else self._rate
-            found.append(calls(np.column_stack([states, rates]), state, self._rate, adds=bool(found)))
-        found[0] += calls(np.outer(share * tableau.first, [1, 0]), self._first, self._first, adds=True)
-        if has_noise and tableau.noise is not None:
-            found[0] += calls(tableau.noise[1:], *self.noise, adds=True)
-        return found
-
-    def run(
+    def add(
         self,
         share: float,
-        prepare: Callable[[int], Failed],
-        solve: Callable[[int, Load], Failed],
-        *,
-        has_noise: bool = False,
-    ) -> Failed:
-        """A step of this share of k. `prepare(j)` readies U_j for the forms, and must call `weigh` if they need M U_j.
+        prepare: Callable[[int], None],
+        solve: Callable[[int, Load], None],
+        noise: Sequence[Load] = (),
+    ) -> None:
+        """A step of this share of k. `prepare(j)` readies U_j for the forms, and `solve(j, load)` finds it.
 
-        `solve(j, load)` finds U_j.
+        `noise` has M g dW and M g H.
         """
-        if (share, has_noise) not in self._sums:
-            self._sums[share, has_noise] = self._sums_for(share, has_noise)
-        failed: Failed = {}
-        for stage, (load, sums) in enumerate(zip(self._loads, self._sums[share, has_noise], strict=True)):
-            failed = {**prepare(stage), **failed}
-            for call in [*self._assemble[: 1 if stage else 2], *sums]:
-                if call:
-                    call()
-            failed = {**solve(stage + 1, load), **failed}
-        return failed
+        step, tableau, rate = self._step, self._tableau, self._rate.target
+        for stage, (states, rates) in enumerate(zip(tableau.states.T, share * tableau.rates.T, strict=True)):
+            # An implicit stage's own values stand for its I, so they are weighed before the limiters act.
+            is_implicit, weigh = bool(stage and tableau.gamma), [self.weigh] if states.any() else []
+            step.add(*weigh if is_implicit else ())
+            prepare(stage)
+            step.add(*() if is_implicit else weigh, *[self._rate] * (not self._rate.form.empty()))
+            self._spread(np.column_stack([states, rates]), [self.weigh.target if weigh else rate, rate], adds=stage > 0)
+            if not stage and self._first and not self._first.form.empty():
+                step.add(*self._fluxes, self._first)
+                self._spread(share * tableau.first[:, None], [self._first.target])
+            if not stage and noise and tableau.noise is not None:
+                self._spread(tableau.noise[1:], noise)
+            solve(stage + 1, self._loads[stage])
 
-    def needs_state(self, stage: int) -> bool:
-        return self._needs_state[stage]
+    def _spread(self, factors: np.ndarray, sources: Sequence[Load], *, adds: bool = True) -> None:
+        """Into the loads of the later stages."""
+        if len(rows := np.flatnonzero(factors.any(axis=1) | (not adds))):
+            self._step.add(Combine([self._loads[row] for row in rows], factors[rows], sources, adds))

@@ -1,12 +1,12 @@
-"""Names for what UFL and Firedrake give no usable types."""
+"""The package's words for UFL's and Firedrake's classes."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-Expression: TypeAlias = Any
-Form: TypeAlias = Any
-# A Firedrake Function.
-Field: TypeAlias = Any
-# A Function or a Constant.
-Symbol: TypeAlias = Any
-# A form's vector, as an engine holds it.
-Load: TypeAlias = Any
+import firedrake as fd
+import ufl
+
+Expression: TypeAlias = ufl.classes.Expr
+Form: TypeAlias = ufl.Form
+Space: TypeAlias = fd.functionspaceimpl.WithGeometry
+Field: TypeAlias = fd.Function
+Symbol: TypeAlias = fd.Function | fd.Constant

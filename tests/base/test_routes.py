@@ -8,7 +8,7 @@ from mpi4py import MPI
 from support import PROGRAMS, run
 
 from stochdg._base import native, routes
-from stochdg._base.loops import Loop
+from stochdg._base.loops import Loop, instructions
 
 WITHOUT_AVX = pytest.mark.skipif(platform.machine() != "x86_64", reason="the flag is for x86")
 
@@ -30,7 +30,9 @@ def test_a_loop_ends_at_a_call_that_mpi_refuses():
     one, count = np.ones((1, 1, 1)), np.zeros((1, 1, 1))
     counting = routes.moving(one, None, count, None, adds=True)
     arguments = int(MPI.IN_PLACE), one, -1, MPI.DOUBLE.handle, MPI.SUM.handle, MPI.COMM_SELF.handle
-    loop = Loop(counting, native.bind(routes._mpi(), "MPI_Allreduce", *arguments), counting)
+    loop = Loop(
+        list(instructions(native.InTurn(counting, native.bind(routes._mpi(), "MPI_Allreduce", *arguments), counting)))
+    )
     with pytest.raises(RuntimeError, match=r"MPI_Allreduce failed on rank 0: .*count"):
         loop(5, {})
     assert count.item() == 1

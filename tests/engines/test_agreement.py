@@ -6,7 +6,7 @@ import pytest
 import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ENERGY, assert_same, mesh_file, nodal, slow
+from support import ENERGY, assert_same, mesh_file, nodal, slow, solver_of
 from ufl import avg, cos, dot, dS, ds, dx, exp, grad, jump, sin
 
 import stochdg as sd
@@ -150,7 +150,5 @@ def test_the_reference_engine_sets_a_constant_operator_up_once():
     states = []
     for step in (0.01, 0.01, 0.01, 0.02):
         stepper.advance(step)
-        states.append(
-            stepper._simulation._scheme._solve.subsystems[0].solve._solve._solver.snes.getJacobian()[0].stateGet()
-        )
+        states.append(solver_of(stepper)._solver._solver.snes.getJacobian()[0].stateGet())
     assert states[0] == states[1] == states[2] != states[3]

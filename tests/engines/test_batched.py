@@ -1,7 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import ENERGY, assert_same, mesh_file, nodal
+from support import ENERGY, assert_same, mesh_file, nodal, solver_of
 from ufl import dx, exp, sin, tanh
 
 import stochdg as sd
@@ -21,7 +21,7 @@ def heat(dim, diffusion=None):
 def one_step(equation, domain, degree, step, **keywords):
     """The solution, and the name of the solver that was chosen."""
     stepper = sd.Stepper(equation, domain, degree, **keywords)
-    return stepper.advance(step).dat.data_ro, stepper._simulation._scheme._solve.subsystems[0].solve.method
+    return stepper.advance(step).dat.data_ro, solver_of(stepper).method
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ENERGY, MASS, assert_same, mesh_file, slow
+from support import ENERGY, MASS, assert_same, mesh_file, slow, solver_of
 from ufl import as_matrix, conditional, exp, sin, sqrt
 
 import stochdg as sd
@@ -65,7 +65,7 @@ def test_each_kind_gets_its_solver_and_needs_no_newton(monkeypatch, name, domain
     stepper = sd.Stepper(equation, domain, degree, seed=1)
     for _ in range(4):
         stepper.advance(0.05)
-    assert stepper._simulation._scheme._solve.subsystems[0].solve.method.endswith(method)
+    assert solver_of(stepper).method.endswith(method)
 
 
 def test_a_path_has_its_own_rock_in_every_block():
@@ -92,7 +92,7 @@ def test_meshes_too_large_to_factorise_stay_in_the_lanes(monkeypatch, name, meth
     monkeypatch.delattr(newton.NewtonSolver, "_compute_residual")
     assert_same(energies(equation, TRIANGLES), wanted, 1e-10)
     (stepper := sd.Stepper(equation, TRIANGLES, seed=1)).advance(0.05)
-    assert stepper._simulation._scheme._solve.subsystems[0].solve.method == f"anderson, {method}"
+    assert solver_of(stepper).method == f"anderson, {method}"
 
 
 @settings(max_examples=8)

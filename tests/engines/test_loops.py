@@ -8,7 +8,7 @@ from support import ENERGY, slow
 from ufl import dx, exp, sin
 
 import stochdg as sd
-from stochdg._run.simulation import Simulation
+from stochdg._base import loops
 
 LINE, WALLS = sd.PeriodicBox(9), sd.Box(9)
 BURGERS = sd.Equation(lambda s: sin(sum(s.x)), 0.5, lambda s: [s.u**2 / 2] * len(s.x), noise=lambda s: s.grad_u[0])
@@ -23,18 +23,17 @@ PAIR = sd.System(
 
 def both_ways(equation, domain, paths, **keywords):
     """The results with and without runs, and how many steps were in runs."""
-    counts, repeat = [], Simulation.repeat
+    counts, loop = [], loops.Loop.__call__
 
-    def counted(simulation, *arguments):
-        before = simulation.step
-        repeat(simulation, *arguments)
-        counts.append(simulation.step - before)
+    def counted(*arguments):
+        counts.append(loop(*arguments))
+        return counts[-1]
 
     keywords = {"seed": 1, "paths": paths, **keywords} if paths else keywords
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Simulation, "repeat", counted)
+        patch.setattr(loops.Loop, "__call__", counted)
         fast = sd.ensemble(equation, domain, **keywords)
-        patch.setattr(Simulation, "can_repeat", lambda _: False)
+        patch.setattr(loops, "CAN_LOOP", False)
         return fast, sd.ensemble(equation, domain, **keywords), sum(counts)
 
 
@@ -49,6 +48,13 @@ def both_ways(equation, domain, paths, **keywords):
         (BURGERS.replace(source=lambda s: s.W, boundary={"all": sd.Dirichlet(lambda s: s.t)}), WALLS, 1, {}),
         (BURGERS.replace(diffusion=lambda s: 1 + exp(ROCK(s))), LINE, 20, {}),
         (PAIR, LINE, 1, {}),
+        (PAIR, LINE, 1, {"limiter": {"c": sd.BoundsLimiter(-0.9, 0.9)}}),
+        (BURGERS, LINE, 5, {"scheme": "tamed-euler"}),
+        (BURGERS, LINE, 5, {"scheme": "runge-kutta"}),
+        (BURGERS.replace(noise=0.3), LINE, 1, {"scheme": "runge-kutta"}),
+        (BURGERS.replace(source=lambda s: s.W_integral), LINE, 1, {"scheme": "runge-kutta", "brownian": "steps"}),
+        (BURGERS.replace(flux=lambda s: s.u, source=lambda s: s.W), LINE, 1, {"scheme": "midpoint"}),
+        (BURGERS.replace(flux=lambda s: s.u), LINE, 1, {"scheme": "implicit-euler"}),
         slow(BURGERS, sd.PeriodicBox(5, 2), 1, {}),
     ],
 )
@@ -76,7 +82,20 @@ def test_a_path_that_fails_within_a_run_does_so_at_its_own_step(step):
     increments[1, step - 1] = 1e70
     with pytest.warns(sd.FailedPathWarning):
         fast, plain, count = both_ways(BURGERS, LINE, None, T=0.1, steps=40, increments=increments, observables=ENERGY)
-    assert count == step - 1
+    assert count == step - 2
     assert [(failure.path, failure.step) for failure in fast.failures] == [(1, step)]
     assert fast.failures == plain.failures
     np.testing.assert_array_equal(fast.observables["energy"], plain.observables["energy"])
+
+
+def test_the_op_that_needs_python_is_named():
+    stepper = sd.Stepper(BURGERS, LINE, seed=1, scheme="implicit-euler")
+    stepper.advance(0.001, steps=8)
+    assert [step.loop for step in stepper._simulation.steps.values()] == ["SubsystemSolve"]
+
+
+def test_a_brownian_motion_that_is_first_measured_late_keeps_up_with_the_loop():
+    stepper = sd.Stepper(BURGERS, LINE, seed=1)
+    for cycle in (1, 2, 3):
+        stepper.advance(0.001, steps=10)
+        assert stepper.measure(lambda s: s.W) == pytest.approx(sd.brownian_motion(0.01 * cycle, seed=1).item())

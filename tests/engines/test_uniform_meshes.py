@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_same
+from support import assert_same, solver_of
 from ufl import as_matrix, conditional, sin
 
 import stochdg as sd
@@ -17,7 +17,7 @@ def stepped(diffusion, box, step):
     flux = lambda s: [s.u**2 / (2 + axis) for axis in range(dim)]  # noqa: E731
     equation = sd.Equation(lambda s: sin(sum(s.x)), diffusion, flux, noise=lambda s: s.grad_u[1] / 5)
     stepper = sd.Stepper(equation, box, seed=1)
-    return stepper.advance(step).dat.data_ro.copy(), stepper._simulation._scheme._solve.subsystems[0].solve
+    return stepper.advance(step).dat.data_ro.copy(), solver_of(stepper)
 
 
 @pytest.mark.filterwarnings("ignore::stochdg.StabilityWarning")

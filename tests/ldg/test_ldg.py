@@ -18,6 +18,8 @@ from stochdg._ldg.fluxes import alternating_weight
 from stochdg._ldg.options import SpaceOptions
 from stochdg._mesh.grid import grid_of
 from stochdg._model.system import as_system
+from stochdg._program.ops import Reduce
+from stochdg._program.reductions import Reduction
 
 
 def graded(x):
@@ -41,7 +43,9 @@ def with_random_fields(domain, equation, options):
     engine = BatchedEngine(ldg.grid, ldg.symbols.varying, {}, Block.sized_for(8, 10**6))
     for seed, field in enumerate((one.u, one.v)):
         engine.write(field, np.random.default_rng(seed).normal(size=engine.read(field).shape))
-    return ldg, lambda form, test, field: engine.functional(ldg.integration.finished(fd.replace(form, {test: field})))()
+    return ldg, lambda form, test, field: engine.bind(
+        Reduce(Reduction(ldg.integration.finished(fd.replace(form, {test: field}))))
+    )()
 
 
 @pytest.mark.parametrize("name", CLOSED)

@@ -57,24 +57,18 @@ class Stopped(Exception):
 @pytest.fixture
 def stop_after(monkeypatch):
     """Calls that are killed after some steps, having saved after each. Returns the steps that were taken."""
-    advance, repeat = Level.advance, Level.repeat
+    advance = Level.advance
 
     def stopped(steps, function, /, **keywords):
         taken = []
 
-        def counted(level):
+        def counted(level, target):
             if len(taken) == steps:
                 raise Stopped
-            taken.append(advance(level))
-
-        def counted_run(level, target):
-            before, any_taken = level.simulation.step, repeat(level, target)
-            taken.extend(range(before, level.simulation.step))
-            return any_taken
+            taken.append(advance(level, level.simulation.step + 1))
 
         with monkeypatch.context() as patch:
             patch.setattr(Level, "advance", counted)
-            patch.setattr(Level, "repeat", counted_run)
             patch.setattr(scheduler, "_SAVING_SHARE", 1.0)
             try:
                 return function(**keywords, checkpoint_seconds=0), len(taken)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from stochdg._base.loops import Loop
+from stochdg._base.loops import Loop, instructions
 from stochdg._base.parallel import private
 from stochdg._base.routes import Route
 
@@ -12,7 +12,7 @@ WORLD = MPI.COMM_WORLD
 route = Route(WORLD, np.array([1 - WORLD.rank]), np.array([0]), np.array([1]))
 vector = np.ones((1, 2, 4 + 4 * WORLD.rank))
 exchange = route.bind(vector, vector)
-for call in (exchange, lambda: Loop(exchange)(1, {})):
+for call in (exchange, lambda: Loop(list(instructions(exchange)))(1, {})):
     if WORLD.rank == 0:
         # So that the message has failed before it is awaited.
         private(WORLD).Probe(source=1)

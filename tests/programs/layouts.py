@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 from coupled import CASES
 from mpi4py import MPI
-from support import ENERGY, by_field, canonical, mesh_file, nodal
+from support import ENERGY, by_field, canonical, mesh_file, nodal, solver_of
 from ufl import dS, ds, dx, exp, jump, sin
 
 import stochdg as sd
@@ -64,7 +64,7 @@ def solvers():
         with mock.patch.dict(vars(choice), limits), mock.patch.object(choice, "PetscSolver", None):
             stepper = sd.Stepper(equation, domain, degree, **LAYOUT)
             u = stepper.advance(step)
-            assert stepper._simulation._scheme._solve.subsystems[0].solve.method == method
+            assert solver_of(stepper).method == method
             found.append(canonical(u))
             found += statistics(equation, domain, degree, 8 * step, 8, 19)
     rock = sd.RandomField(sd.FourierWiener(sd.MaternSpectrum(1.0), 2), per_path=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -12,8 +12,9 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ..._base import native
+from ..._base.native import Call
 from ..._compiler.integrals import split_linear
-from ..._program.systems import ImplicitSystem
+from ..._program.ops import ImplicitSystem
 from ..._ufl.inputs import symbols_in
 from .context import Context, Operator
 from .links import Link, Shortcut, links_of
@@ -27,7 +28,6 @@ class Condensed:
         self.context, self.system = context, system
         self.rows = context.rows(system.unknown)
         self.unknown = context.vector(system.unknown)
-        self._data_factors, self._adders = np.ones(2), dict[int, Callable[[], Any]]()
 
     @functools.cached_property
     def links(self) -> list[Link] | None:
@@ -62,24 +62,13 @@ class Condensed:
         varying, fields = self.context.varying, self.system.fields
         return [symbol for symbol in symbols_in(*self.system.forms) if symbol in varying and symbol not in fields]
 
-    def with_data(self, load: np.ndarray, step: float) -> np.ndarray:
-        """The right-hand side of an affine system: boundary values and other fields add to the load."""
-        whole, call = self.adding_data(load, step)
-        call()
-        return whole
-
-    def adding_data(self, load: np.ndarray, step: float) -> tuple[np.ndarray, Callable[[], Any]]:
-        """The vector for that, and the call that sets it."""
+    def adding_data(self, load: np.ndarray, step: float) -> tuple[np.ndarray, Call]:
+        """An affine system's right-hand side, with boundary values and other fields; and the call that sets it."""
         if not self.at_zero:
             return load, native.InTurn()
         out = self.at_zero[-1].out
-        self._data_factors[0] = step
-        if id(load) not in self._adders:
-            arguments = len(out) * out.shape[1], 1, np.array([out.ctypes.data]), self._data_factors, out, load, 0
-            self._adders[id(load)] = native.InTurn(
-                *self.at_zero, native.bind(self.context.library, "combine", *arguments)
-            )
-        return out, self._adders[id(load)]
+        arguments = len(out) * out.shape[1], 1, np.array([out.ctypes.data]), np.array([step, 1.0]), out, load, 0
+        return out, native.InTurn(*self.at_zero, native.bind(self.context.library, "combine", *arguments))
 
     @functools.cached_property
     def at_zero(self) -> list[Operator]:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._base import native
+from ..._base.native import Call
 from ..._compiler.block import Block
 from ..._compiler.graph import Varies
 from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
@@ -19,9 +20,10 @@ from ..._compiler.lowering import Lowering
 from ..._compiler.numeric import depends_on_shape_alone
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
-from ..._program.systems import Projection
+from ..._program.ops import Project
+from ..._program.variables import Load, Var
 from ..._ufl.expanding import expanded
-from ..._ufl.inputs import Inputs, is_constant, is_lasting, symbols_in
+from ..._ufl.inputs import Inputs, is_constant, is_lasting
 from .assembly import assemble_matrices
 from .kernels import Kernels
 from .matrices import SPARSE, block_inverse, clearing, multiplication, premultiplied
@@ -53,7 +55,6 @@ class Context:
         self._own_fields: dict[Any, Varies] = {}
         self.library = block.library(SPARSE)
         self._lowering = FormLowering(grid)
-        self.used: set[Any] = set()
         # How often each lasting symbol has been given new values.
         self.changes: Counter[Any] = Counter()
         self._vectors: dict[Any, np.ndarray] = {}
@@ -65,7 +66,6 @@ class Context:
         return {**self._varying, **self._own_fields}
 
     def lower(self, form: Any, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
-        self.used.update(symbols_in(form))
         return self._lowering(form, varying)
 
     def beside(self, block: Block) -> Context:
@@ -95,20 +95,21 @@ class Context:
         self._own_fields[function] = Varies.WITH_PATH
         return function
 
-    def rows(self, symbol: Any) -> Rows:
-        element = symbol.ufl_element()
-        if element not in self._rows:
-            self._rows[element] = Rows(self.grid, symbol.function_space())
+    def rows(self, variable: Var) -> Rows:
+        space = variable.space if isinstance(variable, Load) else variable.function_space()
+        if (element := space.ufl_element()) not in self._rows:
+            self._rows[element] = Rows(self.grid, space)
         return self._rows[element]
 
-    def vector(self, symbol: Any) -> np.ndarray:
-        if symbol not in self._vectors:
-            if self.varying[symbol] == Varies.WITH_TIME:
-                self._vectors[symbol] = native.aligned_zeros(1)
+    def vector(self, variable: Var) -> np.ndarray:
+        if variable not in self._vectors:
+            if not isinstance(variable, Load) and self.varying[variable] == Varies.WITH_TIME:
+                self._vectors[variable] = native.aligned_zeros(1)
+            elif not isinstance(variable, Load) and is_constant(variable):
+                self._vectors[variable] = self.block.zeros(int(np.prod(variable.ufl_shape)))
             else:
-                count = int(np.prod(symbol.ufl_shape)) if is_constant(symbol) else self.rows(symbol).local
-                self._vectors[symbol] = self.block.zeros(count)
-        return self._vectors[symbol]
+                self._vectors[variable] = self.block.zeros(self.rows(variable).local)
+        return self._vectors[variable]
 
     def kernels(self, form: Any, out: np.ndarray, reduction: str | None = None) -> Kernels:
         integrals, inputs = self.lower(form, self.varying)
@@ -116,7 +117,6 @@ class Context:
 
     def at_points(self, expression: Any, patch: Patch, reduction: str) -> Kernels:
         """For a scalar."""
-        self.used.update(symbols_in(expression))
         inputs = Inputs(self.grid, [expression], skipped=self._varying)
         lowering = Lowering(patch, inputs, self._varying, exact_zeros=True)
         integral = Integral(patch, lowering.graph, {None: lowering.components(expanded(expression))[0]})
@@ -150,7 +150,7 @@ class Context:
             self._inverse_masses[element] = block_inverse(self.mass(field, form), self.rows(field))
         return self._inverse_masses[element]
 
-    def projector(self, projection: Projection, vanishing: Collection[Any] = ()) -> Operator:
+    def projector(self, projection: Project, vanishing: Collection[Any] = ()) -> Operator:
         target = projection.target
         inverse_mass = self.inverse_mass(target, projection.mass)
         return Operator(self, projection.form, self.rows(target), self.vector(target), inverse_mass, vanishing)
@@ -197,9 +197,9 @@ class Operator:
         vars(self).pop("calls", None)
 
     @functools.cached_property
-    def calls(self) -> list[Callable[[], Any]]:
+    def calls(self) -> list[Call]:
         library, inverse = self._context.library, self._inverse_mass
-        calls: list[Callable[[], Any]] = []
+        calls: list[Call] = []
         if self._kernels is not None:
             calls.append(self._kernels)
             if inverse is not None and self._kernels.out is not self.out:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ..._base.native import Call
 from ..._base.numbering import Numbering
 from ..._base.routes import moving
 from ..._compiler.block import Block
@@ -28,7 +26,7 @@ class Coupling:
         self._rows, self._others, self._columns = np.flatnonzero(np.diff(matrix.indptr)), others, columns
         self._matrix, self._route = matrix[self._rows], columns.route(others) if columns.comm.size > 1 else None
 
-    def adding(self, x: np.ndarray, y: np.ndarray, factor: float = 1.0) -> list[Callable[[], Any]]:
+    def adding(self, x: np.ndarray, y: np.ndarray, factor: float = 1.0) -> list[Call]:
         """The calls that add its product with x, times the factor, to y: none on one rank."""
         if self._route is None:
             return []

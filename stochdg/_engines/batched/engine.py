@@ -1,9 +1,9 @@
-"""The batched engine's operations."""
+"""The batched engine: each op as C calls on a block of paths."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from pathlib import Path
+import functools
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,21 @@ from scipy import sparse
 from ..._base import loops, native
 from ..._base.errors import UnsupportedFormError
 from ..._base.memory import require_room
+from ..._base.native import Call, InTurn
 from ..._base.routes import summing
-from ..._compiler.block import Block, Modifier
+from ..._compiler.block import Block
 from ..._compiler.graph import Varies
-from ..._compiler.maps import LinearMap
-from ..._mesh.cells import Points
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
-from ..._program.reductions import Reduction
-from ..._program.systems import ImplicitSystem, Projection
+from ..._program import ops
+from ..._program.variables import Load, Var
 from ..._ufl.inputs import is_lasting
-from ..base import BLOW_UP, Engine, Slot, Solver
+from ..._ufl.types import Symbol
+from ..base import Engine, NotUniformError, Solver
 from .condensation import Condensed
 from .context import Context
-from .kernels import Kernels
 from .maps import mapping
+from .matrices import multiplication
 from .solvers.choice import SolverChoice
 from .solvers.iterated import IteratedSolver
 from .solvers.linear import LinearSolver
@@ -40,187 +40,150 @@ class BatchedEngine(Engine):
     name = "batched"
 
     def __init__(
-        self, grid: Grid, varying: Mapping[Any, Varies], solver_parameters: Mapping[str, Any], block: Block
+        self, grid: Grid, varying: Mapping[Symbol, Varies], solver_parameters: Mapping[str, Any], block: Block
     ) -> None:
-        super().__init__(grid, varying, solver_parameters)
+        super().__init__(grid, varying, solver_parameters, block)
         for key, value in solver_parameters.items():
             if "fieldsplit" in f"{key} {value}" or "firedrake." in str(value):
                 raise UnsupportedFormError(f"the solver parameter {key}={value} is for Firedrake's mixed system")
-        self.block, self.width = block, block.width
-        self._context = Context(grid, block, varying, self.watch)
-        self._addressed: list[np.ndarray] = []
+        self._context = Context(grid, block, varying, self.watchers.add)
+        # By the target of a Feed: the array that it fills, and the calls that take that to the target.
+        self._inlets: dict[Symbol, Callable[[], tuple[np.ndarray, list[Call]]]] = {}
 
-    def _vector(self, symbol: Any) -> np.ndarray:
-        return symbol if isinstance(symbol, np.ndarray) else self._context.vector(symbol)
+    def write(self, variable: Var, values: np.ndarray | float) -> None:
+        vector = self._context.vector(variable)
+        if vector.ndim == 1:
+            vector[0] = values
+        else:
+            self.block.write(np.asarray(values), vector)
+        if is_lasting(variable):
+            self._context.changes[variable] += 1
 
-    def _addresses(self, vectors: list[np.ndarray]) -> np.ndarray:
-        # An address alone would not keep its array alive.
-        self._addressed += vectors
-        return np.array([vector.ctypes.data for vector in vectors], dtype=np.uintp)
+    def read(self, variable: Var, out: np.ndarray | None = None) -> np.ndarray:
+        if (vector := self._context.vector(variable)).ndim == 1:
+            return vector[:, None].copy()
+        out = np.empty((vector.shape[1], self.width)) if out is None else out
+        self.block.read(vector, out)
+        return out
 
-    def write(self, symbol: Any, values: np.ndarray) -> None:
-        self.block.write(values, self._vector(symbol))
-        if is_lasting(symbol):
-            self._context.changes[symbol] += 1
+    def bind(self, op: ops.Op) -> Any:
+        context = self._context
+        match op:
+            case ops.Assemble():
+                return context.kernels(op.form, context.vector(op.target))
+            case ops.Project(form=Load()):
+                target, inverse = context.vector(op.target), context.inverse_mass(op.target, op.mass)
+                invert = multiplication(context.library, inverse, context.vector(op.form), target)
+                return InTurn(invert, self.bind(ops.Share(op.target)))
+            case ops.Project():
+                return self._counted(op.target, context.projector(op))
+            case ops.Combine():
+                return _combination(context, op)
+            case ops.Copy():
+                return _copy(context, op)
+            case ops.Reduce():
+                return _reduction(context, op)
+            case ops.Evaluate():
+                return _evaluation(context, op)
+            case ops.Feed():
+                return self._counted(op.target, self._feed(op))
+            case ops.Native():
+                return op.bind(self.block, *map(context.vector, op.reads()))
+            case ops.Share():
+                return InTurn(*context.rows(op.field).sharing(context.vector(op.field)))
+        raise NotImplementedError(op)
 
-    def read(self, symbol: Any) -> np.ndarray:
-        return self.block.as_columns(self._vector(symbol))
+    def solver(self, system: ops.ImplicitSystem, floating: Collection[int] = ()) -> Solver:
+        context, condensed = self._context, Condensed(self._context, system)
+        newton = {key: value for key, value in self.solver_parameters.items() if key.startswith("snes_")}
+        linear = {key: value for key, value in self.solver_parameters.items() if key not in [*newton, "mat_type"]}
+        if floating and not (fits_lattice(condensed.rows) and not linear and condensed.is_fixed):
+            raise NotUniformError
+        mass = context.mass(system.unknown, system.mass)
+        inverse_mass = None if system.is_algebraic else context.inverse_mass(system.unknown, system.mass)
+        choice = SolverChoice(mass, inverse_mass, condensed.rows, self.block, linear, floating)
+        if condensed.is_fixed:
+            return LinearSolver(context, condensed, choice)
+        preconditioner = Preconditioner(condensed.linearised(), mass, choice)
+        by_newton = NewtonSolver(context, condensed, mass, preconditioner, newton)
+        return by_newton if newton or linear else IteratedSolver(condensed, mass, preconditioner, by_newton)
 
-    def read_into(self, symbol: Any, values: np.ndarray) -> None:
-        self.block.read(self._vector(symbol), values)
+    def change_detector(self, symbols: Collection[Symbol]) -> Callable[[], bool]:
+        return self._context.change_detector(symbols)
 
-    def mapper(self, symbol: Any, maps: Sequence[LinearMap]) -> Callable[[np.ndarray], None]:
-        if not maps and self.block.groups > 1:
-            maps = [sparse.eye_array(self._vector(symbol).shape[1], format="csr")]
-        source = native.aligned_zeros(maps[0].shape[1], self.width) if maps else self._vector(symbol)[0]
-        calls = mapping(self.block, maps, source, self._vector(symbol)) if maps else []
-        return loops.Input(source, self._counted(symbol, native.InTurn(*calls)))
-
-    def _counted(self, symbol: Any, change: Callable[[], Any]) -> Callable[[], Any]:
+    def _counted(self, symbol: Symbol, change: Call) -> Call:
         def count() -> None:
             self._context.changes[symbol] += 1
 
-        return native.InTurn(change, count) if is_lasting(symbol) else change
+        return InTurn(change, count) if is_lasting(symbol) else change
 
-    def modifier(self, symbol: Any, modify: Modifier) -> Callable[[], Any]:
-        vector = self._context.vector(symbol)
-        return native.InTurn(modify(self.block, vector), *self._context.rows(symbol).sharing(vector))
+    def _feed(self, op: ops.Feed) -> Call:
+        vector, through = self._context.vector(op.target), op.through
+        if through is None:
+            return loops.Fed(vector, op.signal, lambda: self.data)
+        if op.target not in self._inlets:
+            self._inlets[op.target] = inlet = functools.cache(lambda: _inlet(self.block, through, vector))
+            self.watchers.add(through.inputs, inlet.cache_clear)
 
-    def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
-        return self._context.change_detector(symbols)
+        @functools.cache
+        def plan() -> Call:
+            source, calls = self._inlets[op.target]()
+            return InTurn(loops.Fed(source, lambda data: op.signal(data)[:, op.rows], lambda: self.data), *calls)
 
-    def uses(self, symbol: Any) -> bool:
-        return symbol in self._context.used
+        self.watchers.add(through.inputs, plan.cache_clear)
+        return loops.Planned(plan)
 
-    def set_scalar(self, symbol: Any, value: float) -> None:
-        self._context.vector(symbol)[0] = value
 
-    def scalar_setter(self, symbol: Any) -> Callable[[float], None]:
-        return loops.Input(self._context.vector(symbol), native.InTurn())
+def _inlet(block: Block, through: ops.Maps, vector: np.ndarray) -> tuple[np.ndarray, list[Call]]:
+    """An array (modes, paths), and the calls that take it through the maps into the vector."""
+    if not through.maps and block.groups == 1:
+        return vector[0], []
+    maps = through.maps or [sparse.eye_array(vector.shape[1], format="csr")]
+    source = native.aligned_zeros(maps[0].shape[1], block.width)
+    return source, mapping(block, maps, source, vector)
 
-    def scalar(self, symbol: Any) -> Callable[[], float]:
-        return self._context.vector(symbol).item
 
-    def total(self, load: Any) -> np.ndarray:
-        owned = load.shape[1] * self.grid.owned // max(len(self.grid.frames), 1)
-        return self.grid.reduce((np.ones(owned) @ load[:, :owned]).ravel())
+def _combination(context: Context, op: ops.Combine) -> Call:
+    """The C function takes two sources at a time."""
+    sources, factors = list(map(context.vector, op.sources)), np.array(op.factors, dtype=float)
+    if len(sources) % 2:
+        sources, factors = [*sources, sources[-1]], np.pad(factors, [(0, 0), (0, 1)])
+    targets = np.array([context.vector(target).ctypes.data for target in op.targets], dtype=np.uintp)
+    calls = []
+    for first in range(0, len(sources), 2):
+        x, z, pair = *sources[first : first + 2], factors[:, first : first + 2].copy()
+        arguments = len(x) * x.shape[1], len(targets), targets, pair, x, z, int(op.adds or first > 0)
+        calls.append(native.bind(context.library, "combine", *arguments))
+    return InTurn(*calls)
 
-    def add_constant(self, symbol: Any, values: np.ndarray) -> None:
-        vector = self._context.vector(symbol)
-        numbers = self.block.zeros(1)
-        self.block.write(values[None], numbers)
-        native.bind(self._context.library, "add_constant", len(vector), vector.shape[1], numbers, vector)()
 
-    def balancer(self, symbol: Any, weights: Any, loads: Sequence[Any], step: float) -> Callable[[], Any]:
-        rows, vector, sums = self._context.rows(symbol), self._vector(symbol), self.block.zeros(4)
-        shares, given = weights[0, : rows.owned, 0].copy(), [0 if load is None else load for load in loads]
-        library, volume = self._context.library, float(rows.comm.allreduce(shares.sum()))
-        return native.InTurn(
-            native.bind(library, "sum_loads", len(vector), rows.owned, rows.local, *given, shares, vector, sums),
-            *summing(rows.comm, sums),
-            native.bind(library, "balance", len(vector), rows.local, sums, volume, float(step), vector),
-        )
+def _copy(context: Context, op: ops.Copy) -> Call:
+    x, y = context.vector(op.source.variable), context.vector(op.target.variable)
+    if op.source.of == op.target.of == 1:
+        return native.bind(context.library, "copy", x.size, x, y)
+    count = len(x) * x.shape[1] // op.source.of
+    return native.bind(context.library, "copy_rows", count, x, *op.source[1:], y, *op.target[1:])
 
-    def share(self, symbol: Any) -> None:
-        self._context.rows(symbol).share(self._context.vector(symbol))
 
-    def copier(self, symbol: Any) -> tuple[Callable[[], None], Callable[[], np.ndarray]]:
-        vector = self._context.vector(symbol)
-        kept = self.block.zeros(vector.shape[1])
-        return self.mover(Slot(vector), Slot(kept)), lambda: self.block.as_columns(kept)
+def _reduction(context: Context, op: ops.Reduce) -> Call:
+    (operand, where), grid = op.reduction, context.grid
+    if where is None:
+        kernels, over_ranks = context.kernels(operand, context.block.zeros(1), "sum"), MPI.SUM
+    elif isinstance(where, Patch):
+        kernels, over_ranks = context.at_points(operand, where, "sum"), MPI.SUM
+    else:
+        cells = Patch.on_cells(grid, where, np.arange(grid.owned))
+        kernels, over_ranks = context.at_points(operand, cells, "max"), MPI.MAX
+    reduce, out = InTurn(kernels, *summing(grid.comm, kernels.out, over_ranks)), kernels.out
+    if op.target is None:
+        return loops.Output(reduce, lambda _: out.flatten())
+    # The operand may hold the target's old value.
+    return InTurn(reduce, native.bind(context.library, "copy", out.size, out, context.vector(op.target)))
 
-    def mover(self, source: Slot, target: Slot) -> Callable[[], Any]:
-        x, y = self._vector(source.holder), self._vector(target.holder)
-        if source.of == target.of == 1:
-            return native.bind(self._context.library, "copy", x.size, x, y)
-        count = len(x) * x.shape[1] // source.of
-        return native.bind(self._context.library, "copy_rows", count, x, *source[1:], y, *target[1:])
 
-    def empty_load(self, field: Any) -> Any:
-        return self.block.zeros(self._context.rows(field).local)
-
-    def combiner(self, targets: Sequence[Any], factors: np.ndarray, x: Any, z: Any, *, adds: bool) -> Callable[[], Any]:
-        x, z, *vectors = map(self._vector, [x, z, *targets])
-        addresses = self._addresses(vectors)
-        arguments = len(x) * x.shape[1], len(vectors), addresses, np.array(factors, dtype=float, order="C"), x, z
-        return native.bind(self._context.library, "combine", *arguments, int(adds))
-
-    def assembler(self, form: Any, out: Any = None) -> Callable[[], Any]:
-        if out is None:
-            out = self.block.zeros(self._context.rows(form.arguments()[0]).local)
-        return self._context.kernels(form, out)
-
-    def projector(self, projection: Projection) -> Callable[[], None]:
-        return self._counted(projection.target, self._context.projector(projection))
-
-    def implicit_solver(self, system: ImplicitSystem) -> Solver:
-        return self._solver(Condensed(self._context, system), ())
-
-    def spectral_solver(self, system: ImplicitSystem, floating: Collection[int]) -> Solver | None:
-        condensed = Condensed(self._context, system)
-        is_possible = fits_lattice(condensed.rows) and not self._linear_options and condensed.is_fixed
-        return self._solver(condensed, floating) if is_possible else None
-
-    @property
-    def _linear_options(self) -> dict[str, Any]:
-        return {k: v for k, v in self.solver_parameters.items() if not k.startswith("snes_") and k != "mat_type"}
-
-    def _solver(self, condensed: Condensed, floating: Collection[int]) -> Solver:
-        context, system, rows = self._context, condensed.system, condensed.rows
-        mass = context.mass(system.unknown, system.mass)
-        inverse_mass = None if system.is_algebraic else context.inverse_mass(system.unknown, system.mass)
-        choice = SolverChoice(mass, inverse_mass, rows, self.block, self._linear_options, floating)
-        if condensed.is_fixed:
-            return LinearSolver(context, condensed, choice)
-        newton = {key: value for key, value in self.solver_parameters.items() if key.startswith("snes_")}
-        preconditioner = Preconditioner(condensed.linearised(), mass, choice)
-        by_newton = NewtonSolver(context, condensed, mass, preconditioner, newton)
-        if newton or self._linear_options:
-            return by_newton
-        return IteratedSolver(condensed, mass, preconditioner, by_newton)
-
-    def functional(self, form: Any) -> Callable[[], np.ndarray]:
-        return self._over_ranks(self._context.kernels(form, self.block.zeros(1), "sum"), MPI.SUM)
-
-    def maximum(self, expression: Any, points: Points) -> Callable[[], np.ndarray]:
-        patch = Patch.on_cells(self.grid, points, np.arange(self.grid.owned))
-        return self._over_ranks(self._context.at_points(expression, patch, "max"), MPI.MAX)
-
-    def sum_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
-        return self._over_ranks(self._context.at_points(expression, patch, "sum"), MPI.SUM)
-
-    def _over_ranks(self, kernels: Kernels, op: MPI.Op) -> loops.Output:
-        return loops.Output([kernels, *summing(self.grid.comm, kernels.out, op)], kernels.out)
-
-    def values_at(self, expression: Any, patch: Patch) -> Callable[[], np.ndarray]:
-        points = patch.size * len(patch.points)
-        what = f"the values of a block of {self.width} paths at {points:,} points"
-        require_room(16 * self.width * points, what, "Use fewer points in sample_at.")
-        kernels = self._context.at_points(expression, patch, "each")
-        return lambda: kernels().swapaxes(1, 2).copy().reshape(self.width, kernels.out.shape[1])
-
-    def storer(self, symbol: Any, reduction: Reduction) -> Callable[[], Any]:
-        measure = self.reducer(reduction)
-        assert isinstance(measure, loops.Output)
-        return native.InTurn(*measure.calls, self.mover(Slot(measure.source), Slot(symbol)))
-
-    def latch(
-        self, flag: Any, time: Any, endings: np.ndarray, fields: Sequence[Any], others: Sequence[Any]
-    ) -> tuple[Callable[[], Any], Callable[[], Any]]:
-        vectors = list(map(self._vector, [*fields, *others]))
-        kept, rows = [self.block.zeros(one.shape[1]) for one in vectors], np.array([one.shape[1] for one in vectors])
-        library = self.block.library(Path(__file__).with_name("latch.c"))
-        shared = self.width, endings, len(vectors), rows, self._addresses(vectors), self._addresses(kept)
-        end = native.bind(library, "end_paths", *shared, len(fields), self._vector(flag), self._vector(time))
-        return end, native.bind(library, "put_back", *shared)
-
-    def blow_up_detector(self, symbol: Any) -> Callable[[], np.ndarray | None]:
-        rows, vector, squares = self._context.rows(symbol), self._context.vector(symbol), self.block.zeros(1)
-        library = self._context.library
-        measure = native.bind(library, "dot", len(vector), rows.owned, vector, vector, rows.local, squares)
-        count = native.bind(library, "count_unbounded", squares.size, squares, BLOW_UP**2)
-        return loops.Check(
-            native.InTurn(measure, *summing(rows.comm, squares)),
-            count,
-            lambda found: ~(squares.ravel() < BLOW_UP**2) if found else None,
-        )
+def _evaluation(context: Context, op: ops.Evaluate) -> Call:
+    points, width = op.patch.size * len(op.patch.points), context.block.width
+    what = f"the values of a block of {width} paths at {points:,} points"
+    require_room(16 * width * points, what, "Use fewer points in sample_at.")
+    kernels = context.at_points(op.expression, op.patch, "each")
+    return lambda: kernels().swapaxes(1, 2).copy().reshape(width, kernels.out.shape[1])

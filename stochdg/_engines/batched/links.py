@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from scipy import sparse
 
+from ..._base.native import Call
 from ..._compiler.integrals import held_in, split_fixed
-from ..._program.systems import ImplicitSystem
+from ..._program.ops import ImplicitSystem
 from .assembly import assemble_matrices
 from .context import Context
 from .kernels import Kernels
@@ -89,7 +90,7 @@ class Shortcut:
         vars(self).pop("_multiply", None)
 
     @functools.cached_property
-    def _multiply(self) -> Callable[[], Any]:
+    def _multiply(self) -> Call:
         matrix = from_unknown(self._links, [link.matrices() for link in self._links], self._unknown)[None]
         return multiplication(self._context.library, matrix, self._context.vector(self._unknown), self.out, 1.0)
 

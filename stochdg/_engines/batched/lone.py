@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..._base import native
+from ..._base.native import Call
 from ..._compiler.block import Block
 
 HEIGHT = 8
@@ -50,5 +49,5 @@ class LonePanels:
         self.size = len(entries) + table.size
         self.is_compact = stored >= 0 and self.size < most
 
-    def bind(self, x: np.ndarray, y: np.ndarray, beta: float = 0.0, z: np.ndarray | int = 0) -> Callable[[], Any]:
+    def bind(self, x: np.ndarray, y: np.ndarray, beta: float = 0.0, z: np.ndarray | int = 0) -> Call:
         return native.bind(self._library, "multiply", *self._arguments, x, float(beta), z, y)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from ..._base import native
+from ..._base.native import Call
 from ..._compiler.block import Block
 from ..._compiler.maps import Contraction, LinearMap, Windows
 from .matrices import FFT, SPARSE, csr_arguments, multiplication, sum_of_factors
 
 
-def mapping(block: Block, maps: Sequence[LinearMap], source: np.ndarray, out: np.ndarray) -> list[Callable[[], Any]]:
+def mapping(block: Block, maps: Sequence[LinearMap], source: np.ndarray, out: np.ndarray) -> list[Call]:
     """The calls that take an aligned array (rows, paths) through the maps, into a vector."""
     if not maps or not isinstance(maps[0], sparse.csr_array):
         maps = [sparse.eye_array(len(source), format="csr"), *maps]
@@ -28,7 +29,7 @@ def mapping(block: Block, maps: Sequence[LinearMap], source: np.ndarray, out: np
     return [first, *(_call(block, one, x, y) for one, x, y in zip(maps[1:], vectors, vectors[1:], strict=False))]
 
 
-def _call(block: Block, one: LinearMap, x: np.ndarray, y: np.ndarray) -> Callable[[], Any]:
+def _call(block: Block, one: LinearMap, x: np.ndarray, y: np.ndarray) -> Call:
     if not isinstance(one, Contraction | Windows):
         return multiplication(block.library(SPARSE), one, x, y)
     # As many as the registers hold. With one lane, the rows themselves fill a register.

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..._base import native
+from ..._base.native import Call
 from ..._compiler.block import Block
 from .lone import LonePanels
 from .rows import Rows
@@ -76,7 +75,7 @@ def multiplication(
     y: np.ndarray,
     beta: float = 0.0,
     z: np.ndarray | None = None,
-) -> Callable[[], Any]:
+) -> Call:
     """The call for y = matrix x + beta z; z defaults to y."""
     arrays, added = csr_arguments(matrix), y if z is None else z
     if x.size == x.shape[1] and matrix.nnz and (panels := LonePanels(matrix)).is_compact:
@@ -86,7 +85,7 @@ def multiplication(
     )
 
 
-def clearing(block: Block, x: np.ndarray) -> Callable[[], Any]:
+def clearing(block: Block, x: np.ndarray) -> Call:
     return native.bind(block.library(SPARSE), "clear", len(x), x[0].size, x.strides[0] // 8, x)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._base.alltoall import AllToAll
+from ..._base.native import Call
 from ..._base.numbering import Numbering
 from ..._mesh import internals
 from ..._mesh.grid import Grid
@@ -28,7 +29,7 @@ class Rows:
         # The global numbers of the other rows.
         self.ghosts = np.zeros(self.local - self.owned, dtype=int)
         # Each holds its vector, so that no other can get its id.
-        self._sharing: dict[int, tuple[Callable[[], Any], np.ndarray]] = {}
+        self._sharing: dict[int, tuple[Call, np.ndarray]] = {}
         if self.is_split:
             owners, cells = grid.ghost_origins
             exchange = AllToAll(self.comm, owners)
@@ -52,7 +53,7 @@ class Rows:
         for call in self.sharing(vector):
             call()
 
-    def sharing(self, vector: np.ndarray) -> list[Callable[[], None]]:
+    def sharing(self, vector: np.ndarray) -> list[Call]:
         """The calls that do so: none on a whole mesh."""
         if not self.is_split:
             return []

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
 from ..._base import arguments, native
+from ..._base.native import Call
 from ..._base.routes import Route, summing
 from ..._compiler.block import Block, Modifier
 from ..._mesh import internals
@@ -55,7 +54,7 @@ class BoundsLimiter(Limiter):
         places = (np.arange(count) if is_split else grid.position).astype(np.int32)
         neighbours, volumes = _neighbours(grid, places), averages.volumes[places.argsort()]
 
-        def bind(block: Block, u: np.ndarray) -> Callable[[], Any]:
+        def bind(block: Block, u: np.ndarray) -> Call:
             call = functools.partial(native.bind, block.library(Path(__file__).with_suffix(".c"), NODES=basis.size))
             means, old_means = block.zeros(count), block.zeros(grid.owned)
             cells = block.groups, count, grid.owned, averages.nodes

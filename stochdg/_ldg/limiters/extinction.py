@@ -16,7 +16,9 @@ import numpy as np
 import ufl
 from scipy import special
 
-from ..._program.systems import Projection
+from ..._base.native import Call
+from ..._compiler.block import Block
+from ..._program.ops import Native, Project
 from ..._ufl import algebra
 from ..coefficients import NoiseTerm
 from ..forms import Component
@@ -28,29 +30,38 @@ _FAR = 8.0
 
 
 class BoundedNoise:
-    """The forms hold `kick` in the place of these terms. It is worked out from the `projections`."""
+    """The forms hold `change` in the place of these terms. The `definitions` work it out."""
 
     def __init__(self, component: Component, terms: Sequence[NoiseTerm], limiter: BoundsLimiter) -> None:
         self.component, self.terms, symbols, u = component, terms, component.symbols, component.u
         self._lower = -np.inf if limiter.lower is None else limiter.lower
         self._upper = np.inf if limiter.upper is None else limiter.upper
         self._averages = CellAverages(component.grid, component.options.degree, of_squares=True)
-        self._limit, self.kick = limiter._bind(self._averages), symbols.field(symbols.space, "kick")
+        self._limit, self.change = limiter._bind(self._averages), symbols.field(symbols.space, "change")
         basis = self._averages.basis
         self._checks = basis.table(basis.cell.lattice(max(basis.degree, 1)).coordinates).T
         # Between its nodes, u may pass a bound by rounding.
         inside = u if limiter.lower is None else ufl.max_value(u, limiter.lower)
         inside = inside if limiter.upper is None else ufl.min_value(inside, limiter.upper)
         # g dW and g, for one term after another, by one rule.
-        self.projections: list[Projection] = []
+        projections: list[Project] = []
         for term in terms:
             form = component.noise(dataclasses.replace(term, g=algebra.replaced(term.g, {u: inside})))
             noise, amplitude = (symbols.field(symbols.space, name) for name in ("noise", "amplitude"))
-            self.projections.append(whole := component.projection(noise, form))
-            self.projections.append(component.projection(amplitude, ufl.replace(whole.form, {term.increment: 1})))
+            projections.append(whole := component.projection(noise, form))
+            projections.append(component.projection(amplitude, ufl.replace(whole.form, {term.increment: 1})))
+        inputs = [symbols.k, u, *(one.target for one in projections)]
+        self.definitions = [*projections, Native("the noise with a root at a bound", self._bind, [self.change], inputs)]
 
-    def kicked(self, u: np.ndarray, projected: Sequence[np.ndarray], duration: float) -> np.ndarray:
-        """The kick. All arrays are (local nodes, paths). Collective."""
+    def _bind(self, block: Block, change: np.ndarray, k: np.ndarray, *vectors: np.ndarray) -> Call:
+        def call() -> None:
+            u, *projected = map(block.as_columns, vectors)
+            block.write(self._change(u, projected, k.item()), change)
+
+        return call
+
+    def _change(self, u: np.ndarray, projected: Sequence[np.ndarray], duration: float) -> np.ndarray:
+        """All arrays are (local nodes, paths). Collective."""
         averages = self._averages
         old, noise = u[averages.nodes], sum(projected[::2])[averages.nodes]  # type: ignore[index]
         with np.errstate(all="ignore"):
@@ -72,9 +83,9 @@ class BoundedNoise:
             )
             new[cells] = np.where(inwards > 0, self._lower, self._upper) + inwards * heights
             averages.apply(self._limit, new)
-        kick = np.empty_like(u)
-        kick[averages.nodes] = new - old
-        return kick
+        by_node = np.empty_like(u)
+        by_node[averages.nodes] = new - old
+        return by_node
 
     def _heights(
         self, shape: np.ndarray, ripple: np.ndarray, ratio: np.ndarray, room: np.ndarray, left: np.ndarray

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..._base import arguments, native
+from ..._base.native import Call
 from ..._compiler.block import Block, Modifier
 from ..._mesh import internals
 from ..._mesh.grid import Grid
@@ -61,7 +60,7 @@ class TVBLimiter(Limiter):
         sizes = {"NODES": basis.size, "FACETS": len(grid.cell.facets), "POINTS": len(lattice), "DIM": grid.dim}
         cells = len(centres), owned, averages.nodes, averages.mean_weights, near.neighbours
 
-        def bind(block: Block, u: np.ndarray) -> Callable[[], Any]:
+        def bind(block: Block, u: np.ndarray) -> Call:
             library, means = block.library(Path(__file__).with_suffix(".c"), **sizes), block.zeros(len(centres))[0]
             return native.bind(library, "limit", block.groups, *cells, allowances, shapes, checks, means, u)
 

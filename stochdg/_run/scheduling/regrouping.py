@@ -63,13 +63,13 @@ class RegroupingWorker(Worker):
     def _idle_share(self) -> float:
         return np.count_nonzero(self._simulation.endings != np.inf) / self._width
 
-    def _approach(self, level: Level, target: int, *, may_repeat: bool) -> None:
+    def _approach(self, level: Level, target: int) -> None:
         step, idle, others = self._simulation.step, self._idle_share(), [batch.steps[0] for batch in self._queue]
         if idle == 1 or (idle and self._taken and (step in others or self._should_wait(others))):
             return self._regroup()
         run = math.ceil(max(self._restart_steps, self._taken / 8, 4))
         nearest = min([target, step + run, *(other for other in others if other > step)])
-        super()._approach(level, nearest, may_repeat=may_repeat)
+        super()._approach(level, nearest)
         self._taken += (taken := self._simulation.step - step)
         self._wasted += taken * (idle + self._idle_share()) / 2
         return None

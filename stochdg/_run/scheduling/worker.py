@@ -67,7 +67,7 @@ class Worker:
             for level, target in zip(self._task.levels, self._task.stops[self._stop].tolist(), strict=True):
                 while level.simulation.step < target and self._paths is not None:
                     # The first step of a slice may have to be its last.
-                    self._approach(level, target, may_repeat=has_begun)
+                    self._approach(level, target if has_begun else level.simulation.step + 1)
                     has_begun = True
                     if is_late():
                         return
@@ -80,9 +80,8 @@ class Worker:
             if self._stop == len(self._task.stops):
                 self._paths = None
 
-    def _approach(self, level: Level, target: int, *, may_repeat: bool) -> None:
-        if not (may_repeat and level.repeat(target)):
-            level.advance()
+    def _approach(self, level: Level, target: int) -> None:
+        level.advance(target)
         if level.simulation.failures:
             self._collect_failures()
 
@@ -93,7 +92,7 @@ class Worker:
     def _present_batch(self) -> Batch:
         assert self._paths is not None
         steps = tuple(simulation.step for simulation in self._simulations)
-        whole = [*(simulation.values() for simulation in self._simulations), *self._task.held]
+        whole = [*(simulation.values(simulation.problem.carried) for simulation in self._simulations), *self._task.held]
         return Batch(self._paths, self._stop, steps, [columns[:, : len(self._paths)] for columns in whole])
 
     def _begin_batch(self) -> bool:

@@ -13,6 +13,8 @@ from mpi4py import MPI
 from ..._base.errors import Failure
 from ..._ldg.parameters import FIRST_STAND_IN
 from ..._ldg.phases import spread
+from ..._program.ops import Reduce
+from ..._program.reductions import Reduction
 from ..._run import stopping
 from ..._run.communicators import Communicators
 from ..._run.engine_choice import on_best_engine
@@ -101,7 +103,7 @@ class Trials:
         def build(simulations: list[Simulation]) -> tuple[Simulation, Any]:
             # This finds out whether the engine can take what is asked.
             self._task(simulations[0], self._timeline(1), np.array([1]))
-            return simulations[0], simulations[0].engine.functional(square)
+            return simulations[0], simulations[0].engine.bind(Reduce(Reduction(square)))
 
         with comms.shared_errors():
             self._simulation, self._mean_square = on_best_engine(

@@ -15,12 +15,14 @@ from ..._ldg.input.reading import read_components, value_of
 from ..._ldg.symbols import Unknown
 from ..._mesh.prolongation import Prolongation
 from ..._model.system import Lone, by_name
+from ..._program.dependencies import Update
+from ..._program.ops import Reduce
+from ..._program.reductions import Reduction
 from ..._run.level import Level
 from ..._run.problem import Problem
 from ..._run.scheduling.progress import Progress
 from ..._run.scheduling.task import Task
 from ..._run.simulation import Simulation
-from ..._schemes.dependencies import all_updates
 from ..._ufl import algebra
 from ..._ufl.inputs import depends_on
 from ..._ufl.types import Expression
@@ -137,7 +139,7 @@ class _Row:
         if exact is None:
             self._prolong = Prolongation(coarse.ldg.grid, ldg.grid, degree)
         sources = [source for source, _ in self._copies]
-        self._update_coarse = all_updates(coarse.ldg, coarse.engine, *sources)
+        self._update_coarse = coarse.bind([Update(sources)])
         self.fields = {one.name: ldg.of[one] for one in values}
 
         rule = 2 * degree + (0 if exact is None else 6)
@@ -145,7 +147,7 @@ class _Row:
         def measure(norm: str, some: list[Unknown]) -> Callable[[], np.ndarray]:
             if norm == "max":
                 largest = functools.reduce(ufl.max_value, [abs(one.u - values[one]) for one in some])
-                return fine.engine.maximum(largest, ldg.grid.cell.sample_points(degree))
+                return fine.engine.bind(Reduce(Reduction(largest, ldg.grid.cell.sample_points(degree))))
             differences = [one.v - slopes[one] if norm == "gradient" else one.u - values[one] for one in some]
             volume = ldg.integration.volume if norm == "l2-normalised" else 1
             square = sum(ufl.dot(one, one) if one.ufl_shape else one**2 for one in differences)
@@ -165,7 +167,7 @@ class _Row:
         self._update_coarse()
         engine = self._fine.engine
         for source, copy in self._copies:
-            engine.write(copy, self._prolong(self._coarse.values(source)).reshape(-1, engine.width))
+            engine.write(copy, self._prolong(self._coarse.values([source])).reshape(-1, engine.width))
 
     def errors(self, norm: str, paths: int) -> dict[str, np.ndarray]:
         """Of each field. Infinite on a path that has failed."""

@@ -70,7 +70,7 @@ class LevelCorrection(Task):
         self.levels = list(
             map(Level, simulations, timelines, coupling.coupled(randomness, timelines, level_problem.noises))
         )
-        self._may_retry = [simulation for simulation, n in zip(simulations, attempts, strict=True) if n < most]
+        self._may_retry = [level for level, n in zip(self.levels, attempts, strict=True) if n < most]
         runs = list(zip(simulations, (one.wanted for one in pair), strict=True))
         self._observables = [list(map(run.measurement, wanted.observables.values())) for run, wanted in runs]
         self._fields = [list(map(run.interpolation, wanted.fields.values())) for run, wanted in runs]
@@ -86,8 +86,8 @@ class LevelCorrection(Task):
             *below, fine = (np.array([measure() for measure in some]) for some in self._observables)
             progress.tables[TABLE][paths] = np.vstack([fine - sum(below), fine]).T[: len(paths)]
         fields = self._fields_and_corrections() if self._fields[0] else None
-        for simulation in self._may_retry:
-            simulation.look_ahead()
+        for level in self._may_retry:
+            level.look_ahead()
         if fields is not None:
             is_sound = np.all([level.simulation.alive[: len(paths)] for level in self.levels], axis=0)
             progress.moments.add(0, fields[:, np.flatnonzero(is_sound)])

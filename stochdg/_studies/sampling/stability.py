@@ -10,7 +10,8 @@ import numpy as np
 from ufl import dot, sqrt
 
 from ..._base import arguments
-from ..._engines.base import Slot
+from ..._program.ops import Copy, Reduce
+from ..._program.reductions import Reduction
 from ..._run.level import Level
 from ..._ufl import algebra
 
@@ -85,11 +86,11 @@ class StabilityTerms:
         simulation = self._simulation = level.simulation
         ldg, engine = simulation.ldg, simulation.engine
         previous = {one: ldg.symbols.field(ldg.space, "previous") for one in ldg.evolving}
-        simulation.before_step += [engine.mover(Slot(one.u), Slot(copy)) for one, copy in previous.items()]
+        simulation.around_steps(before=Copy.whole(list(previous.values()), [one.u for one in previous]))
         squares = [(one.u**2, (one.u - copy) ** 2, dot(one.v, one.v)) for one, copy in previous.items()]
         totals = list(map(sum, zip(*squares, strict=True)))
         self._norms = [simulation.measurement(ldg.integration.finished(total * ldg.dx)) for total in totals]
-        self._largest = engine.maximum(sqrt(totals[0]), ldg.grid.cell.sample_points(ldg.options.degree))
+        self._largest = engine.bind(Reduce(Reduction(sqrt(totals[0]), ldg.grid.cell.sample_points(ldg.options.degree))))
 
     def updated(self, rows: np.ndarray, step: int) -> np.ndarray:
         count = len(rows)

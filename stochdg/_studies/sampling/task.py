@@ -103,7 +103,7 @@ class Sampling(Task):
         self.held = [*self.held, self._snapshot()]
         if self._is_final or snapshot == self.snapshots - 1:
             if not self._is_final:
-                simulation.look_ahead()
+                self.levels[0].look_ahead()
             is_running = simulation.is_running[: len(paths)]
             counted = slice(len(paths)) if is_running.all() else np.flatnonzero(is_running)
             for index, values in enumerate(self.held, snapshot + 1 - len(self.held)):

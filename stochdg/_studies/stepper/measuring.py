@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.memory import require_room
+from ..._base.native import Call
 from ..._base.parallel import anywhere
 from ..._run import quantities
 from ..._run.samples import SampleAt
@@ -31,7 +32,7 @@ class Measures:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._state = simulation, simulation.ldg.symbols.state
         # From the one that was used longest ago, each with the call that lets the engine forget it.
-        self._kept: dict[Hashable, tuple[Measure, Callable[[], None]]] = {}
+        self._kept: dict[Hashable, tuple[Measure, Call]] = {}
 
     def of(self, function: Any, sample_at: Any) -> tuple[Measure, bool]:
         """And whether it is new. Collective over the mesh."""
@@ -47,7 +48,7 @@ class Measures:
         value = quantities.value_of(ldg, _TITLE, function)
         key = _hashable(value), where
         if is_new := key not in self._kept:
-            with self._simulation.engine.for_a_while() as forget:
+            with self._simulation.engine.watchers.for_a_while() as forget:
                 self._kept[key] = self._number(value) if sample_at is None else self._sampled(value, at), forget
             if len(self._kept) > _MOST_KEPT:
                 self._kept.pop(next(iter(self._kept)))[1]()

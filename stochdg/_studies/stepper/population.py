@@ -13,11 +13,11 @@ from ..._base.errors import FailedPathWarning, Failure, PathError, warn
 from ..._base.memory import require_room
 from ..._base.parallel import anywhere, of_any_size
 from ..._engines.base import BLOW_UP
-from ..._random.blocks import ContinuedBlock, Moment
+from ..._random.blocks import Moment
 from ..._run.communicators import Communicators
 from ..._run.level import Level
 from ..._run.path_state import PathState
-from ..._run.randomness import BrownianFeed, Randomness
+from ..._run.randomness import Randomness
 from ..._run.simulation import Simulation
 from ..._run.timeline import Timeline
 
@@ -156,21 +156,15 @@ class Population:
 
     def advance(self, leg: Timeline, randomness: Randomness, run_steps: int) -> None:
         """`leg` begins at the present time, and so do any increments. It is part of a run of `run_steps`."""
-        simulation, problem = self._simulation, self._simulation.problem
+        simulation, status = self._simulation, self.status
 
         def take_steps(block: _Lanes) -> Moment | None:
-            start, level = self._load(block), Level(simulation, leg, randomness)
-            if start is not None:
-                paths = self._numbers[block.lanes] - (randomness.increments is not None) * self.paths.start
-                areas = run_steps if problem.method.scheme.uses_areas else None
-                source = randomness.block(problem.ldg.symbols.modes, paths, leg.times, areas, self.status.step)
-                continued, size = ContinuedBlock(source, start.value, leg.times), self.state.most_modes * len(paths)
-                level.feed = BrownianFeed(continued, 0, leg.steps, self.state.followed, size, 512, start.integral)
-            simulation.step = 0
+            level = Level(simulation, leg, randomness)
+            paths = self._numbers[block.lanes] - (randomness.increments is not None) * self.paths.start
+            level.go_on(paths, self._load(block), status.step, run_steps, 0)
             while simulation.step < leg.steps and simulation.alive.any():
-                if not level.repeat(leg.steps):
-                    level.advance()
-            return level.feed.now if level.feed else None
+                level.advance(leg.steps)
+            return level.moment
 
         self._change(take_steps, self._blocks, step=self.status.step + leg.steps, time=leg.end)
 
@@ -189,7 +183,7 @@ class Population:
 
         def solve(block: _Lanes) -> Moment | None:
             moment = self._load(block)
-            simulation.solve_constraints()
+            simulation.settle()
             return moment
 
         # With s.explicit in a constraint, this would move the other paths too.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._base.routes import summing
 from ...base import BLOW_UP
 from ...petsc import NEWTON_DEFAULTS
@@ -42,7 +42,7 @@ class Anderson:
             *entries,
             self._step,
         )
-        self._measures: dict[tuple[int, int], Callable[[], Any]] = {}
+        self._measures: dict[tuple[int, int], Call] = {}
         limits = NEWTON_DEFAULTS["snes_rtol"], BLOW_UP
         self._mix = native.bind(
             library, "mix", *sizes, residuals, self._sums, *limits, self._paths, preconditioner.input

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...._base import native
+from ...._base.native import Call
 from ...._compiler.block import Block
 from .elimination import MatrixEntries, require_room
 
@@ -58,5 +57,5 @@ class Band:
         self._step[0] = step
         return not self._factorise()
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         return native.bind(self._library, "substitute", *self._arguments, self._labels, b, x)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+
+from ...._base.native import Call
 
 
 class MatrixSolver(Protocol):
@@ -13,7 +14,7 @@ class MatrixSolver(Protocol):
     # About how many numbers it holds.
     size: int
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         """The call that solves for the owned rows of x. If it returns a dict, those paths failed."""
 
 

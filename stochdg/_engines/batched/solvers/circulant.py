@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ...._base import native
 from ...._base.alltoall import share_of, sharers
+from ...._base.native import Call
 from ...._base.parallel import shared_errors
 from ...._base.routes import Route
 from ...._compiler.block import Block
@@ -118,15 +119,15 @@ class Circulant:
         order = order.astype(np.int32).reshape(-1, last, size)
         return self._together.interleaved(order[..., 0]) if self._together.lanes > 1 else order, route
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         if self._to_slab is None:
             return self._on_slab(b, x)
         slab = self._block.zeros(len(self._slab) * math.prod(self._lengths[1:]) * self._rows.in_a_cell)
         there, back = self._to_slab.bind(b, slab), self._to_slab.reversed().bind(slab, x)
         return native.InTurn(there, self._on_slab(slab, slab), back)
 
-    def _on_slab(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        def call(name: str, *arguments: Any) -> Callable[[], Any]:
+    def _on_slab(self, b: np.ndarray, x: np.ndarray) -> Call:
+        def call(name: str, *arguments: Any) -> Call:
             return native.bind(self._library, name, *self._lengths, self._roots, *self._work, *arguments)
 
         comm, first, spectrum = self._rows.comm, self._lengths[0], self._spectrum

@@ -6,13 +6,13 @@ takes its entries to those of the whole.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._compiler.integrals import split_linear
 from ..assembly import assemble_matrices
 from ..condensation import Condensed
@@ -60,7 +60,7 @@ class Composition:
                 self._parts.append((link, field, listed, colouring(pattern), after, before))
         self.cost = entries / rows.total / _ENTRIES + sum(part[3].max() + 1 for part in self._parts) / 2
 
-    def calls(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> list[Callable[[], Any]]:
+    def calls(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> list[Call]:
         """They set the values at these places, which are sorted by rows and then columns."""
         context, count = self._operator.context, self._operator.rows.total
         block, keys = context.block, rows.astype(np.int64) * count + columns
@@ -68,7 +68,7 @@ class Composition:
         # The results of all probes, and then a row of ones for what is fixed.
         probed, first = block.zeros(sum(lengths) + 1), 0
         probed[:, -1] = 1
-        fixed, calls = self._fixed.tocoo(), list[Callable[[], Any]]()
+        fixed, calls = self._fixed.tocoo(), list[Call]()
         terms = [(fixed.row, fixed.col, np.full(fixed.nnz, sum(lengths)), fixed.data)]
         for link, field, pattern, colours, after, before in self._parts:
             left = after[pattern.row].tocoo()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._compiler.block import Block
 from ..matrices import SPARSE, csr_arguments
 from . import superlu
@@ -97,7 +97,7 @@ class Elimination:
         self._step[0] = step
         return not self._factorise()
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         """Factors with a single lane serve all paths."""
         library = Block(*x.shape[::2]).library(SPARSE if self._holder.width == 1 else LANEWISE)
         return native.bind(library, "substitute", *x.shape[:2], *self._factors, self._target, self._target, b, x)

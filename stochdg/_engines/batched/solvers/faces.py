@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import FIAT
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._base.numbering import Numbering, compact
 from ...._compiler.block import Block
 from ...._mesh import internals
@@ -22,7 +22,7 @@ from ...._mesh.cells import Points
 from ..matrices import SPARSE, multiplication
 from ..rows import Rows
 
-Binder = Callable[[np.ndarray, np.ndarray], Callable[[], Any]]
+Binder = Callable[[np.ndarray, np.ndarray], Call]
 # Relative to its block, an entry this small is what rounding left of an exact zero.
 _NEGLIGIBLE = 2e-14
 
@@ -99,7 +99,7 @@ class FaceBasis:
         matrix.eliminate_zeros()
         return matrix
 
-    def around(self, block: Block, bind: Binder, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def around(self, block: Block, bind: Binder, b: np.ndarray, x: np.ndarray) -> Call:
         """From a solve in this basis to one on the rows. A plain one is on them already."""
         if self.is_plain:
             return bind(b, x)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._base.scales import balancing
 from ...._compiler.block import Block
 from ..lone import HEIGHT, LonePanels, with_shape
@@ -39,7 +39,7 @@ class Factorised:
         )
         self.size = self._substitution.size
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         library, substitute = self._block.library(SPARSE), self._substitution.bind
         if self._negated is None:
             return substitute(b, x)
@@ -85,7 +85,7 @@ class _ByRows:
         self._arguments += [inverse_diagonal[::-1].copy(), source, target]
         self.size = sum(array.size for array in self._arguments)
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         return native.bind(self._block.library(SPARSE), "substitute", *x.shape[:2], *self._arguments, b, x)
 
 
@@ -100,7 +100,7 @@ class _Alone:
         self._source, self._places = labels[factors.source], labels[factors.target].argsort().astype(np.int32)
         self.size = sum(triangle.size for triangle in self._triangles)
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         library, work, count = Block(1, 1).library(SPARSE), self._work, len(self._source)
         return native.InTurn(
             native.bind(library, "take_rows", count, self._source, b, work),
@@ -122,7 +122,7 @@ class ByPanels:
         self._triangles = Panels.solving(factors.lower), Panels.solving(factors.upper, is_upper=True)
         self.size = sum(triangle.size for triangle in self._triangles) + self._work.size
 
-    def bind(self, b: np.ndarray, x: np.ndarray, beta: float = 0.0) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray, beta: float = 0.0) -> Call:
         """`beta` times the old x is added."""
         library, work = self._block.library(SPARSE), self._work
         return native.InTurn(
@@ -164,5 +164,5 @@ class InverseMass:
         # All steps share the matrix.
         self._inverse_mass, self._block, self.size = inverse_mass, block, 2**12
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         return multiplication(self._block.library(SPARSE), self._inverse_mass, b, x)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -11,6 +10,7 @@ from scipy import sparse
 
 from ...._base import native
 from ...._base.alltoall import share_of, sharers
+from ...._base.native import Call
 from ...._base.numbering import Numbering
 from ...._base.parallel import shared_errors
 from ...._base.routes import Route
@@ -41,7 +41,7 @@ class Gathered:
         facts = (self._solver.name, self._solver.size) if self._solver else ("", 0)
         self.name, self.size = comm.allreduce(facts, op=MPI.MAX)
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         (groups, stride, lanes), comm, total = x.shape, self._numbering.comm, self._numbering.total
         numbers = np.arange(groups)[:, None]
         owners = sharers(numbers, groups, comm)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...._base.loops import NeedsPythonError
-from ...base import BLOW_UP, Failed
+from ...._base.errors import Failed
+from ...._base.native import Call, InTurn
+from ...._program.variables import Load
+from ...base import BLOW_UP, Solver
 from ..condensation import Condensed
 from .anderson import Anderson
 from .newton import NewtonSolver
@@ -22,7 +24,7 @@ _ATTEMPTS = 3
 _CHECKS = 2
 
 
-class IteratedSolver:
+class IteratedSolver(Solver):
     """A linear system is solved directly if its factors are cheap or last. All else is iterated with a preconditioner
     that is renewed when that pays. Newton's method takes the paths on which the iteration stalls."""
 
@@ -42,6 +44,7 @@ class IteratedSolver:
         # The solves since the preconditioner was renewed, and their cost with that.
         self._solves, self._spent, self._is_stale = 0, 0.0, False
         self._needed_newton = False
+        self._adding_data = functools.lru_cache(16)(lambda load, step: operator.adding_data(context.vector(load), step))
 
     @property
     def method(self) -> str:
@@ -50,7 +53,7 @@ class IteratedSolver:
         name = self._preconditioner.method
         return name if self._is_exact or not name else f"anderson, {name}"
 
-    def __call__(self, load: np.ndarray) -> Failed:
+    def plan(self, load: Load) -> Call:
         step, preconditioner = self._operator.system.weight * self._step_size.item(), self._preconditioner
         if self._is_linear and (self._has_changed() or step != preconditioner.step):
             self._is_exact = False
@@ -58,23 +61,27 @@ class IteratedSolver:
             self._is_stale |= preconditioner.is_own and (
                 preconditioner.lasts or preconditioner.renewal_cost < self._direct_saving
             )
-        if self._is_stale or not preconditioner.fits(step) or not preconditioner.has_units(step):
+        self._is_stale |= not (preconditioner.fits(step) and preconditioner.has_units(step))
+        if self._is_trusted and preconditioner.lasts and not self._is_stale:
+            return self._direct(load, step)[1]
+        return functools.partial(self._solve, load, step)
+
+    def _solve(self, variable: Load, step: float) -> Failed:
+        load = self._operator.context.vector(variable)
+        if self._is_stale:
             self._renew(load, step)
         if self._is_trusted:
-            self._solve_directly(load, step)
+            self._direct(variable, step)[1]()
             return {}
         self._start[...] = self._u
-        self._anderson.begin(load, step, self._solve_directly(load, step) if self._is_exact else None)
+        whole = None
+        if self._is_exact:
+            whole, solve_directly = self._direct(variable, step)
+            solve_directly()
+        self._anderson.begin(load, step, whole)
         self._account(self._anderson.run(self._patience))
         self._checked += self._is_exact and self._checked < _CHECKS and self._anderson.began_near
         return {} if self._anderson.is_all_done else self._finish(load, step)
-
-    def repetition(self, load: np.ndarray) -> Any:
-        preconditioner = self._preconditioner
-        if not (self._is_trusted and preconditioner.lasts):
-            raise NeedsPythonError
-        whole, add_data = self._operator.adding_data(load, preconditioner.step)
-        return add_data, preconditioner.solving(whole, self._u)
 
     @property
     def _is_trusted(self) -> bool:
@@ -115,11 +122,10 @@ class IteratedSolver:
         self._is_exact = self._is_linear and preconditioner.is_complete
         self._solves, self._spent, self._is_stale = 0, preconditioner.renewal_cost, False
 
-    def _solve_directly(self, load: np.ndarray, step: float) -> np.ndarray:
-        """Returns the right-hand side."""
-        whole = self._operator.with_data(load, step)
-        self._preconditioner.solving(whole, self._u)()
-        return whole
+    def _direct(self, load: Load, step: float) -> tuple[np.ndarray, Call]:
+        """The right-hand side, and the call that sets it and solves."""
+        whole, add_data = self._adding_data(load, step)
+        return whole, InTurn(add_data, self._preconditioner.solving(whole, self._u))
 
     def _finish(self, load: np.ndarray, step: float) -> Failed:
         anderson, preconditioner = self._anderson, self._preconditioner
@@ -136,7 +142,7 @@ class IteratedSolver:
         if not (unfinished := anderson.unfinished).any():
             return {}
         self._go_back(unfinished)
-        self._needed_newton, failed = True, self._newton(load, unfinished)
+        self._needed_newton, failed = True, self._newton.solve_paths(load, unfinished)
         self._is_exact &= preconditioner.is_own and not failed
         return failed
 

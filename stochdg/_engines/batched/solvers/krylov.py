@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import petsctools
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from ...._base.native import Call
 from ...._compiler.block import Block
 from ...base import BLOW_UP
 from ...petsc import UserOptions, direct_solver, reason_name
@@ -60,7 +61,7 @@ class PetscSolver:
         )
         return True
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         owned = self._rows.owned
 
         def solve() -> dict[int, str]:

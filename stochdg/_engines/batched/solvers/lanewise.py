@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._ufl.inputs import is_lasting
 from ..condensation import Condensed
 from ..matrices import SPARSE, is_symmetric, multiplication
@@ -45,7 +45,7 @@ class Lanewise:
         require_room(pattern.nnz * (1 if is_shared else self._block.width))
         self._probing = probing = Probing(operator, basis, pattern, is_shared=is_shared)
         self._mass = np.asarray(mass[probing.rows, probing.columns])
-        self._calls: dict[tuple[int, int], Callable[[], Any]] = {}
+        self._calls: dict[tuple[int, int], Call] = {}
         # Few of the entries that a random material could have are there. It pays to look if the factors last.
         self._kept: np.ndarray | None = None
         if is_shared or operator.rows.components > 1 or not all(map(is_lasting, operator.coefficients)):
@@ -92,7 +92,7 @@ class Lanewise:
         require_room((probed + 2 * sum(fill.lower.nnz for _, fill in parts)) * self._probing.holder.width)
         return [Elimination(*parts[0], self._basis.labels), *(Elimination(*part) for part in parts[1:])]
 
-    def _galerkin(self, fine: MatrixEntries) -> tuple[Callable[[], Any], MatrixEntries]:
+    def _galerkin(self, fine: MatrixEntries) -> tuple[Call, MatrixEntries]:
         """The entries among the continuous functions, and the call that sets their values."""
         functions, holder = self._basis.continuous, self._probing.holder
         left = functions[fine.rows].tocoo()
@@ -113,7 +113,7 @@ class Lanewise:
         are_positive = [part.factorise(step) for part in self._parts]
         return all(are_positive) and self._is_symmetric and self.is_complete
 
-    def _in_basis(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def _in_basis(self, b: np.ndarray, x: np.ndarray) -> Call:
         if self.is_complete:
             return self._parts[0].bind(b, x)
         library, functions = self._block.library(SPARSE), self._basis.continuous
@@ -125,8 +125,8 @@ class Lanewise:
             multiplication(library, functions, coarse, x, 1.0),
         )
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
-        def present() -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
+        def present() -> Call:
             if (key := (id(b), id(x))) not in self._calls:
                 self._calls[key] = self._basis.around(self._block, self._in_basis, b, x)
             return self._calls[key]
@@ -137,11 +137,11 @@ class Lanewise:
 class _Replanned:
     """A call that a renewal may replace."""
 
-    def __init__(self, present: Callable[[], Callable[[], Any]]) -> None:
+    def __init__(self, present: Callable[[], Call]) -> None:
         self._present = present
 
     @property
-    def calls(self) -> list[Callable[[], Any]]:
+    def calls(self) -> list[Call]:
         return [self._present()]
 
     def __call__(self) -> None:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from ...._base.loops import NeedsPythonError
-from ...base import Failed
+from ...._base.errors import Failed
+from ...._base.native import Call, InTurn
+from ...._program.variables import Load
+from ...base import Solver
 from ..condensation import Condensed
 from ..context import Context
 from .base import MatrixSolver
@@ -19,15 +18,15 @@ from .choice import SolverChoice
 _KEPT_VALUES = 2**25
 
 
-class LinearSolver:
+class LinearSolver(Solver):
     def __init__(self, context: Context, condensed: Condensed, choice: SolverChoice) -> None:
         self._condensed, self._choice = condensed, choice
         self._step = context.vector(condensed.system.step)
         self._capacity = 1
         self._matrix: sparse.csr_array | None = None
         self._cells: np.ndarray | None = None
-        self._solvers: dict[float, tuple[MatrixSolver, dict[int, Callable[[], Any]]]] = {}
-        self.method = ""
+        self._solvers: dict[float, tuple[MatrixSolver, dict[Load, Call]]] = {}
+        self._method = ""
         _ = condensed.at_zero  # compiled now, so that a form that cannot be is known before the run
         context.watch(condensed.system.forms, self._check_matrix)
 
@@ -43,29 +42,29 @@ class LinearSolver:
         if self._condensed.rows.comm.allreduce(old is None or (old != self._matrix).nnz):
             self._solvers.clear()
 
-    def __call__(self, load: np.ndarray) -> Failed:
+    @property
+    def method(self) -> str:
+        return self._method
+
+    def plan(self, load: Load) -> Call:
         condensed = self._condensed
         step = condensed.system.weight * self._step.item()
-        load = condensed.with_data(load, step)
         try:
-            solver, calls = self._solvers.get(step) or self._add_solver(step)
+            solver, plans = self._solvers.get(step) or self._add_solver(step)
         except np.linalg.LinAlgError:
-            condensed.unknown.fill(np.nan)
-            return dict.fromkeys(range(len(load) * load.shape[2]), "the linear solve failed (its matrix is singular)")
-        if id(load) not in calls:
-            calls[id(load)] = solver.bind(load, condensed.unknown)
-        failed = calls[id(load)]()
-        condensed.rows.share(condensed.unknown)
-        return failed if isinstance(failed, dict) else {}
+            return self._fail
+        if load not in plans:
+            whole, add_data = condensed.adding_data(condensed.context.vector(load), step)
+            solve = solver.bind(whole, condensed.unknown)
+            plans[load] = InTurn(add_data, solve, *condensed.rows.sharing(condensed.unknown))
+        return plans[load]
 
-    def repetition(self, load: np.ndarray) -> Any:
-        condensed = self._condensed
-        if (step := condensed.system.weight * self._step.item()) not in self._solvers:
-            raise NeedsPythonError
-        load, add_data = condensed.adding_data(load, step)
-        return add_data, self._solvers[step][1][id(load)], condensed.rows.sharing(condensed.unknown)
+    def _fail(self) -> Failed:
+        self._condensed.unknown.fill(np.nan)
+        paths = range(self._condensed.context.block.width)
+        return dict.fromkeys(paths, "the linear solve failed (its matrix is singular)")
 
-    def _add_solver(self, step: float) -> tuple[MatrixSolver, dict[int, Callable[[], Any]]]:
+    def _add_solver(self, step: float) -> tuple[MatrixSolver, dict[Load, Call]]:
         if self._matrix is None:
             self._assemble()
         assert self._matrix is not None
@@ -77,6 +76,6 @@ class LinearSolver:
             if self._cells is not None:
                 self._matrix, self._cells = self._condensed.matrix(), None
             solver = self._choice.exact(-step * self._matrix)
-        self.method, self._capacity = solver.name, max(1, _KEPT_VALUES // solver.size)
+        self._method, self._capacity = solver.name, max(1, _KEPT_VALUES // solver.size)
         self._solvers[step] = solver, {}
         return self._solvers[step]

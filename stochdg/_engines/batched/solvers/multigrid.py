@@ -16,6 +16,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._base.numbering import Numbering
 from ...._base.routes import moving
 from ...._compiler.block import Block
@@ -65,12 +66,12 @@ class Cycle:
             self._coarse = _factorised(level.matrix, block)
         self.size: int = self._matrix.size + self._smoother.size + self._coarse.size
 
-    def multiplying(self, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> Callable[[], Any]:
+    def multiplying(self, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> Call:
         """The call for y = matrix x, or y = z - matrix x."""
         own = self._matrix.bind(self._block, x, y, 0 if z is None else z)
         return native.InTurn(own, *self._coupling.adding(x, y, 1.0 if z is None else -1.0))
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         block, library = self._block, self._block.library(SPARSE)
         (restriction, from_others), (functions, of_others) = self._transfers
         residual = block.zeros(x.shape[1])
@@ -87,7 +88,7 @@ class Cycle:
             *self._smoother.after(residual, x),
         )
 
-    def repeated(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def repeated(self, b: np.ndarray, x: np.ndarray) -> Call:
         """Two cycles. On a coarse level they cost little, and keep the iterations from growing with the levels."""
         residual, change = (self._block.zeros(x.shape[1]) for _ in range(2))
         again = self.multiplying(x, residual, b), self.bind(residual, change), moving(change, None, x, None, adds=True)
@@ -157,7 +158,7 @@ class Multigrid:
         self.iterations = 0
         self._has_failed, self.size = False, rows.comm.allreduce(self._cycle.size + 8 * count * block.width, op=MPI.MAX)
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         block, library = self._block, self._block.library(SPARSE)
         load, solution = (block.zeros(self._forth.shape[0]) for _ in range(2))
         forth, back = multiplication(library, self._forth, b, load), multiplication(library, self._back, solution, x)

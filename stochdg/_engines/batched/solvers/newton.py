@@ -12,8 +12,9 @@ import petsctools
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from ...._base.errors import FallbackWarning, warn
-from ...base import BLOW_UP, STILL, Failed
+from ...._base.errors import Failed, FallbackWarning, warn
+from ...._program.variables import Load
+from ...base import BLOW_UP, STILL, Solver
 from ...gmres import PathwiseAlgebra
 from ...petsc import NEWTON_DEFAULTS, UserOptions, reason_name
 from ..condensation import Condensed
@@ -28,7 +29,7 @@ _MOST_HALVINGS = 12
 _MOST_POLISHING = 3
 
 
-class NewtonSolver:
+class NewtonSolver(Solver):
     """Paths that have converged or failed show SNES a zero residual and take no more steps."""
 
     def __init__(
@@ -85,7 +86,10 @@ class NewtonSolver:
     def _owned(self, vector: np.ndarray) -> np.ndarray:
         return vector[:, : self._rows.owned]
 
-    def __call__(self, load: np.ndarray, wanted: np.ndarray | bool = True) -> Failed:
+    def solve(self, load: Load) -> Failed:
+        return self.solve_paths(self._condensed.context.vector(load), True)
+
+    def solve_paths(self, load: np.ndarray, wanted: np.ndarray | bool) -> Failed:
         """The paths that are not `wanted` are solved already."""
         self._load, self._step = load, self._condensed.system.weight * self._step_size.item()
         self._failed: dict[int, str] = {}

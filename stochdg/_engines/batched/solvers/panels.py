@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._compiler.block import Block
 from ..lone import with_shape
 
@@ -60,7 +59,7 @@ class Panels:
         """Applied in place, it solves with a triangular matrix."""
         return cls(substitution(triangle, _HEIGHT, is_upper=is_upper), is_backward=is_upper, is_rough=is_rough)
 
-    def bind(self, block: Block, x: np.ndarray, y: np.ndarray, z: np.ndarray | int = 0) -> Callable[[], Any]:
+    def bind(self, block: Block, x: np.ndarray, y: np.ndarray, z: np.ndarray | int = 0) -> Call:
         """The call for y = matrix x, or y = z - matrix x."""
         library = block.library(Path(__file__).with_suffix(".c"), SINGLE=int(self._is_single))
         return native.bind(library, "multiply", block.groups, *self._arguments, x, z, y, x.shape[1])

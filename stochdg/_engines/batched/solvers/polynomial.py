@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._compiler.block import Block
 from ..coupling import parted
 from ..matrices import SPARSE, multiplication
@@ -42,7 +42,7 @@ class Polynomial:
         residual = np.polynomial.Polynomial.fromroots([0, *nodes])
         self._coefficients: Any = ((1 - residual / residual(-1)) // np.polynomial.Polynomial([1, 1])).coef
 
-    def bind(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         library = self._block.library(SPARSE)
         start, spare = self._block.zeros(x.shape[1]), self._block.zeros(x.shape[1])
         *lower, highest = self._coefficients

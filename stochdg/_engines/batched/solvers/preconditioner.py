@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ...._base.native import Call
 from ...._base.scales import balancing
 from ...._compiler.graph import Varies
 from ...._mesh import internals
@@ -57,7 +56,7 @@ class Preconditioner:
         # The step for which it was made.
         self.step = 0.0
         self._solver: MatrixSolver | None = None
-        self._calls: dict[tuple[int, int], Callable[[], Any]] = {}
+        self._calls: dict[tuple[int, int], Call] = {}
         self._count = count = tangent.rows.components
         self._mass_sizes, self._sizes = self._block_sizes(mass), np.zeros((count, count))
         self._sized_for = 0.0
@@ -67,7 +66,7 @@ class Preconditioner:
     def __call__(self) -> None:
         self.solving(self.input, self.tangent.unknown)()
 
-    def solving(self, b: np.ndarray, x: np.ndarray) -> Callable[[], Any]:
+    def solving(self, b: np.ndarray, x: np.ndarray) -> Call:
         if (key := (id(b), id(x))) not in self._calls:
             assert self._solver is not None
             self._calls[key] = self._solver.bind(b, x)

@@ -5,13 +5,11 @@ These are applied to sums of unit vectors, whose columns have one colour and so 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._compiler.block import Block
 from ..condensation import Condensed
 from ..matrices import SPARSE, csr_arguments, multiplication
@@ -48,8 +46,8 @@ class Probing:
     def __call__(self) -> None:
         self._calls()
 
-    def _in_turn(self, operator: Condensed, probes: np.ndarray) -> list[Callable[[], Any]]:
-        block, first, calls = self.holder, 0, list[Callable[[], Any]]()
+    def _in_turn(self, operator: Condensed, probes: np.ndarray) -> list[Call]:
+        block, first, calls = self.holder, 0, list[Call]()
         for colour, probe in enumerate(probes.T):
             picking, out = self._basis.from_rows[self.rows[self._colours == colour]], self.values[:, first:]
             pick = block.groups, picking.shape[0], *csr_arguments(picking), operator.out, len(probe), 0.0, out, out
@@ -63,7 +61,7 @@ class Probing:
             first += picking.shape[0]
         return calls
 
-    def _at_once(self, operator: Condensed, probes: np.ndarray) -> list[Callable[[], Any]]:
+    def _at_once(self, operator: Condensed, probes: np.ndarray) -> list[Call]:
         operator, picking = on_columns(operator, probes), self._basis.from_rows[self.rows]
         group, lane = np.divmod(np.repeat(self._colours, np.diff(picking.indptr)), operator.out.shape[2])
         columns = np.ravel_multi_index((group, picking.indices, lane), operator.out.shape)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from ...._base import native
+from ...._base.native import Call
 from ...._base.numbering import Numbering
 from ...._base.routes import moving
 from ...._compiler.block import Block
@@ -37,17 +35,17 @@ class Smoother:
         self._rows, self._triangles = padded(matrix.shape[0]), _incomplete_factors(matrix, block)
         self.size = sum(triangle.size for triangle in self._triangles)
 
-    def _solving(self, x: np.ndarray) -> list[Callable[[], Any]]:
+    def _solving(self, x: np.ndarray) -> list[Call]:
         return [triangle.bind(self._block, x, x) for triangle in self._triangles]
 
-    def before(self, b: np.ndarray, x: np.ndarray) -> list[Callable[[], Any]]:
+    def before(self, b: np.ndarray, x: np.ndarray) -> list[Call]:
         """The calls for x = S b. Each rank keeps the result on its own rows."""
         if self._route is None:
             return [native.bind(self._block.library(SPARSE), "copy", x.size, b, x), *self._solving(x)]
         work = self._block.zeros(self._rows)
         return [self._route.bind(b, work), *self._solving(work), moving(work, self._own, x, None)]
 
-    def after(self, b: np.ndarray, x: np.ndarray) -> list[Callable[[], Any]]:
+    def after(self, b: np.ndarray, x: np.ndarray) -> list[Call]:
         """The calls that spoil b and add S' b to x, where S' is the transpose of S if the matrix is symmetric."""
         if self._route is None:
             return [*self._solving(b), moving(b, None, x, None, adds=True)]

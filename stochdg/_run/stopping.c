@@ -1,4 +1,4 @@
-/* Paths that end before the others of their block. See Engine.latch. */
+/* Paths that end before the others of their block. See stopping.py. */
 
 static void copy_path(long rows, const double *x, long from, double *y, long to) {
     x += from / LANES * rows * LANES + from % LANES, y += to / LANES * rows * LANES + to % LANES;
@@ -21,7 +21,7 @@ void end_paths(long width, double *endings, long count, const long *rows, double
 }
 
 void put_back(long width, const double *endings, long count, const long *rows, double *const *vectors,
-              double *const *kept) {
+              double *const *kept, long fields) {
     for (long p = 0; p < width; p++)
         for (long v = 0; v < count && isfinite(endings[p]); v++) copy_path(rows[v], kept[v], p, vectors[v], p);
 }
