@@ -30,6 +30,7 @@ from .._run.timeline import Timeline, Times
 from .._schemes.method import Method
 from .._studies.auto_steps import pilot
 from .._studies.auto_steps.trials import Asked
+from .._studies.sampling.recorders import Observable, Recorded, Recorder, Sample
 from .._studies.sampling.stability import Stability, StabilityTerms
 from .._studies.sampling.task import Sampling
 from .._ufl.structure import digest
@@ -146,7 +147,10 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
                 range(first_path, first_path + count),
                 examines_all=time.tolerance is not None,
             )
-            wanted = Quantities.read(problem.ldg, output.observables, output.fields, output.samples, output.stop_when)
+            given = quantities.named("observables", output.observables).items()
+            recorded = {name: one if isinstance(one, Recorded) else Observable.of(one) for name, one in given}
+            functions = {name: one.function for name, one in recorded.items()}
+            wanted = Quantities.read(problem.ldg, functions, output.fields, output.samples, output.stop_when)
             randomness = randomness.shaped(paths, timeline, problem.modes)
         asked = {name: getattr(output, name) for name in Quantities._fields}
         require_same_problems(comms, [problem], [domain], **asked)
@@ -163,10 +167,19 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
 
         def new_task(attempt: int, paths: int) -> Sampling:
             def build(simulations: list[Simulation]) -> Sampling:
-                level = Level(simulations[0], timeline.refined(2**attempt) if attempt else timeline, randomness)
-                terms = StabilityTerms(level, stability) if stability else None
-                is_final = attempt == noise.retries
-                return Sampling(level, saved * 2**attempt, labels, snapshots, wanted, points, terms, is_final=is_final)
+                (simulation,), is_final = simulations, attempt == noise.retries
+                level = Level(simulation, timeline.refined(2**attempt) if attempt else timeline, randomness)
+                recorders: list[Recorder] = [
+                    recorded[name].recorder(simulation, name, one, len(saved))
+                    for name, one in wanted.observables.items()
+                ]
+                recorders += [
+                    Sample(simulation, name, one, points, lambda: task.samples)
+                    for name, one in wanted.samples.items()
+                    if points
+                ]
+                recorders += [StabilityTerms(level, stability)] if stability else []
+                return Sampling(level, saved * 2**attempt, labels, snapshots, wanted, recorders, is_final=is_final)
 
             each = math.ceil(paths / comms.across.size)
             with comms.shared_errors():

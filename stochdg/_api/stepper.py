@@ -21,6 +21,7 @@ from .._model.equation import Equation
 from .._model.system import Lone, System, as_system
 from .._output import stepper_file
 from .._output.files import FileName
+from .._run import quantities
 from .._run.communicators import Communicators, checked_domain
 from .._run.identities import identity, marks, old_identity
 from .._run.identities.ranks import StepperInputs, require_same_call, require_same_problems
@@ -54,6 +55,9 @@ class Stepper:
     Under MPI, all ranks must make the same calls, and read `values` together. Each gets the whole answer.
 
     paths: the number of paths. Without it there is one, whose Function is `u`.
+    stop_when: a function of s that returns a condition such as `s.max(s.u) > 1`. A path stops at the first time level
+        where it holds, which `stopping_times` reports, and keeps its values. After you change its values or an input,
+        the condition is tested again, and the path goes on if that no longer holds.
     """
 
     @arguments.suggests_keywords
@@ -73,6 +77,7 @@ class Stepper:
         path: int = 0,
         increments: Any = None,
         brownian: str = "tree",
+        stop_when: Callable[..., Any] | None = None,
         scheme: str = "imex-euler",
         limiter: Limiters = None,
         quadrature_degree: int | None = None,
@@ -113,19 +118,22 @@ class Stepper:
         with comms.shared_errors():
             end = timeline.end if timeline else 0.0
             problem = Problem(system, comms.mesh(domain), method, end, numbers, examines_all=time.tolerance is not None)
-        require_same_problems(self._comms, [problem], [domain])
+            condition = None if stop_when is None else quantities.condition(problem.ldg, stop_when)
+        require_same_problems(self._comms, [problem], [domain], stop_when=stop_when)
         if time.tolerance is not None:
-            timeline = time.timeline(pilot.steps_for(problem, comms, time.tolerance, Asked()))
+            asked = Asked(quantities.Quantities({}, {}, {}, condition))
+            timeline = time.timeline(pilot.steps_for(problem, comms, time.tolerance, asked))
+        self._stop_when = stop_when
         self._problem, self._has_chosen_seed = problem, seed is not None
         self._time_levels = TimeLevels(timeline, randomness, None if paths is None else count, problem.modes)
-        comms, self._inputs = self._comms, StepperInputs(self._comms, problem)
+        comms, self._inputs = self._comms, StepperInputs(self._comms, problem, stop_when)
         with comms.shared_errors():
-            self._preparation = Preparation(problem, math.ceil(count / comms.across.size))
+            self._preparation = Preparation(problem, math.ceil(count / comms.across.size), condition)
         self._warned: set[str] = set()
         if timeline:
             self._warn_about(timeline.sizes.max(), timeline.end)
         simulation = self._simulation
-        self._population = Population(simulation, comms, numbers, randomness.seed, is_strict=self._is_lone)
+        self._population = Population(self._preparation, comms, numbers, randomness.seed, is_strict=self._is_lone)
         self._changed_inputs = ChangedInputs(simulation, comms, numbers)
         self._ancestry = Ancestry(self._changed_inputs.parameters)
         self._user_arrays = UserArrays(self._population, problem, comms, has_functions=self._is_lone)
@@ -186,8 +194,18 @@ class Stepper:
 
     @property
     def finished(self) -> bool:
-        """Whether the last of the given time levels is reached."""
-        return self._time_levels.is_over(self.t)
+        """Whether the last of the given time levels is reached, or `stop_when` has left no path running."""
+        has_stopped = self._stop_when is not None and not np.isinf(self.stopping_times).any()
+        return has_stopped or self._time_levels.is_over(self.t)
+
+    @property
+    def stopping_times(self) -> Any:
+        """An array (paths,), or a number without `paths`. It is infinite on a running path, and NaN on a failed one."""
+        if self._stop_when is not None:
+            self._catch_up()
+        times = self._population.status.stopping_times.copy()
+        times[self.failed] = np.nan
+        return float(times[0]) if self._is_lone else times
 
     @property
     def failed(self) -> list[int]:
@@ -263,13 +281,14 @@ class Stepper:
         if anywhere(self._comms.world, is_new):
             self._ancestry.deliver(self._problem.ldg.symbols.parameters.symbols)
             self._changed_inputs.extend(self._simulation)
-        found = self._population.measured(measure.call, measure.shape, is_new=is_new)
+        found = self._population.measured(measure, is_new=is_new)
         if measure.is_outside is None:
             return found
         return np.ma.array(found, mask=np.broadcast_to(measure.is_outside, found.shape).copy())
 
     def resample(self, parents: Any) -> None:
-        """Make each path i a copy of path `parents[i]`: its fields, its Parameters, its random fields and its `s.W`.
+        """Make each path i a copy of path `parents[i]`: its fields, its Parameters, its random fields, its `s.W` and
+        its stopping time.
 
         Each path keeps its own noise, so copies part at the next step. A failed path can be no other's parent.
         """
@@ -298,9 +317,10 @@ class Stepper:
     def save(self, file: FileName) -> None:
         """Write the time, the fields, the equation's Parameters and the noise to an HDF5 file, all or nothing."""
         self._catch_up()
-        arrays = np.split(self._population.whole(with_noise=True), [self._problem.dofs], axis=1)
+        ends = [self._problem.dofs, self._problem.carried_extent.dofs]
+        values, memory, noise = np.split(self._population.whole(is_solution=False), ends, axis=1)
         parameters = [parameter.values for parameter in self._changed_inputs.parameters]
-        saved = stepper_file.Saved(self._population.status, arrays[0], arrays[1], parameters, self._identity)
+        saved = stepper_file.Saved(self._population.status, values, memory, noise, parameters, self._identity)
         on_root(self._comms.world, lambda: stepper_file.write(file, saved))
 
     def restore(self, file: FileName) -> None:
@@ -325,7 +345,7 @@ class Stepper:
         def replace_paths() -> None:
             if not self._is_lone:
                 self._ancestry.restore(self._population.status.origins, saved.status.origins)
-            self._population.restore(saved.status, np.hstack([saved.values, saved.noise]))
+            self._population.restore(saved.status, np.hstack([saved.values, saved.memory, saved.noise]))
             self._renew(saved.parameters)
             # The set-up has not yet seen these values of the Parameters.
             self._preparation.unseen = [
@@ -349,7 +369,7 @@ class Stepper:
 
     @functools.cached_property
     def _identity(self) -> identity.Identity:
-        return identity.of_stepper(self._problem, self._time_levels.randomness, self._population.paths)
+        return identity.of_stepper(self._problem, self._time_levels.randomness, self._population.paths, self._stop_when)
 
     def _catch_up(self, time: float = 0.0) -> None:
         """With all that the user has changed, and for steps up to this time."""
@@ -367,7 +387,7 @@ class Stepper:
         if changes or self._preparation.is_due(time):
             self._all_or_nothing(lambda: self._follow(changes, time), uses_engine=True)
         if self._population.has_changes:
-            self._all_or_nothing(self._solve_constraints, uses_engine=True)
+            self._all_or_nothing(self._settle, uses_engine=True)
 
     def _follow(self, changes: Changes | None, time: float) -> None:
         preparation, symbols = self._preparation, self._problem.ldg.symbols.parameters.symbols
@@ -376,15 +396,15 @@ class Stepper:
         preparation.follow(changed, time, is_first_step=not self.step and time > 0)
         if preparation.simulation is not before:
             preparation.is_broken = True
-            self._population.move_to(preparation.simulation)
+            self._population.move_to(preparation)
             self._changed_inputs.extend(preparation.simulation)
             preparation.is_broken = False
         if changes:
             self._population.note_changes(changes.paths)
             self._changed_inputs.accept(changes)
 
-    def _solve_constraints(self) -> None:
-        self._population.solve_constraints()
+    def _settle(self) -> None:
+        self._population.settle()
         self._user_arrays.renew(keeps_array=True)
 
     def _all_or_nothing(self, act: Callable[[], R], *, uses_engine: bool = False) -> R:

@@ -30,7 +30,7 @@ from .forms import Component, Setting
 from .input.reading import checked_expression, checked_form
 from .integration import Integration
 from .limiters.extinction import BoundedNoise
-from .noise import Forcing, Noises, wieners_of
+from .noise import Forcing, Noises, processes_of
 from .options import SpaceOptions, Treatment
 from .resolution import Resolution
 from .sides import Sides
@@ -52,7 +52,7 @@ class LDG:
         self.system, self.grid, self.options, self.treatment = system, grid, options, treatment or Treatment()
         self.is_drift_implicit = self.treatment.is_drift_implicit
         self.integration = Integration(grid, options.degree, options.quadrature_degree)
-        symbols = self.symbols = Symbols(self.integration, wieners_of(system, grid.dim), list(system.fields))
+        symbols = self.symbols = Symbols(self.integration, processes_of(system, grid.dim), list(system.fields))
         symbols.lags, symbols.end_time = self.treatment.lag != "none", end_time
         sides = Sides(symbols)
         self.within_cells, self.in_traces = sides.within_cells, sides.in_traces
@@ -221,6 +221,9 @@ class LDG:
         found = [*expressions, *(projection.form for projection in self.gradients_in(*expressions))]
         found += [one.operand for one in self.reductions_in(*found).values()]
         return [*found, *(projection.form for projection in self.gradients_in(*found))]
+
+    def holds_time(self, *expressions: Form | Expression) -> bool:
+        return any(depends_on(part, [self.symbols.t]) for part in self.behind(*expressions))
 
     def _reduction(self, operand: Any, position: tuple[float, ...] | None) -> Reduction:
         if isinstance(operand, ufl.Form):

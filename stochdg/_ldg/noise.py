@@ -12,7 +12,7 @@ import ufl
 
 from .._model.equation import Equation, Noise
 from .._model.system import Lone, System, by_name
-from .._random.wiener import Wiener
+from .._random.process import Process
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, terminals
 from .._ufl.types import Expression
@@ -32,11 +32,13 @@ class Forcing:
     title: str
     terms: dict[Unknown, NoiseTerm]
     is_stratonovich: bool
+    process: Process
 
     def correction(self, symbols: Symbols, prepare: Callable[[Expression], Expression]) -> dict[Unknown, Correction]:
         first = next(iter(self.terms.values()))
         derive = conservative_correction if first.is_conservative else ito_correction
-        return derive(symbols, {one: prepare(term.g) for one, term in self.terms.items()}, first.expansion.variance)
+        variance = first.expansion.variance if self.process._has_quadratic_variation else ufl.zero()
+        return derive(symbols, {one: prepare(term.g) for one, term in self.terms.items()}, variance)
 
 
 def stated_noise(system: System) -> list[tuple[str | None, Noise]]:
@@ -46,7 +48,7 @@ def stated_noise(system: System) -> list[tuple[str | None, Noise]]:
     return own + [(None, term) for term in system.noise]
 
 
-def wieners_of(system: System, dim: int) -> list[Wiener]:
+def processes_of(system: System, dim: int) -> list[Process]:
     return [term.wiener for _, term in stated_noise(system) for _ in range(dim if term.conservative else 1)]
 
 
@@ -70,7 +72,7 @@ class Noises:
                 for unknown, (g, form) in self._read(name, noise, increment).items()
             }
             calculi = system.calculus, getattr(system.fields.get(name or ""), "calculus", None)
-            self.forcings.append(Forcing(self._title("noise", name), terms, "stratonovich" in calculi))
+            self.forcings.append(Forcing(self._title("noise", name), terms, "stratonovich" in calculi, noise.wiener))
             for unknown, term in terms.items():
                 coefficients[unknown].noise.append(term)
         for unknown, correction in self._corrections(algebra.differentiable):

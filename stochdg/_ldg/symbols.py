@@ -20,7 +20,8 @@ from .._mesh.tags import indicator
 from .._model.parameter import Parameter
 from .._model.state import RandomField, State
 from .._random import brownian
-from .._random.wiener import Brownian, Wiener
+from .._random.process import Process
+from .._random.wiener import Brownian, WhiteNoise
 from .._ufl.algebra import replaced, varies_in_space
 from .._ufl.calling import RunFunction, run_constant
 from .._ufl.inputs import symbols_in
@@ -65,7 +66,7 @@ class Unknown:
 class Symbols:
     """All fields are scalars until `make_vector`."""
 
-    def __init__(self, integration: Integration, wieners: Sequence[Wiener], names: Sequence[str]) -> None:
+    def __init__(self, integration: Integration, processes: Sequence[Process], names: Sequence[str]) -> None:
         grid = integration.grid
         self.integration = integration
         self.returned = Returned(grid.comm)
@@ -89,11 +90,12 @@ class Symbols:
         self.points: dict[Symbol, tuple[float, ...]] = {}
         self._reduced: dict[tuple[Any, ...], Symbol] = {}
         # An equation without noise may still depend on a Brownian motion, through s.W.
-        self._stated = [expansion_of(wiener, integration) for wiener in wieners or [Brownian()]]
+        self.processes = list(processes or [Brownian()])
+        self._stated = [expansion_of(process._in_space, integration) for process in self.processes]
         self.expansions = list(self._stated)
         self.channels: dict[Quantity, list[Channel]] = {}
         self.all_draws: list[Draw] = []
-        self._processes: dict[Quantity, list[Any]] = {}
+        self._in_forms: dict[Quantity, list[Any]] = {}
         self._projected: dict[tuple[Expression, int], Expression | None] = {}
         self._random_fields: dict[RandomField, Any] = {}
         self.parameters = Parameters()
@@ -266,25 +268,26 @@ class Symbols:
 
     def process(self, quantity: Quantity) -> list[Any]:
         """dW, W or the integral of W, for each noise term."""
-        if quantity not in self._processes:
+        if quantity not in self._in_forms:
             if quantity in self.lost:
                 name, need = ("s.W", "has noise") if quantity == "value" else ("s.W_integral", "holds it")
                 raise ValueError(f"a Stepper follows {name} only if the equation {need}")
-            self._processes[quantity], self.channels[quantity] = [], []
+            self._in_forms[quantity], self.channels[quantity] = [], []
             ends = itertools.accumulate(some.drawn for some in self.modes)
             for term, (expansion, end) in enumerate(zip(self._stated, ends, strict=False)):
                 symbol, expression = expansion.symbol()
-                self._processes[quantity].append(expression)
+                self._in_forms[quantity].append(expression)
                 self.channels[quantity].append(
                     Channel(self.per_path(symbol), expansion, slice(end - expansion.on_rank.drawn, end), term)
                 )
-        return self._processes[quantity]
+        return self._in_forms[quantity]
 
     def further_increment(self, expansion: Expansion) -> Expression:
         """dW of a process that the method itself needs. Its modes come after the user's."""
         self.process("increment")
         first, (symbol, expression) = sum(some.drawn for some in self.modes), expansion.symbol()
         self.expansions.append(expansion)
+        self.processes.append(WhiteNoise())
         self.channels["increment"].append(
             Channel(
                 self.per_path(symbol),

@@ -8,7 +8,8 @@ from types import MappingProxyType
 from typing import Any
 
 from .._base import arguments
-from .._random.wiener import Brownian, Wiener
+from .._random.process import Process
+from .._random.wiener import Brownian
 from .boundary import BoundaryCondition, Dirichlet, Neumann
 from .state import Coefficient, checked_coefficient, checked_function
 
@@ -27,7 +28,7 @@ class Noise:
     """
 
     g: Coefficient | None
-    wiener: Wiener
+    wiener: Process
     form: Callable[..., Any] | None
     conservative: bool
 
@@ -35,16 +36,16 @@ class Noise:
     def __init__(
         self,
         g: Coefficient | None = None,
-        wiener: Wiener | None = None,
+        wiener: Process | None = None,
         *,
         form: Callable[..., Any] | None = None,
         conservative: bool = False,
     ) -> None:
         if (g is None) == (form is None):
             raise ValueError("Noise takes either a coefficient g or a form, and not both")
-        if isinstance(g, Wiener):
+        if isinstance(g, Process):
             raise TypeError("noise needs a coefficient as well as a Wiener process: write sd.Noise(1.0, wiener)")
-        if not isinstance(wiener, Wiener | None):
+        if not isinstance(wiener, Process | None):
             raise TypeError(f"wiener must be a Wiener process such as sd.QWiener(eigenvalues, modes), not {wiener!r}")
         if conservative not in (True, False):
             raise TypeError(f"conservative is True or False, not {conservative!r}")

@@ -18,15 +18,18 @@ from . import datasets, seal, transfer
 from .checksums import checksum
 from .files import FileName, replacing, sync
 
-FORMAT, FORMAT_VERSION = "stochdg stepper", 2
+FORMAT, FORMAT_VERSION = "stochdg stepper", 3
 _FAILURES = {"path": int, "step": int, "time": float, "cause": h5py.string_dtype()}
 
 
 class Saved(NamedTuple):
-    """Each array has a row for each path. `noise` has the Brownian motions, and then any integrals of them."""
+    """Each array has a row for each path. `memory` has the fields of earlier steps that the scheme looks back on, and
+    `noise` the Brownian motions and then any integrals of them.
+    """
 
     status: Status
     values: np.ndarray
+    memory: np.ndarray
     noise: np.ndarray
     parameters: list[np.ndarray]
     identity: dict[str, Any]
@@ -49,11 +52,12 @@ def write(file: FileName, saved: Saved) -> None:
 
 def _put(stored: h5py.File, saved: Saved) -> None:
     status = saved.status
-    settings = {"seed": status.seed, "step": status.step, "t": status.time}
+    settings = {"seed": status.seed, "step": status.step, "t": status.time, "age": status.age, "k": status.size}
     stored.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
     stored.attrs.update(settings=json.dumps(settings), identity=json.dumps(saved.identity))
     datasets.put(stored, "values", saved.values, "path", "dof")
     stored["noise"], stored["origins"] = saved.noise, status.origins
+    stored["memory"], stored["stopping_times"] = saved.memory, status.stopping_times
     for place, values in enumerate(saved.parameters):
         stored[f"parameters/{place}"] = values
     for name, kind in _FAILURES.items():
@@ -86,7 +90,12 @@ def _contents(stored: h5py.File, path: Path) -> Saved:
     settings, columns = json.loads(stored.attrs["settings"]), stored["failures"]
     numbers = (columns[name][()].tolist() for name in ("path", "step", "time"))
     failures = {one.path: one for one in map(Failure, *numbers, columns["cause"].asstr()[()])}
-    status = Status(settings["seed"], settings["step"], settings["t"], stored["origins"][()], failures)
+    origins = stored["origins"][()]
+    # Before version 3, no path could stop and no scheme looked back.
+    stopping_times = stored["stopping_times"][()] if version > 2 else np.full(len(origins), np.inf)
+    memory = stored["memory"][()] if version > 2 else np.zeros((len(origins), 0))
+    history = settings.get("age", 0), settings.get("k", 0.0)
+    status = Status(settings["seed"], settings["step"], settings["t"], origins, failures, stopping_times, *history)
     parameters = [stored[f"parameters/{place}"][()] for place in range(len(stored.get("parameters", ())))]
     identity = json.loads(stored.attrs["identity"])
-    return Saved(status, stored["values"][()], stored["noise"][()], parameters, identity, version)
+    return Saved(status, stored["values"][()], memory, stored["noise"][()], parameters, identity, version)

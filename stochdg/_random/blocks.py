@@ -1,16 +1,16 @@
-"""The Brownian motions B_m of a block of paths: generated from a seed, or supplied by the user."""
+"""The modes' processes B_m on a block of paths: generated from a seed, or supplied by the user."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._base import native
-from .brownian import Modes, library, own_numbers, run_streams, sample, short_steps
+from .brownian import Modes, library, own_numbers, sample, short_steps
 
 
 class Moment(NamedTuple):
@@ -20,8 +20,8 @@ class Moment(NamedTuple):
     integral: np.ndarray
 
 
-class BrownianBlock(Protocol):
-    """The Brownian motions of some paths. Arrays have the shape (steps, modes, paths)."""
+class NoiseBlock(Protocol):
+    """The processes of some modes and paths, at given time levels. Arrays have the shape (steps, modes, paths)."""
 
     def values(self, first: int, last: int) -> np.ndarray:
         """B at the time levels first, ..., last."""
@@ -35,76 +35,83 @@ class BrownianBlock(Protocol):
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
         """The mean height of B above its chord in each of those steps, if it is known and wanted."""
+        return None
 
 
-class SeededBlock(BrownianBlock):
-    """Brownian motions that are a function of (seed, path, term, mode, time) alone.
-
-    `finest` gives the time levels of a finer run that must see the same paths. Areas need `run_steps`, the number of
-    steps in the whole run.
-    """
+class SampledBlock(NoiseBlock):
+    """Processes that are functions of the time. `at` takes some instants to an array (instants, modes, paths)."""
 
     # The trapezoidal rule on substeps keeps the error of the integral well below that of any scheme.
     SUBSTEPS = 8
 
-    def __init__(
-        self,
-        seed: int,
-        modes: Sequence[Modes],
-        paths: np.ndarray,
-        times: np.ndarray,
-        finest: np.ndarray | None = None,
-        run_steps: int | None = None,
-    ) -> None:
-        self._times, self._short = times, short_steps(times if finest is None else finest)
-        self._terms = run_streams(seed, modes, paths)
-        self._streams = np.concatenate([np.empty((0, len(paths)), dtype=np.uint64), *self._terms])
-        self._pieces = None if run_steps is None else [_pieces_of_a_step(run_steps, some.total) for some in modes]
+    def __init__(self, at: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> None:
+        self._at, self._times = at, times
 
     def values(self, first: int, last: int) -> np.ndarray:
-        return sample(self._streams, self._times[first : last + 1], self._short)
+        return self._at(self._times[first : last + 1])
 
     def integrals(self, first: int, last: int) -> np.ndarray:
         times, steps = self._times[first : last + 1], last - first
-        if self._pieces is not None:
-            # Finer than the areas, so that an exact solution shows their error.
-            heights = self._heights(self._streams, times, 4 * max(self._pieces))[0]
-            return _trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * heights
         fine = np.interp(np.arange(steps * self.SUBSTEPS + 1) / self.SUBSTEPS, np.arange(steps + 1), times)
-        pieces = _trapezoids(sample(self._streams, fine, self._short), fine)
-        return pieces.reshape(steps, self.SUBSTEPS, *self._streams.shape).sum(axis=1)
+        pieces = _trapezoids(self._at(fine), fine)
+        return pieces.reshape(steps, self.SUBSTEPS, *pieces.shape[1:]).sum(axis=1)
+
+
+class SeededBlock(SampledBlock):
+    """Brownian motions that are a function of their streams and the time alone.
+
+    `finest` gives the time levels of a finer run that must see the same paths. Areas need `pieces`: into how many each
+    step is cut for them, and for the integrals.
+    """
+
+    def __init__(
+        self,
+        streams: np.ndarray,
+        times: np.ndarray,
+        finest: np.ndarray | None = None,
+        pieces: tuple[int, int] | None = None,
+    ) -> None:
+        short = short_steps(times if finest is None else finest)
+        super().__init__(lambda instants: sample(streams, instants, short), times)
+        self._shape, self._pieces = streams.shape, pieces
+
+    def integrals(self, first: int, last: int) -> np.ndarray:
+        if self._pieces is None:
+            return super().integrals(first, last)
+        times = self._times[first : last + 1]
+        heights = self._heights(times, self._pieces[1])[0]
+        return _trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * heights
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
         """Scaled to their true variance, k / 12."""
         if self._pieces is None:
             return None
-        times = self._times[first : last + 1]
-        found = (self._heights(streams, times, count) for streams, count in zip(self._terms, self._pieces, strict=True))
-        return np.concatenate([heights / np.sqrt(seen)[:, None, None] for heights, seen in found], axis=1)
+        heights, seen = self._heights(self._times[first : last + 1], self._pieces[0])
+        return heights / np.sqrt(seen)[:, None, None]
 
-    def _heights(self, streams: np.ndarray, times: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
+    def _heights(self, times: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
         """By the trapezoidal rule on at least this many pieces of each step; and the share of the variance it sees.
 
         The pieces end at nodes of the tree, which cost one normal number each.
         """
-        heights, seen = np.empty((len(times) - 1, *streams.shape)), np.empty(len(times) - 1)
+        heights, seen = np.empty((len(times) - 1, *self._shape)), np.empty(len(times) - 1)
         for step, (start, end) in enumerate(itertools.pairwise(times.tolist())):
             spacing = 2.0 ** math.floor(math.log2((end - start) / pieces) + 1e-6)
             inside = np.arange(math.floor(start / spacing + 1e-6) + 1, math.ceil(end / spacing - 1e-6)) * spacing
             instants = np.concatenate([[start], inside, [end]])
             widths = np.diff(instants) / (end - start)
             weights = np.concatenate([widths[:1] - 1, widths[1:] + widths[:-1], widths[-1:] - 1]) / 2
-            heights[step] = np.einsum("t,tmp->mp", weights, sample(streams, instants, self._short))
+            heights[step] = np.einsum("t,tmp->mp", weights, self._at(instants))
             seen[step] = max(1 - (widths**3).sum(), 0.5)
         return heights, seen
 
 
-def _pieces_of_a_step(steps: int, modes: int) -> int:
+def pieces_of_a_step(steps: int, modes: int) -> int:
     """The areas' error must stay below the scheme's. A process of many modes gets fewer, or they would cost more."""
     return int(np.clip(min(max(2 * steps, 16), 32 * steps**0.5, 1024) * min(1, 16 / modes), 2, None))
 
 
-class SteppedBlock(BrownianBlock):
+class SteppedBlock(NoiseBlock):
     """One normal number for each step of `times`, and another for its area. `times[0]` is level `origin` of the run.
 
     A coarser run sums them: `levels` says which of the times are its own.
@@ -168,7 +175,7 @@ class SteppedBlock(BrownianBlock):
         return heights
 
 
-class GivenBlock(BrownianBlock):
+class GivenBlock(NoiseBlock):
     """Brownian motions summed from the user's increments, an array (paths, steps, modes)."""
 
     def __init__(self, increments: np.ndarray, modes: Sequence[Modes], paths: np.ndarray, times: np.ndarray) -> None:
@@ -182,40 +189,34 @@ class GivenBlock(BrownianBlock):
     def integrals(self, first: int, last: int) -> np.ndarray:
         return _trapezoids(self.values(first, last), self._times[first : last + 1])
 
-    def areas(self, first: int, last: int) -> None:
-        return None
 
+class DerivedBlock(NoiseBlock):
+    """`derive` takes each kind of array of some other blocks to this one's. What one of them lacks, this lacks."""
 
-class MappedBlock(BrownianBlock):
-    """Sums of another block's Brownian motions, by a matrix with orthonormal rows."""
+    def __init__(self, sources: Sequence[NoiseBlock], derive: Callable[[list[np.ndarray]], np.ndarray]) -> None:
+        self._sources, self._derive = sources, derive
 
-    def __init__(self, source: BrownianBlock, matrix: Any) -> None:
-        self._source, self._matrix = source, matrix
-
-    def _mapped(self, values: Any) -> Any:
-        if values is None:
-            return None
-        steps, modes, paths = values.shape
-        mapped = self._matrix @ values.swapaxes(0, 1).reshape(modes, steps * paths)
-        return mapped.reshape(len(mapped), steps, paths).swapaxes(0, 1).copy()
+    def _if_known(self, arrays: list[np.ndarray | None]) -> np.ndarray | None:
+        known = [array for array in arrays if array is not None]
+        return self._derive(known) if len(known) == len(arrays) else None
 
     def values(self, first: int, last: int) -> np.ndarray:
-        return self._mapped(self._source.values(first, last))
+        return self._derive([source.values(first, last) for source in self._sources])
 
     def increments(self, first: int, last: int) -> np.ndarray | None:
-        return self._mapped(self._source.increments(first, last))
+        return self._if_known([source.increments(first, last) for source in self._sources])
 
     def integrals(self, first: int, last: int) -> np.ndarray:
-        return self._mapped(self._source.integrals(first, last))
+        return self._derive([source.integrals(first, last) for source in self._sources])
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
-        return self._mapped(self._source.areas(first, last))
+        return self._if_known([source.areas(first, last) for source in self._sources])
 
 
-class ContinuedBlock(BrownianBlock):
+class ContinuedBlock(NoiseBlock):
     """Another block's increments, added to a given start. `values` are those of the last `increments`."""
 
-    def __init__(self, source: BrownianBlock, start: np.ndarray, times: np.ndarray) -> None:
+    def __init__(self, source: NoiseBlock, start: np.ndarray, times: np.ndarray) -> None:
         self._source, self._start, self._times = source, start, times
         self._first, self._values = 0, start[None]
 

@@ -88,8 +88,3 @@ def term_streams(seed: int, term: int, modes: Modes, paths: np.ndarray) -> np.nd
 def _few_streams(label: str, modes: int, paths: bytes) -> np.ndarray:
     """A Stepper asks for the same again at each call."""
     return make_streams(label, Modes(modes), np.frombuffer(paths, dtype=int))
-
-
-def run_streams(seed: int, modes: Sequence[Modes], paths: np.ndarray) -> list[np.ndarray]:
-    """For each noise term."""
-    return [term_streams(seed, term, some, paths) for term, some in enumerate(modes)]

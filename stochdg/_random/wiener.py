@@ -7,11 +7,30 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._base import arguments
+from .blocks import NoiseBlock, SeededBlock, SteppedBlock, pieces_of_a_step
+from .process import Draws, Process
 from .spectra import MaternSpectrum, Spectrum
 
 
-class Wiener:
-    """The base of all Wiener processes."""
+class Wiener(Process):
+    """The base of all Wiener processes: each mode follows a Brownian motion."""
+
+    _has_areas = True
+
+    @property
+    def _in_space(self) -> Wiener:
+        return self
+
+    def _block(self, draws: Draws) -> NoiseBlock:
+        steps = draws.run_steps
+        if draws.is_stepped:
+            times = draws.times if draws.finer is None else draws.finer
+            return SteppedBlock(draws.streams, times, draws.levels, origin=draws.origin, has_areas=steps is not None)
+        if steps is None:
+            return SeededBlock(draws.streams, draws.times, draws.finer)
+        pieces = [pieces_of_a_step(steps, some.total) for some in draws.modes]
+        # The integrals are finer than the areas, so that an exact solution shows their error.
+        return SeededBlock(draws.streams, draws.times, draws.finer, (pieces[draws.term], 4 * max(pieces)))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 from mpi4py import MPI
 
-from .._random.blocks import BrownianBlock, ContinuedBlock, Moment
+from .._random.blocks import ContinuedBlock, Moment, NoiseBlock
 from .randomness import NoiseFeed, Randomness
 from .simulation import Simulation
 from .timeline import Timeline
@@ -33,6 +33,10 @@ class Level:
     def moment(self) -> Moment | None:
         return self._feed.now if self._feed else None
 
+    def moment_at(self, time: float) -> Moment | None:
+        """At a time level that the last `advance` has passed."""
+        return self._feed.at(int(self.timeline.times.searchsorted(time))) if self._feed else None
+
     def start(self, paths: np.ndarray, step: int = 0, values: np.ndarray | None = None) -> None:
         """Load paths of a seed's, at the initial value or with the values that they had at this step."""
         if self._problem.modes:
@@ -46,13 +50,11 @@ class Level:
             block = ContinuedBlock(self._block(paths, run_steps, origin), start.value, self.timeline.times)
             self._open(block, 0, ["value", *self._problem.ldg.symbols.channels], start.integral)
 
-    def _block(self, paths: np.ndarray, run_steps: int, origin: int) -> BrownianBlock:
-        areas = run_steps if self._problem.scheme.uses_areas else None
-        return self._randomness.block(self._problem.ldg.symbols.modes, paths, self.timeline.times, areas, origin)
+    def _block(self, paths: np.ndarray, run_steps: int, origin: int) -> NoiseBlock:
+        symbols, areas = self._problem.ldg.symbols, run_steps if self._problem.scheme.uses_areas else None
+        return self._randomness.block(symbols.processes, symbols.modes, paths, self.timeline.times, areas, origin)
 
-    def _open(
-        self, block: BrownianBlock, step: int, needed: Collection[str], integral: np.ndarray | float = 0.0
-    ) -> None:
+    def _open(self, block: NoiseBlock, step: int, needed: Collection[str], integral: np.ndarray | float = 0.0) -> None:
         modes, comm = self._randomness.drawn(self._problem.ldg.symbols.modes), self._problem.grid.comm
         size = (comm.allreduce(modes, op=MPI.MAX) if comm.size > 1 else modes) * self.simulation.engine.width
         self._feed = NoiseFeed(block, step, self.timeline.steps, needed, size, self.steps_ahead, integral)

@@ -9,22 +9,23 @@ from .._engines.base import Engine
 from .._random.blocks import Moment
 from .._random.brownian import own_numbers
 from .problem import Problem
+from .scheduling.progress import Extent
 
 
 class PathState:
-    """A rank's own rows are each component at the local nodes, its Brownian motions, and perhaps their integrals.
+    """A rank's own rows are each carried field at the local nodes, its Brownian motions, and perhaps their integrals.
 
     *Portable* rows do not depend on how a worker has split its mesh: the share of the canonical values, and all modes.
     *Whole* arrays have a row for each path, with all canonical values. All that converts is collective over the mesh.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._grid, self._space, self._extent = problem.grid, problem.ldg.space, problem.extent
+        self._grid, self._space, self._extent = problem.grid, problem.ldg.space, problem.carried_extent
+        self._solution = problem.extent
         symbols, self._nodes = problem.ldg.symbols, problem.grid.nodes(problem.ldg.space).size
         self.followed = ["value", *["integral"] * ("integral" in symbols.channels)] * bool(problem.modes)
         self._modes, self._own_modes = problem.modes, own_numbers(symbols.modes)[: problem.drawn_modes]
-        self.most_modes = self._grid.comm.allreduce(problem.drawn_modes, op=MPI.MAX)
-        self._fields = [one.u for one in problem.ldg.components]
+        self._fields = problem.carried
         self._field_rows = self._extent.components * self._nodes
         self.rows = self._field_rows + len(self.followed) * problem.drawn_modes
 
@@ -34,8 +35,12 @@ class PathState:
         return self._extent.dofs, self._modes
 
     def fields(self, columns: np.ndarray) -> np.ndarray:
-        """A view (components, local nodes, paths)."""
+        """A view (carried fields, local nodes, paths)."""
         return columns[: self._field_rows].reshape(self._extent.components, self._nodes, columns.shape[1])
+
+    def solution(self, columns: np.ndarray) -> np.ndarray:
+        """The first of those, which are the components."""
+        return self.fields(columns)[: self._solution.components]
 
     def _noise(self, columns: np.ndarray) -> np.ndarray:
         return columns[self._field_rows :].reshape(len(self.followed), len(self._own_modes), columns.shape[1])
@@ -51,10 +56,10 @@ class PathState:
         for quantity, rows in zip(self.followed, self._noise(columns), strict=True):
             rows[...] = getattr(moment, quantity)
 
-    def _shares(self, columns: np.ndarray) -> list[np.ndarray]:
-        cells, shape = self._extent.cells.size, (self._extent.nodes, columns.shape[1])
+    def _shares(self, fields: np.ndarray) -> list[np.ndarray]:
+        cells, shape = self._extent.cells.size, (self._extent.nodes, fields.shape[2])
         nodes = self._grid.nodes(self._space)
-        return [self._grid.to_share(part.take(nodes, axis=0)).reshape(cells, *shape) for part in self.fields(columns)]
+        return [self._grid.to_share(part.take(nodes, axis=0)).reshape(cells, *shape) for part in fields]
 
     def _all_modes(self, columns: np.ndarray) -> np.ndarray:
         whole = np.full((len(self.followed), self._modes, columns.shape[1]), -np.inf)
@@ -62,32 +67,33 @@ class PathState:
         return self._grid.reduce(whole, MPI.MAX).reshape(len(self.followed) * self._modes, columns.shape[1])
 
     def portable(self, columns: np.ndarray) -> np.ndarray:
-        shares = np.reshape(self._shares(columns), (self._extent.own_dofs, columns.shape[1]))
+        shares = np.reshape(self._shares(self.fields(columns)), (self._extent.own_dofs, columns.shape[1]))
         return np.concatenate([shares, self._all_modes(columns)])
 
-    def _local_fields(self, shares: np.ndarray) -> np.ndarray:
-        parts = np.split(shares, self._extent.components)
-        return np.array([self._grid.nodes_from_share(self._space, part) for part in parts])
+    def _local_fields(self, shares: np.ndarray, count: int) -> np.ndarray:
+        return np.array([self._grid.nodes_from_share(self._space, part) for part in np.split(shares, count)])
 
     def local(self, portable: np.ndarray) -> np.ndarray:
         shares, noise = np.split(portable, [self._extent.own_dofs])
         columns = np.empty((self.rows, portable.shape[1]))
-        self.fields(columns)[...] = self._local_fields(shares)
+        self.fields(columns)[...] = self._local_fields(shares, self._extent.components)
         self._noise(columns)[...] = noise.reshape(len(self.followed), self._modes, noise.shape[1])[:, self._own_modes]
         return columns
 
-    def whole(self, columns: np.ndarray, *, with_noise: bool) -> np.ndarray:
-        rows = self._extent.cells.total * self._extent.nodes
-        parts = [self._extent.cells.joined(part).reshape(rows, columns.shape[1]) for part in self._shares(columns)]
-        return np.concatenate([*parts, *([self._all_modes(columns)] if with_noise else [])]).T.copy()
+    def whole(self, columns: np.ndarray, *, is_solution: bool) -> np.ndarray:
+        rows, fields = self._extent.cells.total * self._extent.nodes, self.solution if is_solution else self.fields
+        parts = [
+            self._extent.cells.joined(part).reshape(rows, columns.shape[1]) for part in self._shares(fields(columns))
+        ]
+        return np.concatenate([*parts, *([] if is_solution else [self._all_modes(columns)])]).T.copy()
 
-    def _share_of(self, whole: np.ndarray) -> np.ndarray:
-        components, cells, nodes = self._extent
-        by_cell = whole[:, : self._extent.dofs].reshape(len(whole), components, cells.total, nodes)
-        return by_cell[:, :, cells.own].reshape(len(whole), self._extent.own_dofs).T
-
-    def fields_from_whole(self, whole: np.ndarray) -> np.ndarray:
-        return self._local_fields(self._share_of(whole))
+    def solution_from_whole(self, whole: np.ndarray) -> np.ndarray:
+        return self._local_fields(_share_of(whole, self._solution), self._solution.components)
 
     def from_whole(self, whole: np.ndarray) -> np.ndarray:
-        return self.local(np.concatenate([self._share_of(whole), whole[:, self._extent.dofs :].T]))
+        return self.local(np.concatenate([_share_of(whole, self._extent), whole[:, self._extent.dofs :].T]))
+
+
+def _share_of(whole: np.ndarray, extent: Extent) -> np.ndarray:
+    by_cell = whole[:, : extent.dofs].reshape(len(whole), extent.components, extent.cells.total, extent.nodes)
+    return by_cell[:, :, extent.cells.own].reshape(len(whole), extent.own_dofs).T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,9 +12,10 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .._base import arguments
-from .._random.blocks import BrownianBlock, GivenBlock, MappedBlock, Moment, SeededBlock, SteppedBlock
-from .._random.brownian import KINDS, Modes, run_streams
+from .._random.blocks import DerivedBlock, GivenBlock, Moment, NoiseBlock
+from .._random.brownian import KINDS, Modes
 from .._random.given import warn_unless_brownian
+from .._random.process import Draws, Process
 from .timeline import Timeline
 
 # Brownian values are made for a run of steps at a time, about this many in all.
@@ -26,6 +27,11 @@ class Projected(NamedTuple):
 
     modes: list[Modes]
     matrix: sparse.csr_array
+
+    def applied(self, arrays: list[np.ndarray]) -> np.ndarray:
+        steps, modes, paths = arrays[0].shape
+        mapped = self.matrix @ arrays[0].swapaxes(0, 1).reshape(modes, steps * paths)
+        return mapped.reshape(len(mapped), steps, paths).swapaxes(0, 1).copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,20 +91,25 @@ class Randomness:
         return sum(some.drawn for some in (self.projected.modes if self.projected else modes))
 
     def block(
-        self, modes: list[Modes], paths: np.ndarray, times: np.ndarray, run_steps: int | None = None, origin: int = 0
-    ) -> BrownianBlock:
+        self,
+        processes: Sequence[Process],
+        modes: list[Modes],
+        paths: np.ndarray,
+        times: np.ndarray,
+        run_steps: int | None,
+        origin: int,
+    ) -> NoiseBlock:
         """With `run_steps`, the steps of the whole run, a seed gives areas too. `origin` steps lie before `times`."""
-        if self.projected:
-            finer = replace(self, projected=None).block(self.projected.modes, paths, times, run_steps, origin)
-            return MappedBlock(finer, self.projected.matrix)
+        if projected := self.projected:
+            finer = replace(self, projected=None).block(processes, projected.modes, paths, times, run_steps, origin)
+            return DerivedBlock([finer], projected.applied)
         if self.increments is not None:
             return GivenBlock(self.increments, modes, paths, times)
-        finest = self.finest
-        if not self.is_stepped:
-            return SeededBlock(self.seed, modes, paths, times, finest.times if finest else None, run_steps)
-        streams = np.concatenate(run_streams(self.seed, modes, paths))
-        levels = (finest.times, finest.nearest(times)) if finest else (times, None)
-        return SteppedBlock(streams, *levels, origin=origin, has_areas=run_steps is not None)
+        finest, run_steps = self.finest, run_steps if all(process._has_areas for process in processes) else None
+        fine, levels = (finest.times, finest.nearest(times)) if finest else (None, None)
+        draws = Draws(self.seed, 0, modes, paths, times, fine, levels, origin, run_steps, self.is_stepped)
+        blocks = [process._block(draws._replace(term=term)) for term, process in enumerate(processes)]
+        return blocks[0] if len(blocks) == 1 else DerivedBlock(blocks, lambda arrays: np.concatenate(arrays, axis=1))
 
 
 class NoiseFeed:
@@ -110,7 +121,7 @@ class NoiseFeed:
 
     def __init__(
         self,
-        block: BrownianBlock,
+        block: NoiseBlock,
         step: int,
         steps: int,
         needed: Collection[str],
@@ -134,8 +145,11 @@ class NoiseFeed:
 
     @property
     def now(self) -> Moment:
-        """What is not needed is not kept up."""
-        if (place := self._step - self._first - 1) < 0:
+        return self.at(self._step)
+
+    def at(self, level: int) -> Moment:
+        """One that the last steps have passed. What is not needed is not kept up."""
+        if (place := level - self._first - 1) < 0:
             return self._at_first
         names, data = ("value", "integral"), self._data
         return Moment(

@@ -18,7 +18,6 @@ from .._compiler.block import Block
 from .._program.ops import Native, Reduce
 from .._program.reductions import Reduction
 from .._ufl.calling import run_constant
-from .._ufl.inputs import depends_on
 from .._ufl.nans import may_be_nan
 from .._ufl.types import Expression
 from .simulation import Simulation
@@ -37,7 +36,7 @@ class Stopping:
         kept = [*fields, *symbols.history()]
         self._kept = [engine.block.zeros(len(engine.read(symbol))) for symbol in kept]
         end = Native("ending paths", functools.partial(self._bind, "end_paths"), kept, [flag, symbols.t])
-        self._put_back = engine.bind(Native("restoring paths", functools.partial(self._bind, "put_back"), kept))
+        self._restore = engine.bind(Native("restoring paths", functools.partial(self._bind, "put_back"), kept))
         tests = [Reduce(Reduction.of_observable(condition, ldg.grid), flag)]
         # For each lane, the first time at which a NaN left the condition undecided.
         self._undecided_since, self._has_warned = None, False
@@ -48,7 +47,7 @@ class Stopping:
             tests.append(Reduce(Reduction.of_observable(earliest, ldg.grid), since))
             engine.write(since, np.full((1, engine.width), _NEVER))
         simulation.around_steps(after=[*tests, end])
-        self._holds_time = any(depends_on(part, [symbols.t]) for part in ldg.behind(*measured))
+        self._holds_time = ldg.holds_time(*measured)
 
     def _bind(self, function: str, block: Block, *vectors: np.ndarray) -> Call:
         """`end_paths` keeps the values of the paths whose flag is set, and `put_back` restores them."""
@@ -75,11 +74,15 @@ class Stopping:
                 RuntimeWarning,
             )
 
+    def put_back(self) -> None:
+        """The lanes of the stopped paths have gone on with another's fields."""
+        self._restore()
+        self._simulation.alive |= np.isfinite(self._simulation.endings)
+
     def restored(self, lanes: np.ndarray) -> Iterator[np.ndarray]:
         """Some of these lanes at a time, each as it was when its path ended."""
         simulation, time = self._simulation, self._simulation.ldg.symbols.t
-        self._put_back()
-        simulation.alive |= np.isfinite(simulation.endings)
+        self.put_back()
         if not self._holds_time:
             yield lanes
             return

@@ -6,14 +6,16 @@ from scipy import stats
 from support import assert_mean
 
 import stochdg as sd
-from stochdg._random.blocks import SeededBlock
 from stochdg._random.brownian import Modes
+from stochdg._random.process import Draws
+from stochdg._random.wiener import Brownian
+from stochdg._run.randomness import Randomness
 
 instants = st.lists(st.floats(1e-9, 1e4), min_size=1, max_size=30)
 
 
 def many_paths(times, paths=40_000, modes=1, seed=1):
-    return SeededBlock(seed, [Modes(modes)], np.arange(paths), np.asarray(times, dtype=float))
+    return Brownian()._block(Draws(seed, 0, [Modes(modes)], np.arange(paths), np.asarray(times, dtype=float)))
 
 
 @given(instants, instants, st.integers(0, 2**70))
@@ -25,7 +27,8 @@ def test_a_value_depends_on_its_own_time_alone(first, second, seed):
 @given(st.integers(1, 200), st.integers(1, 7), st.integers(0, 199))
 def test_more_paths_modes_or_terms_leave_the_earlier_ones_alone(paths, modes, path):
     times = np.linspace(0, 0.7, 6)
-    block = SeededBlock(3, [Modes(modes + 2), Modes(4)], np.arange(paths + path), times).values(0, 5)
+    terms = [Brownian()] * 2, [Modes(modes + 2), Modes(4)]
+    block = Randomness(3).block(*terms, np.arange(paths + path), times, None, 0).values(0, 5)
     assert np.array_equal(block[:, :modes, path], sd.brownian_motion(times, seed=3, path=path, modes=modes))
     assert np.array_equal(block[:, modes + 2 :, path], sd.brownian_motion(times, seed=3, path=path, modes=4, term=1))
 

@@ -11,8 +11,9 @@ from ufl import as_vector, conditional, cos, dx, exp, pi, sin, sqrt
 
 import stochdg as sd
 from stochdg import paper
-from stochdg._random.blocks import SeededBlock
 from stochdg._random.brownian import Modes
+from stochdg._random.process import Draws
+from stochdg._random.wiener import Brownian
 from stochdg._schemes import tableaux
 
 SCHEME = {"scheme": "runge-kutta"}
@@ -227,7 +228,7 @@ def test_own_increments_give_weak_order_two_and_strong_order_one():
 @pytest.mark.parametrize("modes", [1, 400])
 def test_areas_have_their_variance_and_are_independent_of_the_increments(modes):
     times = np.array([0, 0.3, 0.5, 0.501, 7])
-    block = SeededBlock(1, [Modes(modes)], np.arange(20_000 // modes), times, run_steps=4)
+    block = Brownian()._block(Draws(1, 0, [Modes(modes)], np.arange(20_000 // modes), times, run_steps=4))
     scales = np.diff(times)[:, None] ** 0.5
     areas, increments = (
         one.reshape(4, -1) / scales for one in (block.areas(0, 4), np.diff(block.values(0, 4), axis=0))

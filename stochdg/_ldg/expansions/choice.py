@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ufl
 
-from ..._random.wiener import Brownian, FourierWiener, MaternWiener, QWiener, Wiener
+from ..._random.process import Process
+from ..._random.wiener import Brownian, FourierWiener, MaternWiener, QWiener, WhiteNoise
 from ..integration import Integration
 from .base import Expansion
 from .fourier import FourierExpansion, matern_embedding, warn_of_another_variance
@@ -15,7 +16,7 @@ from .white import WhiteExpansion
 _MOST_SYMBOLIC_MODES = 64
 
 
-def expansion_of(wiener: Wiener, integration: Integration) -> Expansion:
+def expansion_of(wiener: Process, integration: Integration) -> Expansion:
     grid = integration.grid
     if isinstance(wiener, Brownian):
         return SymbolicExpansion([ufl.as_ufl(1.0)], integration)
@@ -28,4 +29,6 @@ def expansion_of(wiener: Wiener, integration: Integration) -> Expansion:
         return expansion
     if isinstance(wiener, MaternWiener):
         return FourierExpansion(wiener.spectrum, *matern_embedding(wiener, grid.upper - grid.lower), integration)
-    return WhiteExpansion(integration)
+    if isinstance(wiener, WhiteNoise):
+        return WhiteExpansion(integration)
+    raise TypeError(f"{wiener!r} has no modes in space")

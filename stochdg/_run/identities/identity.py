@@ -56,12 +56,12 @@ def of_places(places: Places) -> Identity:
     return {"sample_at": (digest(places.is_inside.shape, *(() if places.is_grid else places.coordinates)), [])}
 
 
-def of_stepper(problem: Problem, randomness: Randomness, paths: range) -> Identity:
+def of_stepper(problem: Problem, randomness: Randomness, paths: range, stop_when: Any) -> Identity:
     """The user's own Functions and Constants are no part of its state."""
     stated = {"paths": (paths.start, len(paths)), "modes": problem.modes, "brownian": randomness.is_stepped}
-    return of_problems([problem], with_inputs=False) | exact(
-        stated | {"seed or increments": randomness.increments is None}
-    )
+    stated |= {"seed or increments": randomness.increments is None}
+    found = of_problems([problem], with_inputs=False) | exact(stated)
+    return found | ({"stop_when": mark_of(problem, stop_when, with_inputs=False)} if stop_when else {})
 
 
 def exact(values: dict[str, Any]) -> Identity:

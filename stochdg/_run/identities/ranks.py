@@ -73,10 +73,10 @@ class _Followed:
 class StepperInputs:
     """Compares what the user may change between a Stepper's calls. Collective."""
 
-    def __init__(self, comms: Communicators, problem: Problem) -> None:
+    def __init__(self, comms: Communicators, problem: Problem, stop_when: Any) -> None:
         self._world = comms.world
         self._problem = problem
-        self._equation = _Followed(problem, stated_equation(problem)) if comms.world.size > 1 else None
+        self._equation = _Followed(problem, [stated_equation(problem), stop_when]) if comms.world.size > 1 else None
         # By its id: what the Stepper has set up for each of the last observables, and the observable.
         self._observables: dict[int, tuple[Any, _Followed]] = {}
 

@@ -13,7 +13,6 @@ import numpy as np
 from ufl import classes
 
 from ..._compiler.numeric import Sampler
-from ..._ldg.noise import wieners_of
 from ..._mesh import internals
 from ..._mesh.domains.building import FIRST_COMBINATION_MARKER
 from ..._mesh.domains.domain import tag_names
@@ -80,7 +79,7 @@ class Statement:
         for field in problem.system.fields.values():
             by_number = {self._names.facets.get(str(tag), tag): one for tag, one in field.boundary.items()}
             found[id(field.boundary)] = same_as(by_number)
-        processes = [*zip(wieners_of(problem.system, problem.grid.dim), symbols.expansions, strict=False)]
+        processes = zip((process._in_space for process in symbols.processes), symbols.expansions, strict=True)
         for wiener, expansion in [
             *processes,
             *((draw.field.distribution, draw.expansion) for draw in symbols.all_draws),

@@ -21,8 +21,6 @@ class Task(abc.ABC):
     snapshots: int = 0
     # Path i of the tables is this much further on in the seed's sequence of paths.
     first_path: int = 0
-    # Arrays (dofs, width) that the block has recorded, but that are not yet part of the progress.
-    held: Sequence[np.ndarray] = ()
     samples: SampleStore | None = None
     # Then it has one level, and `record_ended`.
     ends_paths_early = False
@@ -39,6 +37,15 @@ class Task(abc.ABC):
     def extent(self) -> Extent:
         """Of a snapshot."""
         return self.levels[-1].simulation.problem.extent
+
+    @property
+    def held(self) -> Sequence[np.ndarray]:
+        """Arrays (dofs, width) that the block has recorded, but that are not yet part of the progress."""
+        return ()
+
+    @held.setter
+    def held(self, snapshots: Sequence[np.ndarray]) -> None:
+        assert not snapshots
 
     def fresh(self, paths: int, to_fine: np.ndarray | None = None) -> Progress:
         return Progress.fresh(paths, self.columns, Moments.empty(self.snapshots, self.extent.own_dofs, to_fine))

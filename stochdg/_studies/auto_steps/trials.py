@@ -22,10 +22,10 @@ from ..._run.level import Level
 from ..._run.problem import Problem
 from ..._run.quantities import Quantities
 from ..._run.randomness import Randomness
-from ..._run.samples import Piece, SampleStore
 from ..._run.scheduling import scheduler
 from ..._run.simulation import Simulation
 from ..._run.timeline import Timeline
+from ..sampling.recorders import Observable, Recorder, Visit
 from ..sampling.task import Sampling
 
 FIELDS, SAVED_FIELDS = "the fields", "the fields at the saved times"
@@ -68,22 +68,17 @@ class Trial(NamedTuple):
         return self.tables.get(stopping.TABLE, np.full((len(self.tables[FIELDS]), 1), np.inf))[:, 0]
 
 
-class _EachPathsFields(Sampling, SampleStore):
-    """Its samples are the fields, which go into a table."""
+class _EachPathsFields(Recorder):
+    def __init__(self, simulation: Simulation, saved: int) -> None:
+        self._simulation, self._shape = simulation, (saved, simulation.problem.extent.own_dofs)
+        self.tables = {FIELDS: math.prod(self._shape)}
 
-    def __init__(self, level: Level, saved: np.ndarray, wanted: Quantities, paths: int) -> None:
-        super().__init__(level, saved, level.timeline.times[saved], 0, wanted, None, None)
-        simulation, self.first_path, self.samples = level.simulation, FIRST_STAND_IN, self
-        self._samplers = {FIELDS: lambda: np.where(simulation.alive, simulation.values(), np.nan).T}
-        self.columns[FIELDS] = len(saved) * (dofs := simulation.problem.extent.own_dofs)
-        self.progress = self.fresh(paths)
-        self._table = self.progress.tables[FIELDS].reshape(paths, len(saved), dofs)
+    def measure(self) -> np.ndarray:
+        return np.where(self._simulation.alive, self._simulation.values(), np.nan).T
 
-    def put(self, piece: Piece) -> None:
-        self._table[piece.paths, piece.columns] = piece.values[:, None]
-
-    def exchange(self) -> None:
-        """The workers join their tables at the end."""
+    def store(self, values: np.ndarray, visit: Visit) -> None:
+        table = visit.progress.tables[FIELDS]
+        table.reshape(len(table), *self._shape)[visit.paths, visit.columns] = values[:, None]
 
 
 class Trials:
@@ -139,13 +134,19 @@ class Trials:
             saved = np.union1d(early, spread(saved, most // 2))
         return timeline.times[saved]
 
-    def _task(self, simulation: Simulation, timeline: Timeline, saved: np.ndarray) -> _EachPathsFields:
-        return _EachPathsFields(Level(simulation, timeline, Randomness(0)), saved, self._wanted, self._paths)
+    def _task(self, simulation: Simulation, timeline: Timeline, saved: np.ndarray) -> Sampling:
+        recorders: list[Recorder] = [_EachPathsFields(simulation, len(saved))]
+        recorders += [Observable(simulation, *pair, len(saved)) for pair in self._wanted.observables.items()]
+        task = Sampling(
+            Level(simulation, timeline, Randomness(0)), saved, timeline.times[saved], 0, self._wanted, recorders
+        )
+        task.first_path = FIRST_STAND_IN
+        return task
 
     def _trial(self, timeline: Timeline, times: np.ndarray) -> Trial:
         saved = np.unique(timeline.nearest(times))
         task = self._task(self._simulation, timeline, saved)
-        found = scheduler.run(task, task.progress, self._comms)
+        found = scheduler.run(task, task.fresh(self._paths), self._comms)
         return Trial(timeline, saved, found.tables, [failure for _, failure in found.failures])
 
     def _run(self, steps: int) -> Trial:

@@ -14,6 +14,7 @@ from ..._program.ops import Copy, Reduce
 from ..._program.reductions import Reduction
 from ..._run.level import Level
 from ..._ufl import algebra
+from .recorders import Recorder, Visit
 
 
 @dataclass(frozen=True)
@@ -74,16 +75,18 @@ def _growth_exponent(level: Level) -> float:
     return float(max([1, *(degree.value - 1 for degree in degrees if degree.is_exact)]))
 
 
-class StabilityTerms:
+class StabilityTerms(Recorder):
     """Running values over the steps, of all evolving fields together.
 
     With the theorem's indicators, a path counts until it leaves the set."""
 
     COLUMNS = ("largest_energy", "increments", "dissipation", "localisation")
+    sees_every_step = True
 
     def __init__(self, level: Level, request: Stability) -> None:
         self._level, self._delta, self._exponent = level, request.delta, request.exponent or _growth_exponent(level)
         simulation = self._simulation = level.simulation
+        self.tables = {"stability": len(self.COLUMNS)}
         ldg, engine = simulation.ldg, simulation.engine
         previous = {one: ldg.symbols.field(ldg.space, "previous") for one in ldg.evolving}
         simulation.around_steps(before=Copy.whole(list(previous.values()), [one.u for one in previous]))
@@ -92,19 +95,21 @@ class StabilityTerms:
         self._norms = [simulation.measurement(ldg.integration.finished(total * ldg.dx)) for total in totals]
         self._largest = engine.bind(Reduce(Reduction(sqrt(totals[0]), ldg.grid.cell.sample_points(ldg.options.degree))))
 
-    def updated(self, rows: np.ndarray, step: int) -> np.ndarray:
-        count = len(rows)
-        energy, increment, gradient = (norm()[:count] for norm in self._norms)
-        k = self._level.timeline.sizes[max(step - 1, 0)]
-        largest_energy, increments, dissipation, localisation = rows.T
+    def measure(self) -> np.ndarray:
+        return np.column_stack([*(norm() for norm in self._norms), self._largest(), self._simulation.alive])
+
+    def store(self, values: np.ndarray, visit: Visit) -> None:
+        table, k = visit.progress.tables["stability"], self._level.timeline.sizes[max(visit.step - 1, 0)]
+        energy, increment, gradient, largest, is_alive = values.T
+        largest_energy, increments, dissipation, localisation = table[visit.paths].T
         was_inside = localisation <= self._delta
         with np.errstate(over="ignore"):
-            size = k * (1 + self._largest()[:count] ** (2 * self._exponent))
-        return np.column_stack(
+            size = k * (1 + largest ** (2 * self._exponent))
+        table[visit.paths] = np.column_stack(
             [
                 np.where(was_inside, np.maximum(largest_energy, energy), largest_energy),
-                increments + np.where(was_inside & (step > 0), increment, 0),
+                increments + np.where(was_inside & (visit.step > 0), increment, 0),
                 dissipation + np.where(was_inside, k * gradient, 0),
-                np.maximum(localisation, np.where(self._simulation.alive[:count], size, np.inf)),
+                np.maximum(localisation, np.where(is_alive, size, np.inf)),
             ]
         )

@@ -25,6 +25,7 @@ class Measure(NamedTuple):
 
     call: Callable[[], np.ndarray]
     shape: tuple[int, ...]
+    holds_time: bool
     is_outside: np.ndarray | None = None
 
 
@@ -64,7 +65,7 @@ class Measures:
         except (TypeError, ValueError) as error:
             error.add_note("For its values at several points, give sample_at.")
             raise
-        return Measure(self._simulation.measurement(observable), ())
+        return Measure(self._simulation.measurement(observable), (), self._simulation.ldg.holds_time(observable))
 
     def _sampled(self, value: Any, at: SampleAt) -> Measure:
         grid, expression = self._simulation.ldg.grid, quantities.expression(self._simulation.ldg, _TITLE, value)
@@ -74,7 +75,10 @@ class Measures:
         shape = *places.is_inside.shape, *expression.ufl_shape
         is_outside = ~places.is_inside.reshape(places.is_inside.shape + (1,) * len(expression.ufl_shape))
         return Measure(
-            lambda: points.at_all(evaluate()).reshape(-1, *shape), shape, is_outside if is_outside.any() else None
+            lambda: points.at_all(evaluate()).reshape(-1, *shape),
+            shape,
+            self._simulation.ldg.holds_time(expression),
+            is_outside if is_outside.any() else None,
         )
 
     def _require_room(self, points: int, entries: int) -> None:

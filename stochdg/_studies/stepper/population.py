@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.alltoall import Share, sharers
-from ..._base.errors import FailedPathWarning, Failure, PathError, warn
+from ..._base.errors import FailedPathWarning, Failure, FallbackWarning, PathError, warn
 from ..._base.memory import require_room
 from ..._base.parallel import anywhere, of_any_size
 from ..._engines.base import BLOW_UP
@@ -18,18 +18,26 @@ from ..._run.communicators import Communicators
 from ..._run.level import Level
 from ..._run.path_state import PathState
 from ..._run.randomness import Randomness
-from ..._run.simulation import Simulation
 from ..._run.timeline import Timeline
+from .measuring import Measure
+from .preparation import Preparation
 
 
 class Status(NamedTuple):
-    """What all ranks know. Path i has the random fields that the seed gives to `origins[i]`."""
+    """What all ranks know. Path i has the random fields that the seed gives to `origins[i]`.
+
+    A running path's stopping time is infinite. `age` counts the steps, all of this `size`, since the user last changed
+    a path, which are those that a multistep scheme can look back on.
+    """
 
     seed: int
     step: int
     time: float
     origins: np.ndarray
     failures: dict[int, Failure]
+    stopping_times: np.ndarray
+    age: int = 0
+    size: float = 0.0
 
 
 class _Lanes(NamedTuple):
@@ -52,8 +60,9 @@ class Population:
     """
 
     def __init__(
-        self, simulation: Simulation, comms: Communicators, paths: range, seed: int, *, is_strict: bool
+        self, preparation: Preparation, comms: Communicators, paths: range, seed: int, *, is_strict: bool
     ) -> None:
+        simulation, self._stopping = preparation.simulation, preparation.stopping
         self._simulation, self._comms, self._is_strict = simulation, comms, is_strict
         self.paths, self.state, self._share = paths, PathState(simulation.problem), Share(comms.across, len(paths))
         simulation.ldg.symbols.lost = {"value", "integral"}.difference(self.state.followed)
@@ -61,36 +70,38 @@ class Population:
         what = f"the fields and the {simulation.problem.modes:,} Brownian motions of each of {len(paths):,} paths"
         require_room(size, what, "Use fewer paths or modes, or more machines.", comms.world)
         self._numbers = np.array(paths[self._share.own], dtype=int)
-        self.status = Status(seed, 0, 0.0, np.array(paths), {})
+        self.status = Status(seed, 0, 0.0, np.array(paths), {}, np.full(len(paths), np.inf))
         # Changes are made in the spare array, which then takes its place. New memory would cost more than a step.
         self.own, self._spare = np.zeros((2, self.state.rows, len(self._numbers)))
-        # The paths whose constraints no longer hold.
+        # The paths whose constraints may no longer hold, and which may have come to stop or to go on.
         self._is_changed = np.zeros(len(self._numbers), dtype=bool)
         # The block that the engine holds, if that is still as in `own`.
         self._resident: _Lanes | None = None
         self._blocks = self._new_blocks()
         self._change(self._start, self._blocks)
 
-    def move_to(self, simulation: Simulation) -> None:
-        """One that was made anew for the same problem."""
+    def move_to(self, preparation: Preparation) -> None:
+        """Its simulation was made anew for the same problem."""
+        simulation = preparation.simulation
         if PathState(simulation.problem).shape != self.state.shape:
             raise ValueError(
                 "with these values the diffusion jumps, so conservative white noise needs further modes on the "
                 "facets. Pass penalty=1, which has them from the start."
             )
-        self._simulation = simulation
+        self._simulation, self._stopping = simulation, preparation.stopping
         self._blocks, self._resident = self._new_blocks(), None
 
     def forget_engine(self) -> None:
         """What it holds may not be as in `own`."""
         self._resident = None
 
-    def _new_blocks(self) -> list[_Lanes]:
-        """Failed paths get no lane, since a block with a NaN in it is slower."""
+    def _new_blocks(self, is_wanted: np.ndarray | None = None) -> list[_Lanes]:
+        """By default, of the running paths. Failed ones get no lane, since a block with a NaN in it is slower."""
         width, blocks = self._simulation.engine.width, []
-        is_alive = ~np.isin(self._numbers, list(self.status.failures))
-        for first in range(0, len(is_alive), width):
-            if len(real := np.flatnonzero(is_alive[first : first + width])):
+        is_wanted = np.isinf(self.status.stopping_times[self._share.own]) if is_wanted is None else is_wanted
+        is_wanted = is_wanted & ~np.isin(self._numbers, list(self.status.failures))
+        for first in range(0, len(is_wanted), width):
+            if len(real := np.flatnonzero(is_wanted[first : first + width])):
                 lanes = np.full(width, first + real[-1])
                 lanes[real] = first + real
                 blocks.append(_Lanes(lanes, real))
@@ -101,13 +112,14 @@ class Population:
         self._simulation.start(self._numbers[block.lanes], self.status.seed, 0, 0.0, moment, None)
         return moment
 
-    def _load(self, block: _Lanes) -> Moment | None:
+    def _load(self, block: _Lanes, time: float | None = None) -> Moment | None:
         status, columns = self.status, self.own[:, block.span or block.lanes]
         moment, is_resident = self.state.moment(columns), block is self._resident
         self._resident = None
         if not is_resident:
             paths, origins = self._numbers[block.lanes], status.origins[self._share.own][block.lanes]
-            self._simulation.load(paths, origins, status.seed, status.time, moment, self.state.fields(columns))
+            time = status.time if time is None else time
+            self._simulation.load(paths, origins, status.seed, time, moment, self.state.fields(columns))
         return moment
 
     def _keep(self, block: _Lanes) -> None:
@@ -118,12 +130,20 @@ class Population:
         """`act` leaves a block's new fields in the engine. `news` are those of the status."""
         simulation, status = self._simulation, self.status
         own = self._spare
-        if blocks is not self._blocks or status.failures:
+        if blocks is not self._blocks or status.failures or self._stopping:
             own[...] = self.own
         found: dict[int, Failure] = {}
+        stopping_times = status.stopping_times[self._share.own].copy()
         with self._comms.shared_errors():
             for block in blocks:
                 moment, places = act(block), block.lanes[block.real]
+                if self._stopping:
+                    self._stopping.warn_if_undecided()
+                    self._stopping.put_back()
+                    endings = np.nan_to_num(simulation.endings[block.real], nan=np.inf, posinf=np.inf)
+                    stopping_times[places] = np.where(
+                        endings < np.inf, np.minimum(stopping_times[places], endings), np.inf
+                    )
                 columns = own[:, block.span] if block.span else np.empty((len(own), len(block.lanes)))
                 self.state.fill(columns, simulation.engine, moment)
                 if not block.span:
@@ -145,12 +165,14 @@ class Population:
         self.status = status._replace(**news)  # type: ignore[arg-type]
         if blocks and blocks is self._blocks:
             self._keep(blocks[-1])
-        if failures:
-            self._note(status.failures | {one.path: one for one in failures})
+        if failures or self._stopping:
+            stopping_times = self._share.joined(stopping_times) if self._stopping else status.stopping_times
+            self._note(status.failures | {one.path: one for one in failures}, stopping_times)
 
-    def _note(self, failures: dict[int, Failure]) -> None:
+    def _note(self, failures: dict[int, Failure], stopping_times: np.ndarray) -> None:
         have_changed = failures.keys() != self.status.failures.keys()
-        self.status = self.status._replace(failures=dict(sorted(failures.items())))
+        have_changed |= not np.array_equal(stopping_times, self.status.stopping_times)
+        self.status = self.status._replace(failures=dict(sorted(failures.items())), stopping_times=stopping_times)
         if have_changed:
             self._blocks, self._resident = self._new_blocks(), None
 
@@ -161,46 +183,70 @@ class Population:
         def take_steps(block: _Lanes) -> Moment | None:
             level = Level(simulation, leg, randomness)
             paths = self._numbers[block.lanes] - (randomness.increments is not None) * self.paths.start
-            level.go_on(paths, self._load(block), status.step, run_steps, 0)
-            while simulation.step < leg.steps and simulation.alive.any():
+            level.go_on(paths, self._load(block), status.step, run_steps, status.age)
+            # The noise of each stopped lane, as it was then.
+            stopped: dict[int, Moment | None] = {}
+            while simulation.step < leg.steps and simulation.is_running.any():
                 level.advance(leg.steps)
-            return level.moment
+                for lane in np.flatnonzero(np.isfinite(simulation.endings)).tolist() if self._stopping else ():
+                    stopped[lane] = stopped[lane] if lane in stopped else level.moment_at(simulation.endings[lane])
+            if (moment := level.moment) and stopped:
+                moment = Moment(*map(np.array, moment))
+                for lane, then in stopped.items():
+                    for array, old in zip(moment, then or (), strict=True):
+                        array[:, lane] = old[:, lane]
+            return moment
 
-        self._change(take_steps, self._blocks, step=self.status.step + leg.steps, time=leg.end)
+        news = {"step": status.step + leg.steps, "time": leg.end, "age": status.age + leg.steps}
+        self._change(take_steps, self._blocks, **news, size=float(leg.sizes[-1]))
 
     def note_changes(self, paths: np.ndarray | bool = True) -> None:
         """After a change to the data of these of all paths."""
         self._is_changed = self._is_changed | np.broadcast_to(paths, len(self.paths))[self._share.own]
         self._resident = None
+        if np.any(paths):
+            if 0 < self.status.age <= self._simulation.problem.scheme.depth:
+                warn(
+                    "a multistep scheme starts again after each change of the values or the inputs. Since the last "
+                    "one, its `start` has taken all steps.",
+                    FallbackWarning,
+                )
+            self.status = self.status._replace(age=0)
 
     @property
     def has_changes(self) -> bool:
-        return bool(self._simulation.ldg.constraints) and anywhere(self._comms.world, self._is_changed.any())
+        can_matter = bool(self._simulation.ldg.constraints or self._stopping)
+        return can_matter and anywhere(self._comms.world, self._is_changed.any())
 
-    def solve_constraints(self) -> None:
-        """Make the constraints hold again."""
-        has_changes, simulation = self._is_changed, self._simulation
+    def settle(self) -> None:
+        """Make the changed paths' constraints hold again, and see which of them stop."""
 
         def solve(block: _Lanes) -> Moment | None:
             moment = self._load(block)
-            simulation.settle()
+            self._simulation.settle()
             return moment
 
         # With s.explicit in a constraint, this would move the other paths too.
-        some = [_Lanes(lanes, real[has_changes[lanes[real]]]) for lanes, real in self._blocks]
-        self._change(solve, [block for block in some if len(block.real)])
-        self._is_changed = np.zeros_like(has_changes)
+        self._change(solve, self._new_blocks(self._is_changed))
+        self._is_changed = np.zeros_like(self._is_changed)
 
-    def measured(self, measure: Callable[[], np.ndarray], shape: tuple[int, ...], *, is_new: bool) -> np.ndarray:
-        """An array (all paths, *shape), from one for a block. A new measure may need symbols that are not yet set."""
-        found = np.full((len(self._numbers), *shape), np.nan)
+    def measured(self, measure: Measure, *, is_new: bool) -> np.ndarray:
+        """An array (all paths, *shape). A new measure may need symbols that are not yet set."""
+        found = np.full((len(self._numbers), *measure.shape), np.nan)
         self._resident = None if is_new else self._resident
         with self._comms.shared_errors():
             # The last block of a step may still be in the engine.
             for block in reversed(self._blocks):
                 self._load(block)
-                found[block.lanes[block.real]] = measure()[block.real]
+                found[block.lanes[block.real]] = measure.call()[block.real]
                 self._keep(block)
+            if self._stopping:
+                own = self.status.stopping_times[self._share.own]
+                times = own if measure.holds_time else np.where(own < np.inf, self.status.time, np.inf)
+                for time in np.unique(times[times < np.inf]).tolist():
+                    for block in self._new_blocks(times == time):
+                        self._load(block, time)
+                        found[block.lanes[block.real]] = measure.call()[block.real]
         return self._share.joined(found)
 
     def resample(self, parents: np.ndarray) -> None:
@@ -225,14 +271,17 @@ class Population:
         columns.take(places[parents[own]], axis=1, out=self._spare, mode="clip")
         self.own, self._spare, self._resident = self._spare, self.own, None
         self.status = status._replace(origins=status.origins[parents])
-        self._note({path: one for path, one in status.failures.items() if parents[path] == path})
+        self._note(
+            {path: one for path, one in status.failures.items() if parents[path] == path},
+            status.stopping_times[parents],
+        )
 
-    def whole(self, *, with_noise: bool) -> np.ndarray:
-        """An array (all paths, all dofs), and with noise all Brownian motions and their integrals after those."""
-        problem, count = self._simulation.problem, len(self.paths)
-        size = 16 * count * (problem.dofs + with_noise * problem.modes)
+    def whole(self, *, is_solution: bool) -> np.ndarray:
+        """An array (all paths, all dofs) of the solution; or of all that a path carries, as `PathState` orders it."""
+        count = len(self.paths)
+        size = 16 * count * (self._simulation.problem.dofs if is_solution else sum(self.state.shape))
         require_room(size, f"the values of all {count:,} paths", "Use fewer paths.", self._comms.world)
-        return self._share.joined(self.state.whole(self.own, with_noise=with_noise))
+        return self._share.joined(self.state.whole(self.own, is_solution=is_solution))
 
     def assign(self, values: np.ndarray, is_changed: np.ndarray | bool) -> None:
         """The fields, from an array like `whole`'s. A failed path that is given numbers lives again."""
@@ -244,14 +293,14 @@ class Population:
             )
         own = values[self._share.own].copy()
         own[~is_sound[self._share.own]] = np.nan
-        self.set_fields(self.state.fields_from_whole(own), is_changed)
-        self._note({path: one for path, one in failures.items() if not is_sound[path]})
+        self.set_fields(self.state.solution_from_whole(own), is_changed)
+        self._note({path: one for path, one in failures.items() if not is_sound[path]}, self.status.stopping_times)
 
     def set_fields(self, fields: np.ndarray, is_changed: np.ndarray | bool = True) -> None:
         """From (components, local nodes, own paths)."""
         self.note_changes(is_changed)
         self._spare[...] = self.own
-        self.state.fields(self._spare)[...] = fields
+        self.state.solution(self._spare)[...] = fields
         self.own, self._spare = self._spare, self.own
 
     def restore(self, status: Status, whole: np.ndarray) -> None:

@@ -11,8 +11,9 @@ from mpi4py import MPI
 from ..._run.engine_choice import on_best_engine
 from ..._run.problem import Problem
 from ..._run.simulation import Simulation
+from ..._run.stopping import Stopping
 from ..._ufl.inputs import current_values
-from ..._ufl.types import Symbol
+from ..._ufl.types import Expression, Symbol
 from .measuring import Measures
 
 
@@ -22,8 +23,8 @@ class Preparation:
     It `is_broken` from a refusal or an interruption that may have left it half done, until it is made anew.
     """
 
-    def __init__(self, problem: Problem, paths: int) -> None:
-        self._problem, self._paths = problem, paths
+    def __init__(self, problem: Problem, paths: int, stop_when: Expression | None) -> None:
+        self._problem, self._paths, self._stop_when = problem, paths, stop_when
         self._build()
         self.is_broken = False
         # The signs and octaves of the inputs for which the step limits have been examined.
@@ -34,7 +35,10 @@ class Preparation:
         self._refused_time = math.inf
 
     def _build(self) -> None:
-        self.simulation = on_best_engine([self._problem], self._paths, _only, takes_turns=True)
+        def build(simulations: list[Simulation]) -> tuple[Simulation, Stopping | None]:
+            return simulations[0], None if self._stop_when is None else Stopping(simulations[0], self._stop_when, ())
+
+        self.simulation, self.stopping = on_best_engine([self._problem], self._paths, build, takes_turns=True)
         self.measures = Measures(self.simulation)
 
     def is_due(self, time: float) -> bool:
@@ -88,7 +92,3 @@ class Preparation:
             ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
             for side, end in enumerate(self._problem.grid.reduce(ends, MPI.MAX).tolist()):
                 yield symbol, side, float(np.sign(end)), math.frexp(end)[1]
-
-
-def _only(simulations: list[Simulation]) -> Simulation:
-    return simulations[0]

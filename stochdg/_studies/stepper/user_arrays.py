@@ -31,7 +31,7 @@ class UserArrays:
 
     def array(self) -> np.ndarray:
         if not self._arrays:
-            whole = self._population.whole(with_noise=False)
+            whole = self._population.whole(is_solution=True)
             self._arrays = whole, whole.copy()
         return self._arrays[0]
 
@@ -39,9 +39,9 @@ class UserArrays:
         """After the population has changed."""
         self._arrays = self._arrays if keeps_array else ()
         if self._arrays:
-            self._arrays[0][...] = self._arrays[1][...] = self._population.whole(with_noise=False)
+            self._arrays[0][...] = self._arrays[1][...] = self._population.whole(is_solution=True)
         if self.functions:
-            self._in_functions = self._population.state.fields(self._population.own).copy()
+            self._in_functions = self._population.state.solution(self._population.own).copy()
             self.write_functions()
 
     def write_functions(self) -> None:
