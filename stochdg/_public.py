@@ -23,5 +23,6 @@ from ._output.results import EnsembleResult, PathResult
 from ._random.motion import brownian_motion
 from ._random.spectra import GaussianSpectrum, MaternSpectrum, PowerLawSpectrum
 from ._random.wiener import FourierWiener, MaternWiener, QWiener, WhiteNoise
+from ._schemes.formula import Scheme
 from ._studies.sampling.stability import Stability
 from ._ufl.table import Table

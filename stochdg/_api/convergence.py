@@ -27,6 +27,7 @@ from .._run.record import Record
 from .._run.simulation import Simulation
 from .._run.sizes import require_memory
 from .._run.timeline import Timeline
+from .._schemes.formula import Scheme
 from .._schemes.method import Method
 from .._studies import coupling
 from .._studies.convergence.comparison import NORMS, Comparison, exact_solution
@@ -58,7 +59,7 @@ def convergence(
     brownian: str = "tree",
     observables: Mapping[str, Callable[..., Any]] | None = None,
     save_at: Any = None,
-    scheme: str = "imex-euler",
+    scheme: str | Scheme = "imex-euler",
     limiter: Limiters = None,
     quadrature_degree: int | None = None,
     theta: float = 1.0,
@@ -108,6 +109,8 @@ def convergence(
         randomness = execution.randomness(seed, increments, brownian)
         with comms.shared_errors():
             problems = [Problem(system, comms.mesh(mesh), method, timelines[0].end, range(count)) for mesh in meshes]
+            for timeline in timelines:
+                problems[0].scheme.require_equal_steps(timeline.sizes)
             solutions = None if exact is None else [exact_solution(problem, exact) for problem in problems]
             forms = [quantities.observables(problem.ldg, observables) for problem in problems]
         require_same_problems(comms, problems, meshes, exact=exact, observables=observables)

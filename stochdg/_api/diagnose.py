@@ -17,6 +17,7 @@ from .._run.engine_choice import on_best_engine
 from .._run.identities.ranks import require_same_call, require_same_problems
 from .._run.problem import Problem
 from .._run.sizes import require_memory
+from .._schemes.formula import Scheme
 from .._schemes.method import Method
 from .glossary import explained
 
@@ -48,7 +49,7 @@ def diagnose(
     degree: int = 1,
     T: float = 0.0,
     *,
-    scheme: str = "imex-euler",
+    scheme: str | Scheme = "imex-euler",
     comm: MPI.Comm | None = None,
 ) -> Diagnosis:
     """Examine an equation as every run does before it starts, and return a `Diagnosis`.

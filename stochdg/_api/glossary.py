@@ -34,7 +34,8 @@ explained = explained_by(
         "snapshots": "whether the fields are kept at the saved times, or at T alone.",
         "stability": "a `Stability`, to record the terms of the paper's stability theorem.",
         "scheme": '"imex-euler" is the paper\'s. "order-one" adds the Milstein terms, "runge-kutta" has high order, '
-        '"midpoint" damps nothing, and "implicit-euler" and "tamed-euler" serve stiff reactions.',
+        '"midpoint" damps nothing, and "implicit-euler" and "tamed-euler" serve stiff reactions. '
+        '"exponential-euler" takes linear implicit terms exactly, and a `Scheme` is one of your own.',
         "limiter": "a `TVBLimiter`, a `BoundsLimiter` or a list of them; for a system, a dictionary of these by field.",
         "quadrature_degree": "one rule for every integral, of at least twice the degree. By default each has its own.",
         "theta": "the weight of the alternating flux for diffusion: 1 and 0 take one side each, and 0.5 their mean.",

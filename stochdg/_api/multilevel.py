@@ -31,6 +31,7 @@ from .._run.scheduling.progress import Extent, Moments, Progress
 from .._run.scheduling.retries import checked as checked_retries
 from .._run.sizes import require_memory
 from .._run.timeline import Timeline
+from .._schemes.formula import Scheme
 from .._schemes.method import Method
 from .._studies.multilevel.algorithm import Aims, Multilevel
 from .._studies.multilevel.corrections import LevelProblem
@@ -61,7 +62,7 @@ def multilevel(
     first_paths: int = 128,
     max_levels: int = 8,
     retries: int = 0,
-    scheme: str = "imex-euler",
+    scheme: str | Scheme = "imex-euler",
     limiter: Limiters = None,
     quadrature_degree: int | None = None,
     theta: float = 1.0,

@@ -151,6 +151,7 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
             recorded = {name: one if isinstance(one, Recorded) else Observable.of(one) for name, one in given}
             functions = {name: one.function for name, one in recorded.items()}
             wanted = Quantities.read(problem.ldg, functions, output.fields, output.samples, output.stop_when)
+            problem.scheme.require_equal_steps(timeline.sizes)
             randomness = randomness.shaped(paths, timeline, problem.modes)
         asked = {name: getattr(output, name) for name in Quantities._fields}
         require_same_problems(comms, [problem], [domain], **asked)

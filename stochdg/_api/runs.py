@@ -21,6 +21,7 @@ from .._run.identities.ranks import require_same_call
 from .._run.scheduling.retries import checked as checked_retries
 from .._run.sizes import is_too_small_to_split
 from .._run.timeline import Times
+from .._schemes.formula import Scheme
 from .._schemes.method import Method
 from .._studies.sampling.stability import Stability
 from .execution import Execution
@@ -53,7 +54,7 @@ def solve(
     stop_when: Callable[..., Any] | None = None,
     save_at: Any = None,
     snapshots: bool = True,
-    scheme: str = "imex-euler",
+    scheme: str | Scheme = "imex-euler",
     limiter: Limiters = None,
     quadrature_degree: int | None = None,
     theta: float = 1.0,
@@ -127,7 +128,7 @@ def ensemble(
     save_at: Any = None,
     snapshots: bool = True,
     stability: Stability | None = None,
-    scheme: str = "imex-euler",
+    scheme: str | Scheme = "imex-euler",
     limiter: Limiters = None,
     quadrature_degree: int | None = None,
     theta: float = 1.0,

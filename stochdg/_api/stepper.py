@@ -30,6 +30,7 @@ from .._run.randomness import Randomness
 from .._run.simulation import Simulation
 from .._run.sizes import require_memory
 from .._run.timeline import Times
+from .._schemes.formula import Scheme
 from .._schemes.method import Method
 from .._studies.auto_steps import pilot
 from .._studies.auto_steps.trials import Asked
@@ -78,7 +79,7 @@ class Stepper:
         increments: Any = None,
         brownian: str = "tree",
         stop_when: Callable[..., Any] | None = None,
-        scheme: str = "imex-euler",
+        scheme: str | Scheme = "imex-euler",
         limiter: Limiters = None,
         quadrature_degree: int | None = None,
         theta: float = 1.0,
@@ -118,6 +119,8 @@ class Stepper:
         with comms.shared_errors():
             end = timeline.end if timeline else 0.0
             problem = Problem(system, comms.mesh(domain), method, end, numbers, examines_all=time.tolerance is not None)
+            if timeline:
+                problem.scheme.require_equal_steps(timeline.sizes)
             condition = None if stop_when is None else quantities.condition(problem.ldg, stop_when)
         require_same_problems(self._comms, [problem], [domain], stop_when=stop_when)
         if time.tolerance is not None:
@@ -242,6 +245,9 @@ class Stepper:
             leg = self._time_levels.leg(self.t, dt, steps)
             randomness = self._time_levels.noise(leg, self.step, self._population.status.seed, increment)
         self._catch_up(leg.end)
+        if self._problem.scheme.depth and (status := self._population.status).age:
+            advice = "To start the scheme again with another step, first assign stepper.values = stepper.values"
+            self._problem.scheme.require_equal_steps(np.append(leg.sizes, status.size), advice)
         self._warn_about(leg.sizes.max(), leg.end)
 
         def take_steps() -> None:

@@ -105,7 +105,8 @@ class SystemStepLimits:
         self._amplification, self._method = amplification, method
         rates = [*(reactions_of(probe).noise for probe in probes), rotation_of_noise(ldg, probes[0])]
         is_implicit = ldg.is_drift_implicit and all(forcing in ldg.noises.flows for forcing in ldg.noises.derivable())
-        self._noise = math.inf if is_implicit and ldg.noises.flows else _inverse(max(rates))
+        is_free = (is_implicit and ldg.noises.flows) or "noise" not in method.scheme.explicit_terms
+        self._noise = math.inf if is_free else _inverse(max(rates))
         self.over, self.exceeded = functools.cache(self._over), functools.cache(self._exceeded)
 
     def _is_too_long(self, step: float, duration: float, *, with_flux: bool) -> bool:

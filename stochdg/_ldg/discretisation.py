@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -87,6 +89,16 @@ class LDG:
         # A run with limiters adds these, before it makes its scheme.
         self.bounded: dict[Component, BoundedNoise] = {}
         self._reductions: dict[Symbol, Reduction] = {}
+
+    def under(self, treatment: Treatment) -> LDG:
+        """The same symbols and components, with the drift split in another way. All noise stays in Ito's form."""
+        other = copy.copy(self)
+        other.treatment, other.is_drift_implicit = (
+            dataclasses.replace(treatment, flows="none"),
+            treatment.is_drift_implicit,
+        )
+        other.noises = self.noises.without_flows(treatment, self.decisions.end_time)
+        return other
 
     def _balance_penalties(self) -> dict[Component, list[Form]]:
         """Conservative white noise needs further modes on the facets wherever diffusion has a penalty."""

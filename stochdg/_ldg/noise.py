@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -66,7 +67,7 @@ class Noises:
         processes = list(zip(symbols.process("increment") if stated else [], symbols.expansions, strict=False))
         for name, noise in stated:
             copies = [processes.pop(0) for _ in range(dim if noise.conservative else 1)]
-            increment = ufl.as_vector([copy for copy, _ in copies]) if noise.conservative else copies[0][0]
+            increment = ufl.as_vector([one for one, _ in copies]) if noise.conservative else copies[0][0]
             terms = {
                 unknown: NoiseTerm(g, form, increment, copies[0][1], noise.conservative)
                 for unknown, (g, form) in self._read(name, noise, increment).items()
@@ -91,6 +92,12 @@ class Noises:
             terms.stepped_diffusions, terms.stepped_source = terms.diffusions, terms.source
         if self.flows:
             self._leave_out_corrections()
+
+    def without_flows(self, treatment: Treatment, end_time: float) -> Noises:
+        """For a scheme that would take some, but has to share the forms of one that takes none."""
+        other, (flows, obstacle) = copy.copy(self), self._flows(treatment, end_time)
+        other.obstacle = obstacle or ("is stated for another scheme" if flows else None)
+        return other
 
     def _flows(self, treatment: Treatment, end_time: float) -> tuple[list[Forcing], str | None]:
         if treatment.flows == "none":

@@ -7,16 +7,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import firedrake as fd
 import ufl
 
 from .._base import graphs
 from .._program.ops import Copy, ImplicitSystem, Op, Project, Solve
 from .._program.variables import Load, Slot
 from .._ufl import algebra
-from .._ufl.inputs import depends_on, symbols_in
-from .._ufl.types import Field, Form, Symbol
+from .._ufl.inputs import depends_on, is_lasting, symbols_in
+from .._ufl.types import Expression, Field, Form, Symbol
 from .discretisation import LDG
 from .forms import Component
+from .options import Treatment
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Subsystems:
     """
 
     def __init__(self, ldg: LDG) -> None:
-        self.ldg, self.subsystem = ldg, functools.cache(self._subsystem)
+        self.ldg, self.subsystem, self.under = ldg, functools.cache(self._subsystem), functools.cache(self._under)
         self.terms = {one: self._terms_of(one) for one in ldg.components}
         self.symbols = symbols_in(*(symbol for terms in self.terms.values() for symbol in terms.symbols))
         self.old = {symbol: old for symbol, old in ldg.symbols.old.items() if old in set(self.symbols)}
@@ -89,6 +91,45 @@ class Subsystems:
     def among(self, components: Sequence[Component]) -> list[tuple[Component, ...]]:
         """In the order of solving. All other components count as known."""
         return graphs.cycles_in_order({a: [b for b in components if b.u in self.terms[a].symbols] for a in components})
+
+    def constraints_in(self, *expressions: Form | Expression) -> list[Component]:
+        """Those that the expressions hold, and those that these hold in turn."""
+        found, constraints = list[Component](), self.ldg.constraints
+        fluxes = [
+            flux.form
+            for one in self.ldg.evolving
+            if (flux := one.diffusion[1]) and flux.target in symbols_in(*expressions)
+        ]
+        held = set(symbols_in(*self.ldg.behind(*expressions, *fluxes)))
+        while new := [one for one in constraints if one.u in held and one not in found]:
+            found += new
+            held.update(*(self.terms[one].symbols for one in new))
+        return [one for one in constraints if one in found]
+
+    def linear_part(self, title: str) -> list[Component]:
+        """The components that the evolving ones' implicit terms need. Refuses terms that are not L u + data."""
+        ldg, symbols = self.ldg, self.ldg.symbols
+        needed = self.constraints_in(*(self.terms[one].operator for one in ldg.evolving))
+        components = [one for one in ldg.components if not one.is_constraint or one in needed]
+        system = self.subsystem(tuple(components)).system
+        tangent = system.linearised(lambda field: fd.Function(field.function_space()))
+        changing = [one for one in symbols_in(*tangent.forms) if one in symbols.varying and not is_lasting(one)]
+        if changing:
+            is_nonlinear = not set(system.fields).isdisjoint(changing)
+            fault = (
+                "is nonlinear"
+                if is_nonlinear
+                else "has a coefficient that changes with s.t, s.W, s.explicit or s.integral"
+            )
+            raise ValueError(
+                f"{title} needs an implicit part that is linear and constant in time, but this equation's {fault}. "
+                'Move such terms to source, flux or drift_form, or use a scheme that solves, such as "imex-euler".'
+            )
+        return components
+
+    def _under(self, treatment: Treatment) -> Subsystems:
+        """For a scheme that takes single steps in this one's run."""
+        return self if treatment == self.ldg.treatment else Subsystems(self.ldg.under(treatment))
 
     def solving(self, components: Sequence[Component], load: Load | None = None, weight: float = 1.0) -> list[Op]:
         """The ops that solve u - weight k (implicit terms) = load, with no u and no load for a constraint."""

@@ -252,17 +252,19 @@ class Exponential(Op):
     """fields = the sum of phi_j(k L) v_j, for the linear part L of some implicit terms. `loads` has each M v_j.
 
     The functions give the ops that take a load to the fields, by (M - weight k L)^-1 and by M^-1. `weigh` is M times
-    the fields.
+    the fields, and `copies` are scratch for them.
     """
 
     fields: Sequence[Field]
+    copies: Sequence[Field]
+    k: Symbol
     loads: Mapping[int, Load]
     solve: Callable[[Load, float], Sequence[Op]]
     invert_mass: Callable[[Load], Sequence[Op]]
     weigh: Assemble
 
     def reads(self) -> Sequence[Var]:
-        return [*self.loads.values(), *Compound(self.solve(self.weigh.target, 1.0)).reads()]
+        return [*self.loads.values(), *self.copies, *Compound(self.solve(self.weigh.target, 1.0)).reads()]
 
     def writes(self) -> Sequence[Var]:
         return Compound(self.solve(self.weigh.target, 1.0)).writes()

@@ -13,9 +13,10 @@ from .._base import loops
 from .._base.errors import Failed
 from .._base.native import Call, InTurn
 from .._engines.base import Engine
+from .._implicit.exponential import PhiSolver
 from .._implicit.solvers import ImplicitSolvers
 from .._ldg.subsystems import SubsystemSolve
-from .._program.ops import Iterate, Native, Op, Repeat
+from .._program.ops import Exponential, Iterate, Native, Op, Repeat
 
 _MOST_ROUNDS = 200
 
@@ -39,6 +40,8 @@ def bind(ops: Sequence[Op], engine: Engine, solvers: ImplicitSolvers) -> Bound:
         match op:
             case SubsystemSolve():
                 return solvers.bind(op)
+            case Exponential():
+                return loops.Planned(PhiSolver(op, engine, bound).plan)
             case Repeat():
                 return loops.Repeated(bound(op.body[:-1]), call_of(op.body[-1]))
             case Iterate():

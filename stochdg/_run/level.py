@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 
 import numpy as np
 from mpi4py import MPI
 
 from .._random.blocks import ContinuedBlock, Moment, NoiseBlock
+from .._schemes.base import EQUAL_STEPS
 from .randomness import NoiseFeed, Randomness
 from .simulation import Simulation
 from .timeline import Timeline
@@ -62,7 +64,9 @@ class Level:
     def age(self, step: int) -> int:
         """Of the steps that the scheme looks back on, how many lie before this one and have its size."""
         age, depth, sizes = 0, self._problem.scheme.depth, self.timeline.sizes
-        while age < min(step, depth) and sizes[step - age - 1] == sizes[min(step, len(sizes) - 1)]:
+        while age < min(step, depth) and math.isclose(
+            sizes[step - age - 1], sizes[min(step, len(sizes) - 1)], rel_tol=EQUAL_STEPS
+        ):
             age += 1
         return min(age + self._first_age, depth) if age == step else age
 

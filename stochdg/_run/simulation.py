@@ -261,8 +261,8 @@ class Simulation:
             self.engine.write(self._symbols.k, size)
             self._forget_loops()
         step, count = self._step_for("area" in data, age), len(data["k"])
-        if not (loop := self._loop_of(step, count) if age == self.problem.scheme.depth else None):
-            step.taken_in_python += 1
+        if not (loop := self._loop_of(step, count)):
+            step.taken_in_python += age == self.problem.scheme.depth
             self._prepare(data, 0)
             self._before_step()
             self._remember()

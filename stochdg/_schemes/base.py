@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from .builder import Builder
 
 # The matrices of a step, from stacks of those of k times the explicit and the implicit terms, and from k.
 Propagator = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+# For a multistep scheme, steps that differ by less than this share are equal.
+EQUAL_STEPS = 1e-6
 
 
 class Orders(NamedTuple):
@@ -38,6 +41,8 @@ class Integrator(abc.ABC):
     # The further fields that a path carries, and how many steps back they reach.
     memory: Sequence[Field] = ()
     depth = 0
+    # What a stored run knows it by, unless its name is enough.
+    stated: Sequence[object] = ()
 
     def on(self, ldg: LDG) -> Integrator:
         """For one problem."""
@@ -46,6 +51,13 @@ class Integrator(abc.ABC):
     @abc.abstractmethod
     def build(self, step: Builder) -> None:
         """Add the ops that take the fields, and the time, to the end of the step."""
+
+    def require_equal_steps(self, sizes: np.ndarray, advice: str = "Give T and steps in place of times") -> None:
+        if self.depth and not math.isclose(sizes.min(), sizes.max(), rel_tol=EQUAL_STEPS):
+            raise ValueError(
+                f"the scheme uses step.previous, so its steps must be equal, but they range from {sizes.min():.7g} to "
+                f"{sizes.max():.7g}. {advice}"
+            )
 
     def orders(self, ldg: LDG) -> Orders:
         """What the scheme guarantees for this equation. Refuses one that it cannot take."""

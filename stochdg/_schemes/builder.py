@@ -104,7 +104,8 @@ class Builder:
         return Assemble(self.new_load(), self.ldg.together(forms.parts, shared_with.parts if shared_with else ()))
 
     def assemble(self, forms: Forms, shared_with: Forms | None = None) -> Load:
-        self.add(op := self.assembly(forms, shared_with))
+        if not (op := self.assembly(forms, shared_with)).form.empty():
+            self.add(op)
         return op.target
 
     def copy(self) -> list[Field]:

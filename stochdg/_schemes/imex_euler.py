@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from .base import Integrator
-from .builder import Builder, Forms
+from .._ldg.discretisation import LDG
+from .base import Orders
+from .formula import Formula
+from .symbols import Step, SymbolicState
 
 
-class ImexEuler(Integrator):
-    """u' - k implicit(u') = u + k drift(u) + g(u) dW"""
+def imex_euler(step: Step) -> SymbolicState:
+    return step.solve(step.u + step.k * step.explicit(step.u) + step.noise(step.u))
 
-    name = "imex-euler"
 
-    def build(self, step: Builder) -> None:
-        step.set_increment()
-        step.lag()
-        load = step.assemble(step.mass() + step.k * self.drift(step) + step.each(step.ldg.noise))
-        step.move_to(1)
-        step.solve(load)
+class ImexEuler(Formula):
+    def __init__(self, name: str = "imex-euler") -> None:
+        super().__init__(name, imex_euler, Orders(0.5, 1.0))
 
-    def drift(self, step: Builder) -> Forms:
-        """What is taken at the old time."""
-        return step.each(step.ldg.drift)
+    def propagator(self, ldg: LDG, *, is_limited: bool) -> None:
+        """The checks have a sharper analysis of this step."""

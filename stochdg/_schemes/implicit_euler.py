@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from .._ldg.options import Treatment
-from .base import Integrator
-from .builder import Builder
+from .imex_euler import ImexEuler
 
 
-class ImplicitEuler(Integrator):
-    """u' - k implicit(u') - k drift(u') = u + g(u) dW"""
+class ImplicitEuler(ImexEuler):
+    """The paper's formula, with the flux and the source among the implicit terms:
 
-    name = "implicit-euler"
+    u' - k implicit(u') - k drift(u') = u + g(u) dW
+    """
+
     treatment = Treatment(is_drift_implicit=True)
     explicit_terms = ("noise",)
 
-    def build(self, step: Builder) -> None:
-        step.set_increment()
-        step.lag()
-        load = step.assemble(step.mass() + step.each(step.ldg.noise))
-        step.move_to(1)
-        step.solve(load)
+    def __init__(self) -> None:
+        super().__init__("implicit-euler")

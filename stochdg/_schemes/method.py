@@ -17,6 +17,8 @@ from .._ldg.options import SpaceOptions
 from .._model.equation import Constraint
 from .._model.system import Lone, System, by_name
 from . import SCHEMES, Integrator
+from .base import Orders
+from .formula import Scheme, UsersFormula
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Method:
         require_known_to_petsc(parameters)
         return cls(
             space,
-            SCHEMES[arguments.choice("scheme", scheme, SCHEMES)],
+            _integrator("scheme", scheme),
             limiters,
             arguments.choice("engine", engine, ("auto", "batched", "reference")),
             parameters,
@@ -67,6 +69,16 @@ class Method:
             "scheme": self.scheme.name,
             "limiter": limiters.get("u", []) if isinstance(system, Lone) else limiters,
         }
+
+
+def _integrator(title: str, scheme: Any) -> Integrator:
+    if isinstance(scheme, Scheme):
+        start = None if scheme.start is None else _integrator("start", scheme.start)
+        name = getattr(scheme.function, "__name__", type(scheme.function).__name__)
+        return UsersFormula(f"Scheme({name})", scheme.function, Orders(scheme.strong_order, scheme.weak_order), start)
+    if callable(scheme):
+        raise TypeError(f"{title} must be a name or an sd.Scheme, so wrap your function: sd.Scheme(function)")
+    return SCHEMES[arguments.choice(title, scheme, SCHEMES)]
 
 
 def _limiters(system: System, name: str, given: Any) -> tuple[Limiter, ...]:

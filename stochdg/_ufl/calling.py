@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import inspect
+import linecache
 import numbers
 import sys
 import traceback
@@ -51,6 +52,7 @@ _HINTS = {
         ["'Parameter'", "Parameter(", "'RandomField'"],
         "a Parameter or a RandomField needs the state: write nu(s), as in lambda s: nu(s) * s.u",
     ),
+    "<a state of the step>": "a state is no UFL expression. For a function of one, write step.apply(lambda s: ..., v)",
     "Expecting scalar argument": "a scalar is needed. In 1D too, s.x and s.grad_u are vectors: write s.x[0]",
 }
 _REDUCTIONS = {"max", "amax", "min", "amin", "sum", "prod", "mean", "average", "median", "std", "var", "ptp", "norm"}
@@ -123,7 +125,7 @@ def evaluated(name: str, coefficient: Any, *states: Any) -> Any:
     return called(name, coefficient, *states) if callable(coefficient) and not is_ufl(coefficient) else coefficient
 
 
-def called(name: str, function: Callable[..., Any], *values: Any) -> Any:
+def called(name: str, function: Callable[..., Any], *values: Any, names_line: bool = False) -> Any:
     state = values[0] if values else None
     try:
         with _traps(name), _default_mesh(state), _noting_vanished_derivatives(state):
@@ -134,6 +136,7 @@ def called(name: str, function: Callable[..., Any], *values: Any) -> Any:
             raise TypeError(
                 f"{name} must be a function of {count}, but it takes {inspect.signature(function)}"
             ) from None
+        name += _users_line(error) if names_line else ""
         if hint := _hint(error):
             raise TypeError(f"in {name}: {hint}") from error
         if type(error) in (ValueError, TypeError, IndexError, AttributeError):
@@ -193,6 +196,16 @@ def _hint(error: Exception) -> str | None:
     if is_from_arrays and "as bool" not in str(error):
         return f"{error}. {_USE_UFL}"
     return next((hint for symptom, hint in _HINTS.items() if symptom in str(error)), None)
+
+
+def _users_line(error: BaseException) -> str:
+    """The last one that led to it."""
+    place = ""
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        if _package(frame) not in _LIBRARIES:
+            line = linecache.getline(frame.f_code.co_filename, number).strip()
+            place = f", at line {number}" + f" ({line})" * bool(line)
+    return (error.__cause__ and _users_line(error.__cause__)) or place
 
 
 def _accepts(function: Callable[..., Any], count: int) -> bool:

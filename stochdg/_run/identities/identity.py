@@ -24,6 +24,11 @@ def of_problems(problems: Sequence[Problem], *, with_inputs: bool = True) -> Ide
     method = problems[0].method.described(problems[0].system)
     return {
         **exact({name: value for name, value in method.items() if value is not None}),
+        **(
+            {"scheme": mark_of(problems[0], stated, with_inputs=with_inputs)}
+            if (stated := problems[0].scheme.stated)
+            else {}
+        ),
         "equation": combined(mark_of(one, stated_equation(one), with_inputs=with_inputs) for one in problems),
         "mesh": combined(mesh_mark(one.grid) for one in problems),
     }

@@ -51,6 +51,7 @@ def require_same_problems(
         elif comms.across.size > 1:
             found["domain"] = mesh_mark(problem.grid)
         found["equation"] = mark_of(problem, stated_equation(problem))
+        found["scheme"] = mark_of(problem, problem.scheme.stated)
         found |= {name: mark_of(problem, value) for name, value in asked.items() if value is not None}
         found["Parameter"] = identity.parameters_mark(problem, slice(None))
         require_equal(comms.world, found, agree)
@@ -76,7 +77,11 @@ class StepperInputs:
     def __init__(self, comms: Communicators, problem: Problem, stop_when: Any) -> None:
         self._world = comms.world
         self._problem = problem
-        self._equation = _Followed(problem, [stated_equation(problem), stop_when]) if comms.world.size > 1 else None
+        self._equation = (
+            _Followed(problem, [stated_equation(problem), problem.scheme.stated, stop_when])
+            if comms.world.size > 1
+            else None
+        )
         # By its id: what the Stepper has set up for each of the last observables, and the observable.
         self._observables: dict[int, tuple[Any, _Followed]] = {}
 

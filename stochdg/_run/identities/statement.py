@@ -118,7 +118,7 @@ class _Rounded(np.ndarray):
 def _symbols(problem: Problem) -> dict[Any, Meaning]:
     """What each of the run's own symbols stands for."""
     symbols = problem.ldg.symbols
-    found = {symbols.t: Meaning("t"), symbols.behind: Meaning("behind")}
+    found = {symbols.t: Meaning("t"), symbols.k: Meaning("k"), symbols.behind: Meaning("behind")}
     for one in symbols.unknowns:
         found |= {one.u: Meaning("value", [one.label]), one.v: Meaning("gradient", [one.label])}
     for quantity, channels in symbols.channels.items():
