@@ -186,26 +186,19 @@ class UsersFormula(Formula):
             return [[described[node], scale, factor] for node, scale, factor in terms]
 
         for node in self._nodes:
-            described[node] = [
-                node.kind,
-                list(map(of_sum, node.operands)),
-                node.at,
-                node.weight,
-                node.orders,
-                node.values,
-            ]
+            operands = list(map(of_sum, node.operands))
+            described[node] = [node.kind, operands, node.at, node.weight, node.orders, node.values]
         return [of_sum(self._result), self._start and (self._start.stated or self._start.name)]
 
     def _warn_of_missing_terms(self, ldg: LDG) -> None:
         terms, kinds = [one.coefficients for one in ldg.evolving], self._kinds
         sums = [self._result, *(operand for node in self._nodes for operand in node.operands)]
-        held = [
-            *(scale for some in sums for _, scale, _ in some),
-            *(value for node in self._nodes for value in node.values),
-        ]
+        held = [scale for some in sums for _, scale, _ in some]
+        held += [value for node in self._nodes for value in node.values]
         noise = [channel.symbol for channels in ldg.symbols.channels.values() for channel in channels]
         missing = []
-        if ldg.noises.forcings and "noise" not in kinds and not any(depends_on(part, noise) for part in held):
+        has_noise = any(term.g is None or not algebra.is_zero(term.g) for a in terms for term in a.noise)
+        if has_noise and "noise" not in kinds and not any(depends_on(part, noise) for part in held):
             missing.append("its noise (step.noise)")
         has_drift = any(
             not (algebra.is_zero(a.flux) and algebra.is_zero(a.source) and a.drift_form.empty()) for a in terms

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 import xarray
+from own_schemes import BDF2
 from support import DATA, ENERGY, assert_same, mesh_file, nodal
 from ufl import dx, sin
 
@@ -275,3 +276,17 @@ def test_all_kinds_of_statement_keep_their_marks(tmp_path):
     (stepper := sd.Stepper(**call)).restore(DATA / "stepper2" / "state.h5")
     assert stepper.finished
     assert_same(stepper.values.mean(axis=0), nodal(stored))
+
+
+def with_memory_and_stops():
+    return sd.Stepper(EQUATION, sd.PeriodicBox(4), paths=5, seed=1, scheme=BDF2, stop_when=lambda s: s.W > 0.1)
+
+
+def test_a_steppers_file_of_version_3_keeps_its_memory_and_its_stops():
+    stored, fresh = with_memory_and_stops(), with_memory_and_stops()
+    stored.restore(DATA / "stepper3" / "state.h5")
+    assert 0 < np.isfinite(stored.stopping_times).sum() < 5
+    stored.advance(0.01, steps=2)
+    fresh.advance(0.01, steps=5)
+    assert_same(stored.values, fresh.values, 1e-12)
+    assert np.array_equal(stored.stopping_times, fresh.stopping_times)

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from coupled import CASES
+from own_schemes import BDF2
 from support import ENERGY, PROGRAMS, assert_same, finish, kill, nodal, python_processes, run, start, wait_for
 from ufl import dx, sin
 
@@ -95,6 +96,8 @@ RANDOM = sd.RandomField("normal", per_path=True)
         (sd.ensemble, {"scheme": "runge-kutta", "equation": BURGERS.replace(source=lambda s: s.W_integral * s.W)}),
         (sd.ensemble, {"scheme": "midpoint", "equation": BURGERS.replace(flux=lambda s: s.u, source=lambda s: s.W)}),
         (sd.ensemble, {"equation": WILD, "retries": 3, "save_at": [0, 0.06, 0.1], "paths": 40}),
+        (sd.ensemble, {"scheme": BDF2, "paths": 600}),
+        (sd.convergence, {"domain": None, "domains": BOX, "steps": [5, 10], "scheme": BDF2}),
         (sd.ensemble, {"engine": "reference", "paths": 2}),
         *[(sd.ensemble, CASES[name]() | {"observables": {}}) for name in ("chemotaxis", "cook", "basin", "channel")],
         (sd.solve, {"paths": None, "seed": None, "increments": np.linspace(-0.1, 0.1, 10)}),
@@ -113,6 +116,8 @@ RANDOM = sd.RandomField("normal", per_path=True)
         "runge-kutta",
         "midpoint",
         "retries",
+        "two steps",
+        "two steps in a study",
         "reference",
         "chemotaxis",
         "cook",

@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 from coupled import CASES
 from mpi4py import MPI
+from own_schemes import BDF2, ETD2
 from support import ENERGY, by_field, canonical, mesh_file, nodal, solver_of
 from ufl import dS, ds, dx, exp, jump, sin
 
@@ -134,6 +135,29 @@ def schemes():
         *statistics(burgers, box, 1, 0.1, "auto", 3, tolerance=0.02),
         *statistics(scarce, box, 1, 0.2, 4, 5, limiter=sd.BoundsLimiter(0)),
     ]
+
+
+def own_schemes():
+    """Two steps, the series for phi, and Arnoldi's method. Then a Stepper's memory and stops cross the ranks."""
+    box, burgers = sd.PeriodicBox(9), paper.burgers_1d(1, 0.5)
+    walls = sd.Equation(0, 1, noise=lambda s: s.u, boundary={"left": sd.Dirichlet(1), "right": sd.Neumann(1)})
+    found = [
+        *statistics(burgers, box, 2, 0.1, 6, 5, scheme=BDF2),
+        *statistics(walls, sd.Box(9), 1, 1, 3, 3, scheme="exponential-euler"),
+        *statistics(burgers.replace(dispersion=0.1), box, 1, 0.1, 2, 3, scheme=ETD2),
+    ]
+
+    def new(ranks):
+        call = {"paths": 5, "scheme": BDF2, "stop_when": lambda s: s.W > 0.1, "seed": 3, "ranks_per_path": ranks}
+        return sd.Stepper(burgers, box, **call)
+
+    (stepper := new(LAYOUT["ranks_per_path"])).advance(0.01, steps=3)
+    stepper.resample([4, 4, 0, 1, 2])
+    stepper.save(f"{file}-two-steps.h5")
+    (stepper := new(1 if LAYOUT["ranks_per_path"] > 1 else WORLD.size)).restore(f"{file}-two-steps.h5")
+    stepper.advance(0.01, steps=4)
+    assert 0 < np.isfinite(stepper.stopping_times).sum() < 5
+    return [*found, stepper.values, stepper.stopping_times.clip(0, 9)]
 
 
 def systems_in_other_schemes():

@@ -360,3 +360,5 @@ def test_a_state_of_another_call_is_refused():
 def test_a_part_of_the_equation_that_is_left_out_is_named():
     with pytest.warns(RuntimeWarning, match=r"leaves out part of the equation: its noise .*; its flux and source"):
         sd.solve(BURGERS, RING, **CALL, scheme=sd.Scheme(lambda step: step.solve(step.u)))
+    with pytest.warns(RuntimeWarning, match=r"leaves out part of the equation: its flux and source \(step.explicit\)$"):
+        sd.solve(BURGERS.replace(noise=lambda s: 0 * s.u), RING, **CALL, scheme=sd.Scheme(lambda s: s.solve(s.u)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import PROGRAMS, run, slow
 
-WHOLE_PATHS = ["periodic", "failing", "studies", "reference", "schemes", "questions", "steering"]
+WHOLE_PATHS = ["periodic", "failing", "studies", "reference", "schemes", "questions", "steering", "own_schemes"]
 SPLIT_MESH = [
     *WHOLE_PATHS,
     "deterministic",
@@ -17,7 +17,7 @@ SPLIT_MESH = [
     "one_rank_alone",
 ]
 QUICK = {
-    (2, 1): ["periodic", "failing", "studies", "schemes"],
+    (2, 1): ["periodic", "failing", "studies", "schemes", "own_schemes"],
     (3, 3): ["periodic", "solvers", "noises", "limited", "systems"],
     (4, 2): [
         "periodic",
@@ -33,7 +33,7 @@ QUICK = {
 ALL = {
     (2, 1): WHOLE_PATHS,
     (3, 1): ["periodic", "own_mesh", "reference"],
-    (2, 2): ["periodic", "solvers", "unstructured", "reference", "systems"],
+    (2, 2): ["periodic", "solvers", "unstructured", "reference", "systems", "own_schemes"],
     (3, 3): ["periodic", "unstructured", "noises", "limited", "systems", "schemes", "steering"],
     (4, 4): ["unstructured", "solvers"],
     (4, 2): [case for case in SPLIT_MESH if case not in ("unstructured", "systems")],
