@@ -100,7 +100,8 @@ def _put_header(file: h5py.File, record: Record) -> None:
     datasets.put(file, "path", np.arange(progress.paths))
     datasets.put(file, "time", record.saved_times)
     for name, table in progress.tables.items():
-        datasets.put(file, dataset_name(name), table, "path", _COLUMNS_OF_TABLES[name.partition("/")[0]])
+        group = name.partition("/")[0]
+        datasets.put(file, dataset_name(name), table, "path", _COLUMNS_OF_TABLES.get(group, f"{group}_column"))
     if record.space is not None:
         file.attrs.update(cell_type=record.space.cell_name, degree=record.space.degree)
         datasets.put(file, "snapshot_time", record.saved_times[-len(progress.moments.count) :])

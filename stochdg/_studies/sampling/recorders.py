@@ -37,6 +37,7 @@ class Recorder(abc.ABC):
     """It keeps all that it knows in the run's progress, which the run merges over the ranks, stores and resumes."""
 
     # The tables that it fills, with their numbers of columns. They have a row for each path, and start as zero.
+    # Those whose names start alike, up to a slash, have as many columns.
     tables: Mapping[str, int] = {}
     # Otherwise it is visited at the saved times alone.
     sees_every_step = False
