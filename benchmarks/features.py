@@ -23,6 +23,11 @@ def _half(s):
     return conditional(s.x[0] < np.pi, 1, 0)
 
 
+def _bdf2(step):
+    u, drift, noise = step.u, step.k * step.explicit(step.u), step.noise(step.u)
+    return step.solve((4 * u + 4 * drift - step.previous(u + 2 * drift + noise)) / 3 + noise, weight=2 / 3)
+
+
 _QUIET = {"noise": lambda s: s.u / 2}
 _POPULATION = {
     "initial": lambda s: max_value(sin(sum(s.x)), 0),
@@ -69,6 +74,9 @@ FEATURES = {
     "the Runge-Kutta scheme": ({}, {"scheme": "runge-kutta"}),
     "the Runge-Kutta scheme without noise": ({"noise": None}, {"scheme": "runge-kutta"}),
     "the midpoint scheme": ({}, {"scheme": "midpoint"}),
+    "exponential Euler": ({}, {"scheme": "exponential-euler"}),
+    "exponential Euler, k = 0.01": (_QUIET, {"scheme": "exponential-euler", "k": 1e-2}),
+    "BDF2, as a user writes it": ({}, {"scheme": sd.Scheme(_bdf2, start="imex-euler")}),
     "population noise, with its limiter": (_POPULATION, {"limiter": sd.BoundsLimiter(0)}),
     "retries, with no failure": ({}, {"retries": 2}),
     "implicit Euler": ({}, {"scheme": "implicit-euler"}),

@@ -17,6 +17,7 @@ import high_order
 import limits
 import questions
 import scaling
+import schemes
 import split
 import steering
 import systems
@@ -42,6 +43,7 @@ SECTIONS = {
     "questions": questions.rows,
     "steering": steering.rows,
     "features": features.rows,
+    "schemes": schemes.rows,
     "systems": systems.rows,
 }
 if unknown := set(sys.argv[1:]) - SECTIONS.keys():

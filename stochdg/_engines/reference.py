@@ -70,7 +70,7 @@ class ReferenceEngine(Engine):
                 return functools.partial(self._feed, op)
             case ops.Native():
                 return self._native(op)
-            case ops.Share():
+            case ops.ShareGhosts():
                 # Taking the owned values for writing makes Firedrake fetch the ghosts at their next use.
                 return lambda: op.field.dat.data[:0].fill(0)
         raise NotImplementedError(op)

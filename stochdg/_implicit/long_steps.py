@@ -30,7 +30,7 @@ from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._mesh import internals
 from .._mesh.quadrature import cell_rule
-from .._program.ops import Assemble, ImplicitSystem, Native, Reduce, Share
+from .._program.ops import Assemble, ImplicitSystem, Native, Reduce, ShareGhosts
 from .._program.reductions import Reduction
 from .._program.variables import Load
 from .._ufl import algebra
@@ -172,7 +172,7 @@ class _Refinement:
         tangent = system.linearised(lambda field: ldg.symbols.field(field.function_space(), "direction"))
         self._direction = tangent.unknown
         self._residual, self._tangent = self._action_of(system), self._action_of(tangent)
-        self._scratch, self._share = Load(system.unknown.function_space()), engine.bind(Share(self._u))
+        self._scratch, self._share = Load(system.unknown.function_space()), engine.bind(ShareGhosts(self._u))
         self._shares = _assembled(engine, ldg.together([ldg.phi * ldg.dx] * len(components))) / ldg.integration.volume
 
         def parts(field: Field) -> list[Expression]:
@@ -197,7 +197,7 @@ class _Refinement:
         """The call gives M x - step K(x)."""
         engine, space = self._engine, system.unknown.function_space()
         mass, operator = Assemble(Load(space), system.mass), Assemble(Load(space), system.operator)
-        assemble = native.InTurn(*map(engine.bind, [Share(system.unknown), *system.auxiliaries, mass, operator]))
+        assemble = native.InTurn(*map(engine.bind, [ShareGhosts(system.unknown), *system.auxiliaries, mass, operator]))
 
         def action(x: np.ndarray, step: float) -> np.ndarray:
             engine.write(system.unknown, x)

@@ -61,8 +61,8 @@ def boundary_parts(
     first, *others = (_regions_of(system, name, symbols, tags) for name in system.fields)
     for regions in others:
         first = [both for a in first for b in regions if (both := _intersection(a, b, tags)) is not None]
-    settled = [_with_fluxes_settled(parts, coefficients) for _, parts in first]
-    return {unknown: [parts[unknown] for parts in settled] for unknown in symbols.unknowns}
+    assigned = [_with_fluxes_assigned(parts, coefficients) for _, parts in first]
+    return {unknown: [parts[unknown] for parts in assigned] for unknown in symbols.unknowns}
 
 
 def _regions_of(system: System, name: str, symbols: Symbols, tags: Tags) -> list[_Region]:
@@ -141,7 +141,7 @@ def _parts(system: System, name: str, symbols: Symbols, blank: BoundaryPart, giv
     return {one: dataclasses.replace(blank, **{key: data[key][i] for key in data}) for i, one in enumerate(unknowns)}
 
 
-def _with_fluxes_settled(
+def _with_fluxes_assigned(
     parts: dict[Unknown, BoundaryPart], coefficients: Mapping[Unknown, Coefficients]
 ) -> dict[Unknown, BoundaryPart]:
     """A field that both diffuses and is diffused brings just the condition that it needs. Others come in pairs.
@@ -149,7 +149,7 @@ def _with_fluxes_settled(
     In the wave equation v takes div(grad u), and u has no diffusion. They need one condition, which either may list.
     """
     rows = {one: list(terms.stated_diffusions) for one, terms in coefficients.items() if terms.stated_diffusions}
-    columns, settled = {a for row in rows.values() for a in row}, dict(parts)
+    columns, assigned = {a for row in rows.values() for a in row}, dict(parts)
     for i, row in rows.items():
         part, passive = parts[i], [a for a in row if a not in rows]
         fixed = [a for a in passive if parts[a].value is not None]
@@ -166,9 +166,9 @@ def _with_fluxes_settled(
                 f"on {part.where}, the diffusion of {problem[0].name!r} in the equation of {i.name!r} has {problem[1]}."
             )
         if giving:
-            settled[i] = dataclasses.replace(part, diffusive_flux=parts[giving[0]].diffusive_flux)
-            settled[giving[0]] = dataclasses.replace(parts[giving[0]], diffusive_flux=ufl.zero())
+            assigned[i] = dataclasses.replace(part, diffusive_flux=parts[giving[0]].diffusive_flux)
+            assigned[giving[0]] = dataclasses.replace(parts[giving[0]], diffusive_flux=ufl.zero())
         elif is_free and not loose:
             is_closed = all(parts[a].value is None and algebra.is_zero(parts[a].diffusive_flux) for a in row)
-            settled[i] = part if is_closed else dataclasses.replace(part, diffusive_flux=None)
-    return settled
+            assigned[i] = part if is_closed else dataclasses.replace(part, diffusive_flux=None)
+    return assigned

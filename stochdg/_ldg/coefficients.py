@@ -73,7 +73,7 @@ def owned(system: System, term: str, name: str) -> str:
 
 
 def read_coefficients(system: System, symbols: Symbols, *, is_drift_implicit: bool) -> dict[Unknown, Coefficients]:
-    """Without their noise. This settles which fields are vectors."""
+    """Without their noise. This decides which fields are vectors."""
     readers = [_FieldReader(system, name, symbols) for name in system.fields]
     initials = [reader.initial() for reader in readers]
     return {

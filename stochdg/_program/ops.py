@@ -215,7 +215,7 @@ class Native(Op):
 
 
 @dataclass(frozen=True, eq=False)
-class Share(Op):
+class ShareGhosts(Op):
     """Bring a field's ghost nodes up to date, after its owned ones have changed."""
 
     field: Field

@@ -32,7 +32,7 @@ from .._ldg.resolution import Resolution
 from .._mesh import internals
 from .._mesh.grid import grid_of
 from .._model.system import Lone, System
-from .._program.ops import Native, Op, Share
+from .._program.ops import Native, Op, ShareGhosts
 from .._schemes.method import Method
 from .._ufl import algebra, expanding
 from .._ufl.inputs import depends_on, symbols_in
@@ -318,7 +318,7 @@ class Problem:
         ops: list[Op] = []
         for one, averages in self._averages.items():
             for limiter in self.method.limiters[one.unknown.name]:
-                ops += [Native(type(limiter).__name__, limiter._bind(averages), [one.u]), Share(one.u)]
+                ops += [Native(type(limiter).__name__, limiter._bind(averages), [one.u]), ShareGhosts(one.u)]
         return ops
 
     @functools.cached_property

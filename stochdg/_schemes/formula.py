@@ -23,7 +23,7 @@ from .._ufl.inputs import depends_on
 from .._ufl.types import Expression
 from .base import Integrator, Orders, Propagator
 from .builder import Builder
-from .symbols import Combination, Node, nodes_in, result_of
+from .symbols import Combination, FormulaNode, nodes_in, result_of
 from .translation import Translation
 
 
@@ -90,7 +90,7 @@ class Formula(Integrator):
         self._result = result_of(self._function, ldg)
         self._nodes = nodes_in(self._result, into_the_past=True)
         # How many steps must lie behind before each node has a value.
-        self._depths: dict[Node, int] = {}
+        self._depths: dict[FormulaNode, int] = {}
         for node in self._nodes:
             behind = [self._depths[term[0]] for operand in node.operands for term in operand]
             self._depths[node] = max(behind, default=0) + (node.kind == "previous")
@@ -180,7 +180,7 @@ class UsersFormula(Formula):
 
     @functools.cached_property
     def stated(self) -> list[Any]:  # type: ignore[override]
-        described: dict[Node, list[Any]] = {}
+        described: dict[FormulaNode, list[Any]] = {}
 
         def of_sum(terms: Combination) -> list[Any]:
             return [[described[node], scale, factor] for node, scale, factor in terms]

@@ -28,7 +28,7 @@ _USE_APPLY = "For a function of a state, write step.apply(lambda s: ..., v)"
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class FormulaNode:
     """One thing that a scheme has asked for, of these operands. `number` gives the order in which it has."""
 
     number: int
@@ -43,12 +43,12 @@ class Node:
 
 
 # Terms (node, scale, factor): a number times an expression in k and dW, times a node.
-Combination = tuple[tuple[Node, Expression, float], ...]
+Combination = tuple[tuple[FormulaNode, Expression, float], ...]
 
 
-def combined(terms: Iterable[tuple[Node, Expression, float]]) -> Combination:
+def combined(terms: Iterable[tuple[FormulaNode, Expression, float]]) -> Combination:
     """Equal sums come out the same."""
-    factors: dict[tuple[Node, Expression], float] = {}
+    factors: dict[tuple[FormulaNode, Expression], float] = {}
     for node, scale, factor in terms:
         factors[node, scale] = factors.get((node, scale), 0.0) + factor
     return tuple(sorted(((*key, factor) for key, factor in factors.items() if factor), key=lambda term: term[0].number))
@@ -113,7 +113,7 @@ class Step:
     __slots__ = ("_ldg", "_nodes")
 
     def __init__(self, ldg: LDG) -> None:
-        self._ldg, self._nodes = ldg, dict[tuple[Any, ...], Node]()
+        self._ldg, self._nodes = ldg, dict[tuple[Any, ...], FormulaNode]()
 
     @property
     def u(self) -> SymbolicState:
@@ -210,7 +210,7 @@ class Step:
     def _state(self, kind: Any, *operands: Combination, **details: Any) -> SymbolicState:
         """Asking twice for the same gives the same node."""
         key = kind, operands, *details.values()
-        node = self._nodes.setdefault(key, Node(len(self._nodes), kind, operands, **details))
+        node = self._nodes.setdefault(key, FormulaNode(len(self._nodes), kind, operands, **details))
         return SymbolicState(self, ((node, ONE, 1.0),))
 
     def _terms_of(self, title: str, state: Any) -> Combination:
@@ -227,7 +227,7 @@ class Step:
         terms = self._terms_of(title, state)
         if len(phis := [term for term in terms if term[0].kind == "phi"]) < 2:
             return terms
-        by_order: dict[int, list[tuple[Node, Expression, float]]] = {}
+        by_order: dict[int, list[tuple[FormulaNode, Expression, float]]] = {}
         for node, scale, factor in phis:
             for order, operand in zip(node.orders, node.operands, strict=True):
                 by_order.setdefault(order, []).extend((one, scale * own, factor * a) for one, own, a in operand)
@@ -243,9 +243,9 @@ def result_of(function: Callable[..., Any], ldg: LDG) -> Combination:
     return step._operand("the scheme's result", result)
 
 
-def nodes_in(*roots: Combination, into_the_past: bool) -> list[Node]:
+def nodes_in(*roots: Combination, into_the_past: bool) -> list[FormulaNode]:
     """All that they are made of, in the order of the scheme's asking."""
-    found, stack = set[Node](), list(roots)
+    found, stack = set[FormulaNode](), list(roots)
     while stack:
         for node in {term[0] for term in stack.pop()} - found:
             found.add(node)

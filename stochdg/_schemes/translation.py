@@ -15,7 +15,7 @@ from .._program.variables import Load
 from .._ufl.calling import run_constant
 from .._ufl.types import Expression, Field
 from .builder import Builder, Forms
-from .symbols import ONE, Combination, Node, nodes_in
+from .symbols import ONE, Combination, FormulaNode, nodes_in
 
 _TERMS = ("explicit", "implicit", "noise")
 
@@ -27,13 +27,13 @@ class Translation:
     `memory` has the fields behind each step.previous.
     """
 
-    def __init__(self, step: Builder, memory: Mapping[Node, Sequence[Field]], title: str) -> None:
+    def __init__(self, step: Builder, memory: Mapping[FormulaNode, Sequence[Field]], title: str) -> None:
         self._step, self._title, ldg = step, title, step.ldg
-        self._stored: dict[Node, Sequence[Field]] = dict(memory)
-        self._loads: dict[tuple[Node, Expression], Load] = {}
-        self._uses: Counter[tuple[Node, Expression]] = Counter()
+        self._stored: dict[FormulaNode, Sequence[Field]] = dict(memory)
+        self._loads: dict[tuple[FormulaNode, Expression], Load] = {}
+        self._uses: Counter[tuple[FormulaNode, Expression]] = Counter()
         # Terms at the present state that have not been assembled yet.
-        self._pending: list[tuple[Node, Expression]] = []
+        self._pending: list[tuple[FormulaNode, Expression]] = []
         # The state in the fields, where None is the old one; its time; and the constraints that hold there.
         self._present: Combination | None = None
         self._at, self._solved = 0.0, set(ldg.constraints)
@@ -48,12 +48,12 @@ class Translation:
         self._old_reductions = [ldg.symbols.per_path(run_constant("old")) for _ in self._reductions]
         step.add(*Copy.whole(self._old_reductions, self._reductions))
 
-    def add(self, result: Combination | None, remembered: Sequence[Node]) -> dict[Node, list[Field]]:
+    def add(self, result: Combination | None, remembered: Sequence[FormulaNode]) -> dict[FormulaNode, list[Field]]:
         """Leave the result in the fields, at the end of the step; or else the old state, at its start.
 
         Returns the fields that hold what these step.previous will be in the next step.
         """
-        step, found = self._step, dict[Node, list[Field]]()
+        step, found = self._step, dict[FormulaNode, list[Field]]()
         roots = [*([] if result is None else [result]), *(node.operands[0] for node in remembered)]
         nodes = nodes_in(*roots, into_the_past=False)
         sums = [*roots, *(operand for node in nodes if node.kind != "previous" for operand in node.operands)]
@@ -67,7 +67,7 @@ class Translation:
         self._require(step.ldg.constraints)
         return found
 
-    def _evaluate(self, node: Node) -> None:
+    def _evaluate(self, node: FormulaNode) -> None:
         step = self._step
         if node.kind == "u":
             self._stored[node] = self._old
@@ -132,7 +132,7 @@ class Translation:
     def _restore_reductions(self) -> None:
         self._step.add(*Copy.whole(self._reductions, self._old_reductions))
 
-    def _fields_of(self, node: Node) -> Sequence[Field]:
+    def _fields_of(self, node: FormulaNode) -> Sequence[Field]:
         return self._step.fields if self._is_present(((node, ONE, 1.0),)) else self._stored[node]
 
     def _put(self, terms: Combination, fields: Sequence[Field]) -> None:
@@ -180,7 +180,7 @@ class Translation:
         for key in list(self._pending):
             self._assembled(key)
 
-    def _assembled(self, key: tuple[Node, Expression]) -> Load:
+    def _assembled(self, key: tuple[FormulaNode, Expression]) -> Load:
         if key in self._pending:
             self._pending.remove(key)
             step, (node, scale) = self._step, key

@@ -74,7 +74,7 @@ class BatchedEngine(Engine):
             case ops.Project(form=Load()):
                 target, inverse = context.vector(op.target), context.inverse_mass(op.target, op.mass)
                 invert = multiplication(context.library, inverse, context.vector(op.form), target)
-                return InTurn(invert, self.bind(ops.Share(op.target)))
+                return InTurn(invert, self.bind(ops.ShareGhosts(op.target)))
             case ops.Project():
                 return self._counted(op.target, context.projector(op))
             case ops.Combine():
@@ -89,7 +89,7 @@ class BatchedEngine(Engine):
                 return self._counted(op.target, self._feed(op))
             case ops.Native():
                 return op.bind(self.block, *map(context.vector, op.reads()))
-            case ops.Share():
+            case ops.ShareGhosts():
                 return InTurn(*context.rows(op.field).sharing(context.vector(op.field)))
         raise NotImplementedError(op)
 

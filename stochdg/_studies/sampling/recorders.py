@@ -138,7 +138,7 @@ class StoppingTimes(Recorder):
         visit.progress.tables[stopping.TABLE][visit.paths, 0] = values
 
 
-class Snapshots(Recorder):
+class SnapshotMoments(Recorder):
     """The moments of the solution and of further `fields`, at the saved times from the `first` to the `last`.
 
     Unless the attempt `is_final`, a path may yet be run again. So its snapshots are `held` until the end.

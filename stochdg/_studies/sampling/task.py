@@ -11,7 +11,7 @@ from ..._run.quantities import Quantities
 from ..._run.scheduling.progress import Extent, Progress
 from ..._run.scheduling.task import Task
 from ..._run.stopping import Stopping
-from .recorders import Recorder, Snapshots, StoppingTimes, Visit
+from .recorders import Recorder, SnapshotMoments, StoppingTimes, Visit
 
 
 class Sampling(Task):
@@ -38,7 +38,7 @@ class Sampling(Task):
             self._stopping, self.ends_paths_early = Stopping(level.simulation, wanted.stop_when, wanted.measured), True
             self._recorders.append(StoppingTimes(level.simulation, self._saved_times, labels))
         fields, count = list(wanted.fields.values()), len(saved)
-        self._snapshots = Snapshots(level, fields, count - snapshots, count - 1, is_final=is_final)
+        self._snapshots = SnapshotMoments(level, fields, count - snapshots, count - 1, is_final=is_final)
         # Last, since looking ahead spoils the fields.
         self._recorders.append(self._snapshots)
         self.columns = {name: size for recorder in self._recorders for name, size in recorder.tables.items()}
