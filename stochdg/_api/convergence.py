@@ -11,7 +11,7 @@ from mpi4py import MPI
 from .._base import arguments
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
-from .._mesh.domains.domain import Domain, refinements
+from .._mesh.domains.domain import AnyDomain, Domain, refinements
 from .._model.equation import Equation
 from .._model.system import System, as_system
 from .._output.convergence import ConvergenceResult
@@ -43,7 +43,7 @@ from .taping import untaped
 @untaped
 def convergence(
     equation: Equation | System,
-    domains: Any,
+    domains: AnyDomain | Sequence[AnyDomain],
     degree: int = 1,
     T: float | None = None,
     steps: Any = None,

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 from .._base import arguments
 from .._checks.white_limits import warn_of_lower_orders
 from .._ldg.options import SpaceOptions
+from .._mesh.domains.domain import AnyDomain
 from .._model.equation import Equation
 from .._model.system import System, as_system
 from .._run.communicators import Communicators, checked_domain
@@ -45,7 +45,7 @@ class Diagnosis:
 @arguments.suggests_keywords
 def diagnose(
     equation: Equation | System,
-    domain: Any,
+    domain: AnyDomain,
     degree: int = 1,
     T: float = 0.0,
     *,

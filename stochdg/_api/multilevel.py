@@ -14,7 +14,7 @@ from mpi4py import MPI
 from .._base import arguments
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
-from .._mesh.domains.domain import Domain
+from .._mesh.domains.domain import AnyDomain, Domain
 from .._model.equation import Equation
 from .._model.system import System, as_system
 from .._output.files import FileName
@@ -46,7 +46,7 @@ from .taping import untaped
 @untaped
 def multilevel(
     equation: Equation | System,
-    domain: Any,
+    domain: AnyDomain,
     observable: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
     *,
     rms_error: float | Mapping[str, float],

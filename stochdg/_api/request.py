@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import FallbackWarning, warn
+from .._mesh.domains.domain import AnyDomain
 from .._mesh.grid import Grid
 from .._mesh.whole import WholeSpace
 from .._model.system import System
@@ -59,7 +60,7 @@ class Request(NamedTuple):
     """The seed, the increments and `output` are not checked yet."""
 
     system: System
-    domain: Any
+    domain: AnyDomain
     method: Method
     time: Times
     noise: NoiseOptions
@@ -96,7 +97,7 @@ def _saved(
     return saved, snapshots
 
 
-def _sample_at(domain: Any, output: OutputOptions) -> SampleAt:
+def _sample_at(domain: AnyDomain, output: OutputOptions) -> SampleAt:
     if output.sample_at is not None and not quantities.named("samples", output.samples):
         raise TypeError('sample_at needs something to sample, such as samples={"u": lambda s: s.u}')
     return SampleAt.read(output.sample_at, size_of(domain)[1])

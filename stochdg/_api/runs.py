@@ -11,6 +11,7 @@ from .._base import arguments
 from .._base.errors import PathError
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
+from .._mesh.domains.domain import AnyDomain
 from .._mesh.grid import grid_of
 from .._model.equation import Equation
 from .._model.system import System, as_system
@@ -35,7 +36,7 @@ from .taping import untaped
 @untaped
 def solve(
     equation: Equation | System,
-    domain: Any,
+    domain: AnyDomain,
     degree: int = 1,
     T: float | None = None,
     steps: int | str | None = None,

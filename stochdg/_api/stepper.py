@@ -16,6 +16,7 @@ from .._base.errors import Failure, OutputError, PathError, StabilityWarning, wa
 from .._base.parallel import anywhere, on_root
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
+from .._mesh.domains.domain import AnyDomain
 from .._mesh.whole import WholeSpace
 from .._model.equation import Equation
 from .._model.system import Lone, System, as_system
@@ -66,7 +67,7 @@ class Stepper:
     def __init__(
         self,
         equation: Equation | System,
-        domain: Any,
+        domain: AnyDomain,
         degree: int = 1,
         T: float | None = None,
         steps: int | str | None = None,

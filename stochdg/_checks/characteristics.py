@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.types import Expression
 from .._compiler.numeric import Sampler
 from .._ldg import fluxes
 from .._ldg.boundaries import BoundaryPart
@@ -16,7 +17,6 @@ from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression
 from .waves import STABLE_INFLOW, OpenSide
 
 # In this many of their own times, the growing waves of an open side rise out of the rounding errors.

@@ -11,6 +11,7 @@ import ufl
 from mpi4py import MPI
 
 from .._base.errors import FallbackWarning, warn
+from .._base.types import Expression, Symbol
 from .._compiler.numeric import Sampler
 from .._ldg import fluxes
 from .._ldg.discretisation import LDG
@@ -19,7 +20,6 @@ from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression, Symbol
 
 _MOST_FACETS, _MOST_STATES = 500, 4
 # Of the flux's largest size. Riemann solvers often add a small number to their denominators.

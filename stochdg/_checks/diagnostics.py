@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.types import Expression
 from .._ldg.coefficients import NoiseTerm
 from .._ldg.limiters.base import Limiter
 from .._ldg.limiters.bounds import BoundsLimiter
@@ -29,7 +29,7 @@ class Diagnostics:
     def __init__(self, probe: Probe) -> None:
         self._probe, self._component, self._grid = probe, probe.component, probe.component.grid
 
-    def _samples(self, expression: Any) -> Iterator[np.ndarray]:
+    def _samples(self, expression: Expression) -> Iterator[np.ndarray]:
         """Arrays (samples, *shape) on the initial value."""
         is_uniform = not algebra.varies_in_space(expression)
         patch = (
@@ -82,7 +82,7 @@ class Diagnostics:
         if algebra.is_zero(component.own_diffusion) or component.options.theta == 0.5:
             return False
 
-        def chooses_a_side(integrand: Any) -> bool:
+        def chooses_a_side(integrand: Expression) -> bool:
             choices = (
                 node for node in unique_post_traversal(integrand) if isinstance(node, classes.Condition | classes.Abs)
             )
@@ -104,7 +104,7 @@ class Diagnostics:
         ends = [(limiter.lower, scale), (limiter.upper, -scale)]
         return any(self._has_root_at(square, bound, inwards) for bound, inwards in ends if bound is not None)
 
-    def _has_root_at(self, square: Any, bound: float, inwards: float) -> bool:
+    def _has_root_at(self, square: Expression, bound: float, inwards: float) -> bool:
         def largest(distance: float) -> float:
             samples = self._probe.samples([square], states=[bound + distance * inwards])
             return float(self._probe.largest([[np.nanmax(values, initial=0)] for _, (values,) in samples], 1)[0])

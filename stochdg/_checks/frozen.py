@@ -5,18 +5,17 @@ from __future__ import annotations
 import functools
 import itertools
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 import ufl
 
+from .._base.types import Expression
 from .._compiler.numeric import Sampler
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._mesh.patches import Patch
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, symbols_in
-from .._ufl.types import Expression
 from .probe import Probe
 from .singularities import felt_points
 from .waves import scaled_normals
@@ -127,7 +126,7 @@ class Frozen:
         return any(algebra.polynomial_degree(term, lambda part: int(part in solution)).value > 1 for term in sources)
 
 
-def _along(tensor: Expression, direction: Any) -> Expression:
+def _along(tensor: Expression, direction: Expression) -> Expression:
     while tensor.ufl_shape:
         tensor = ufl.dot(tensor, direction)
     return tensor

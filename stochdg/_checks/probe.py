@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.types import Expression, Symbol
 from .._compiler.numeric import Sampler
 from .._ldg.coefficients import NoiseTerm
 from .._ldg.discretisation import LDG
@@ -38,7 +39,7 @@ class Probe:
         self.points = Points(centre + (points - centre) * (1 - 1e-9), np.ones(len(points)))
 
     def samples(
-        self, expressions: list[Any], patch: Patch | None = None, states: list[Any] | None = None
+        self, expressions: list[Expression], patch: Patch | None = None, states: list[Any] | None = None
     ) -> Iterator[tuple[Patch, list[np.ndarray]]]:
         """An array (entities, points, *shape) for each expression, piece by piece over the mesh and the run's times.
 
@@ -66,7 +67,7 @@ class Probe:
                     arrays = zip(np.split(values, ends, axis=2), parts, strict=True)
                     yield piece, [array.reshape(*array.shape[:2], *part.ufl_shape) for array, part in arrays]
 
-    def at_state(self, expression: Any, value: Any) -> Any:
+    def at_state(self, expression: Expression, value: Expression) -> Expression:
         component, broken = self.component, self.source_and_broken_gradient[1]
         expression = component.symbols.present(expression)
         state = {one.v: ufl.grad(one.u) for one in self.ldg.components if one is not component} | {component.u: value}
@@ -92,11 +93,11 @@ class Probe:
         return [value for value in {float(highest), float(lowest)} if np.isfinite(value)]
 
     @functools.cached_property
-    def velocity(self) -> Any:
+    def velocity(self) -> Expression:
         return algebra.partial(algebra.differentiable(self.component.coefficients.flux), self.component.u)
 
     @functools.cached_property
-    def source_and_broken_gradient(self) -> tuple[Any, Any]:
+    def source_and_broken_gradient(self) -> tuple[Expression, Expression]:
         """The source, ready to be differentiated, with a symbol of its own in the place of grad(s.u)."""
         component, broken = self.component, fd.Function(self.component.v.function_space())
         source = algebra.differentiable(component.coefficients.source)
@@ -108,13 +109,13 @@ class Probe:
         """Of rows of this length, on all ranks."""
         return self._grid.reduce(np.max([np.full(count, -np.inf), *values], axis=0), MPI.MAX)
 
-    def noise_slopes(self, symbol: Any, among: list[NoiseTerm]) -> list[tuple[Any, Any]]:
+    def noise_slopes(self, symbol: Symbol, among: list[NoiseTerm]) -> list[tuple[Any, Any]]:
         """q and dg/d(symbol) for each pointwise term. White noise has the variance that the mesh resolves."""
         component = self.component
         pointwise = [term for term in among if term.is_pointwise]
         terms = [(term, algebra.partial(algebra.differentiable(term.g), symbol)) for term in pointwise]
 
-        def resolved() -> Any:
+        def resolved() -> Expression:
             return ((component.options.degree + 1) * component.integration.inverse_width) ** self._grid.dim
 
         return [
@@ -124,7 +125,7 @@ class Probe:
         ]
 
     @functools.cached_property
-    def roughening(self) -> Any:
+    def roughening(self) -> Expression:
         """sum q p p'/2, where p = dg/d(grad u): the diffusion that gradient noise cancels."""
         dim = self._grid.dim
         slopes = self.noise_slopes(self.component.v, self.component.coefficients.noise)

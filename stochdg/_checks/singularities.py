@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.types import Expression
 from .._compiler.numeric import Sampler
 from .._ldg.axes import may_be_singular
 from .._mesh.cells import Points
@@ -18,7 +18,7 @@ from .._ufl import algebra
 from .probe import Probe
 
 
-def felt_points(probe: Probe, *, velocities: Sequence[Any] = (), rates: Sequence[Any] = ()) -> Patch:
+def felt_points(probe: Probe, *, velocities: Sequence[Expression] = (), rates: Sequence[Expression] = ()) -> Patch:
     """The probe's points, or points further inside the cells if these terms are far smaller there. Collective.
 
     A rate acts as it is at the points of quadrature. A velocity acts on a gradient, and so as it is at the smallest
@@ -39,7 +39,7 @@ def felt_points(probe: Probe, *, velocities: Sequence[Any] = (), rates: Sequence
     return outer
 
 
-def _is_far_smaller(probe: Probe, terms: Sequence[Any], inner: Patch, outer: Patch) -> bool:
+def _is_far_smaller(probe: Probe, terms: Sequence[Expression], inner: Patch, outer: Patch) -> bool:
     grid, entries = probe.ldg.grid, [term[i] for term in map(ufl.as_ufl, terms) for i in np.ndindex(term.ufl_shape)]
     joined = probe.ldg.cell_by_cell(algebra.expanded(ufl.as_vector(entries)))
     near, far = (

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.types import Expression
 from .._ldg import fluxes
 from .._ldg.boundaries import BoundaryPart
 from .._mesh.patches import Patch
@@ -112,7 +113,7 @@ def waves_of(probe: Probe) -> Waves:
         return Waves(*_distinct(list(np.concatenate(grid.comm.allgather(local)).T)).T)
 
 
-def _flux_upwinding(probe: Probe) -> Any:
+def _flux_upwinding(probe: Probe) -> Expression:
     """Of the user's own numerical flux, along the flow."""
     component, velocity = probe.component, probe.velocity
     if (given := probe.ldg.convection.numerical_fluxes.get(component)) is None or algebra.is_zero(velocity):
@@ -124,7 +125,7 @@ def _flux_upwinding(probe: Probe) -> Any:
     return ufl.as_ufl(1.0) if algebra.needs_facets(along) else along / speed
 
 
-def _open_lengths(probe: Probe, velocity: Any) -> np.ndarray:
+def _open_lengths(probe: Probe, velocity: Expression) -> np.ndarray:
     """The domain's extent along the axes in which the flow never turns back, and infinity along the others."""
     grid = probe.component.grid
     signs = np.zeros((2, grid.dim), dtype=int)

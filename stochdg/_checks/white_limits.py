@@ -9,6 +9,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import warn
+from .._base.types import Expression, Form
 from .._ldg.coefficients import NoiseTerm
 from .._ldg.discretisation import LDG
 from .._ldg.expansions.white import WhiteExpansion
@@ -71,7 +72,7 @@ def _traces(ldg: LDG) -> Iterator[str]:
             yield one.title("a boundary condition")
 
 
-def _has_trace(form: Any, white: list[Any]) -> bool:
+def _has_trace(form: Form, white: list[Expression]) -> bool:
     """The weak form of a divergence is right. It has a flux on all interior facets, and maybe on the boundary."""
     parts = [one for one in form.integrals() if one.integral_type() != "cell" and depends_on(one.integrand(), white)]
     others = [one for one in parts if (one.integral_type(), one.subdomain_id()) != ("interior_facet", "everywhere")]
@@ -94,7 +95,7 @@ def _is_rough(one: Component, ldg: LDG) -> bool:
     return is_driven and not may_be_smoothed
 
 
-def _is_plain(form: Any) -> bool:
+def _is_plain(form: Form) -> bool:
     nodes = (node for part in integrands(form) for node in unique_post_traversal(part))
     is_in_cells = all(part.integral_type() == "cell" for part in form.integrals())
     return is_in_cells and not any(isinstance(node, classes.CompoundDerivative) for node in nodes)
@@ -106,8 +107,8 @@ def _nonlinear_terms(ldg: LDG) -> Iterator[str]:
     values, rough = {one.u for one in fields}, {one.v for one in fields}
     rough |= values if ldg.grid.dim > 1 else set()
 
-    def degree(term: Any) -> int:
-        def with_gradients(node: Any, operands: list[Any]) -> Any:
+    def degree(term: Form | Expression) -> int:
+        def with_gradients(node: Expression, operands: list[Expression]) -> Any:
             return fields[0].v if isinstance(node, classes.Grad) and operands[0] in values else None
 
         parts = (

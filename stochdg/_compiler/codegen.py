@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Symbol
 from .._base.unique_rows import unique_rows
 from .._mesh.cells import Basis
 from .._mesh.scattered import Scattered
@@ -187,7 +188,7 @@ const int *index = indices + e * {self._offset(None)};
         section, kind = ("call", "double") if entities == 1 else ("gather", self._OF_OWN)
         return place if points > 1 else self._declare(section, f"const {kind} @ = {place};")
 
-    def _pointer(self, symbol: Any) -> str:
+    def _pointer(self, symbol: Symbol) -> str:
         if symbol not in self.symbols:
             self.symbols.append(symbol)
             slot = len(self.symbols)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from .._base.errors import UnsupportedFormError
+from .._base.types import Expression, Form, Symbol
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._ufl.expanding import expanded
@@ -34,7 +35,7 @@ class FormLowering:
         self.grid = grid
         self._patches: dict[tuple[Any, ...], Patch] = {}
 
-    def __call__(self, form: Any, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
+    def __call__(self, form: Form, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
         """Collective. Cells come first."""
         inputs = Inputs(self.grid, [form], skipped=varying)
         grouped = defaultdict(list)
@@ -60,7 +61,7 @@ class FormLowering:
         return integrals, inputs
 
 
-def _terms(lowering: Lowering, integrands: list[Any], is_functional: bool) -> dict[Node | None, Node]:
+def _terms(lowering: Lowering, integrands: list[Expression], is_functional: bool) -> dict[Node | None, Node]:
     graph = lowering.graph
     integrand = graph.sum(lowering.components(part)[0] for part in integrands)
     try:
@@ -82,7 +83,7 @@ class LinearPart:
 
 
 def split_linear(
-    integrals: list[Integral], fields: Collection[Any], *, may_vary: bool = False
+    integrals: list[Integral], fields: Collection[Symbol], *, may_vary: bool = False
 ) -> tuple[list[LinearPart], list[Integral]] | None:
     """Fixed matrices on the fields, and what does not depend on the fields; None if the form is not like that.
 
@@ -110,7 +111,7 @@ def split_linear(
     return linear, rest
 
 
-def split_fixed(integrals: list[Integral], fields: Collection[Any]) -> tuple[list[LinearPart], list[Integral]]:
+def split_fixed(integrals: list[Integral], fields: Collection[Symbol]) -> tuple[list[LinearPart], list[Integral]]:
     """Fixed matrices on the fields, and all that is left."""
     linear, rest = [], []
     for integral in integrals:
@@ -125,17 +126,17 @@ def split_fixed(integrals: list[Integral], fields: Collection[Any]) -> tuple[lis
     return linear, rest
 
 
-def held_in(integrals: list[Integral]) -> set[Any]:
+def held_in(integrals: list[Integral]) -> set[Expression]:
     """The fields that they read."""
     nodes = ordered(term for integral in integrals for term in integral.terms.values())
     return {node.data.symbol for node in nodes if node.op == "field"}
 
 
-def _trace_of(fields: Collection[Any]) -> Callable[[Node], bool]:
+def _trace_of(fields: Collection[Symbol]) -> Callable[[Node], bool]:
     return lambda node: node.op == "field" and node.data.symbol in fields
 
 
-def without(integrals: list[Integral], fields: Collection[Any]) -> list[Integral]:
+def without(integrals: list[Integral], fields: Collection[Symbol]) -> list[Integral]:
     """What is left when these fields are zero. The integrals must be affine in them."""
 
     def rest_of(integral: Integral) -> dict[Node | None, Node]:

@@ -12,6 +12,7 @@ import numpy as np
 from ufl import H1, classes
 
 from .._base.errors import UnsupportedFormError
+from .._base.types import Expression
 from .._mesh.patches import Patch
 from .._ufl.inputs import Inputs
 from .._ufl.lookup import looked_up
@@ -47,13 +48,13 @@ class Lowering:
         self._dim = patch.grid.dim
         self._done: dict[tuple[Any, ...], tuple[Node, Any]] = {}
 
-    def components(self, expression: Any) -> list[Node]:
+    def components(self, expression: Expression) -> list[Node]:
         try:
             return [self._lower(expression, component, {}, None) for component in np.ndindex(expression.ufl_shape)]
         except RecursionError:
             raise UnsupportedFormError("an expression is nested too deeply") from None
 
-    def _lower(self, o: Any, component: Component, indices: Indices, side: int | None) -> Node:
+    def _lower(self, o: Expression, component: Component, indices: Indices, side: int | None) -> Node:
         free = () if isinstance(o, classes.Condition) else o.ufl_free_indices
         key = (id(o), component, side, *(indices[index] for index in free))
         if key not in self._done:
@@ -61,7 +62,7 @@ class Lowering:
             self._done[key] = self._translate(o, component, indices, side), o
         return self._done[key][0]
 
-    def _translate(self, o: Any, component: Component, indices: Indices, side: int | None) -> Node:
+    def _translate(self, o: Expression, component: Component, indices: Indices, side: int | None) -> Node:
         graph = self.graph
         if o._ufl_is_terminal_ or isinstance(o, classes.Grad):
             return self._terminal(o, component, side)
@@ -100,7 +101,7 @@ class Lowering:
             raise UnsupportedFormError(f"it has no kernel for UFL's {type(o).__name__}")
         return combine(*(self._lower(operand, component, indices, side) for operand in o.ufl_operands))
 
-    def _terminal(self, o: Any, component: Component, side: int | None) -> Node:
+    def _terminal(self, o: Expression, component: Component, side: int | None) -> Node:
         graph = self.graph
         while not o._ufl_is_terminal_:
             if isinstance(o, classes.Restricted):
@@ -127,11 +128,11 @@ class Lowering:
         return self._geometry(o, flat, directions, side or 0)
 
     @staticmethod
-    def _is_single_valued(o: Any) -> bool:
+    def _is_single_valued(o: Expression) -> bool:
         is_continuous = isinstance(o, classes.Coefficient) and o.ufl_element() in H1
         return is_continuous or isinstance(o, _SINGLE_VALUED)
 
-    def _geometry(self, o: Any, component: int, directions: Component, side: int) -> Node:
+    def _geometry(self, o: Expression, component: int, directions: Component, side: int) -> Node:
         graph = self.graph
         if isinstance(o, classes.FacetNormal | classes.FacetArea) and not self._patch.on_facets:
             raise ValueError(f"{type(o).__name__} exists only in integrals over facets")
@@ -145,7 +146,7 @@ class Lowering:
             return graph.leaf("geometry", (type(o).__name__, 0, side))
         raise UnsupportedFormError(f"it has no kernel for UFL's {type(o).__name__}")
 
-    def _function(self, o: Any, component: int, directions: Component, side: int) -> Node:
+    def _function(self, o: Expression, component: int, directions: Component, side: int) -> Node:
         """A physical derivative, by the chain rule from reference derivatives."""
         graph = self.graph
         is_test = isinstance(o, classes.Argument)

@@ -15,6 +15,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import UnsupportedFormError
+from .._base.types import Expression, Form
 from .._mesh.cells import Points
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
@@ -113,7 +114,7 @@ def _geometry(patch: Patch, name: str, component: Any, side: int) -> np.ndarray:
     return lengths.min(axis=1) if name == "MinCellEdgeLength" else lengths.max(axis=1)
 
 
-def _within_cells(expression: Any) -> list[Any]:
+def _within_cells(expression: Expression) -> list[Expression]:
     """The largest parts that Firedrake can interpolate, since they need no facet."""
     on_facets: set[Any] = set()
     for node in unique_post_traversal(expression):
@@ -130,7 +131,7 @@ def _within_cells(expression: Any) -> list[Any]:
     return [node for node, is_whole in parts.items() if is_whole]
 
 
-def _has_graph(grid: Grid, expression: Any) -> bool:
+def _has_graph(grid: Grid, expression: Expression) -> bool:
     patch = Patch.on_cells(grid, grid.cell.lattice(1), None)
     try:
         Lowering(patch, Inputs(grid, [expression]), {}, exact_zeros=False).components(expression)
@@ -167,7 +168,7 @@ class Sampler:
             self._stand_ins = {part: fd.Function(grid.space(degree, part.ufl_shape)) for part in parts}
             self._lower(ufl.replace(whole, self._stand_ins))
 
-    def _lower(self, expression: Any) -> None:
+    def _lower(self, expression: Expression) -> None:
         self._inputs = Inputs(self._patch.grid, [expression])
         self.roots = Lowering(self._patch, self._inputs, {}, exact_zeros=False).components(expression)
 
@@ -228,7 +229,7 @@ class Sampler:
         return other
 
 
-def integrate(grid: Grid, functional: Any) -> float:
+def integrate(grid: Grid, functional: Form) -> float:
     """Each of its integrals names a quadrature degree. Collective."""
     total = 0.0
     for part in functional.integrals():

@@ -13,13 +13,13 @@ import numpy as np
 from .._base.errors import Failed
 from .._base.loops import Data
 from .._base.native import Call
+from .._base.types import Expression, Form, Symbol
 from .._compiler.block import Block
 from .._compiler.graph import Varies
 from .._mesh.grid import Grid
 from .._program.ops import ImplicitSystem, Op
 from .._program.variables import Load, Var
 from .._ufl.inputs import symbols_in
-from .._ufl.types import Expression, Form, Symbol
 
 # A path beyond this size has blown up. Its fourth power is still a finite double.
 BLOW_UP = 1e60

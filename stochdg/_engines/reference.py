@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from .._base.errors import Failed
 from .._base.native import Call
+from .._base.types import Form, Symbol
 from .._compiler.block import Block
 from .._compiler.graph import Varies
 from .._compiler.maps import applied
@@ -28,7 +29,6 @@ from .._ufl.algebra import differentiable, sum_of_forms
 from .._ufl.expanding import expanded
 from .._ufl.inputs import current_values, depends_on, has_macro_element, is_constant, symbols_in
 from .._ufl.nans import keeping_nan
-from .._ufl.types import Form, Symbol
 from .base import BLOW_UP, STILL, Engine, NotUniformError, Solver
 from .petsc import NEWTON_DEFAULTS, Balanced, UserOptions, direct_solver, reason_name
 

@@ -22,6 +22,7 @@ from .._base import native
 from .._base.errors import Failed
 from .._base.native import Call
 from .._base.routes import summing
+from .._base.types import Expression, Field, Form
 from .._compiler.block import Block
 from .._compiler.numeric import Sampler
 from .._engines.base import Engine, Solver
@@ -35,7 +36,6 @@ from .._program.reductions import Reduction
 from .._program.variables import Load
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, symbols_in
-from .._ufl.types import Expression, Field, Form
 
 # The values of k times that eigenvalue from which the mass is restored, and from which the whole solution is refined.
 _RESTORED_FROM, _REFINED_FROM = 3e3, 1e6

@@ -19,6 +19,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import Failed, StabilityWarning, warn
+from .._base.types import Expression, Form
 from .._engines.base import Engine, Solver
 from .._ldg.discretisation import LDG
 from .._mesh.patches import Patch
@@ -28,7 +29,6 @@ from .._program.variables import Load, Slot
 from .._ufl import algebra
 from .._ufl.calling import run_constant
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression, Form
 
 # The floors, as shares of a denominator's value at the start of the solve.
 _FLOORS = 4.0 ** -np.arange(1, 21)
@@ -59,7 +59,7 @@ def solver_within_poles(
     return _PoleGuard(ldg, engine, system, poles, solver_of, suffix) if poles else solver_of(system)
 
 
-def _divisor(node: Any) -> Expression | None:
+def _divisor(node: Expression) -> Expression | None:
     operands = node.ufl_operands
     if isinstance(node, classes.Power) and isinstance(operands[1], classes.RealValue) and operands[1].value() < 0:
         return operands[0]
@@ -118,7 +118,7 @@ class _PoleGuard(Solver):
     def method(self) -> str:
         return self._solver.method
 
-    def _is_below(self, factor: Expression, floor: Any) -> Any:
+    def _is_below(self, factor: Expression, floor: Any) -> Expression:
         before = ufl.replace(factor, {self._u: self._start})
         return factor * before < floor * before**2
 
@@ -227,7 +227,7 @@ class _PoleGuard(Solver):
                 return divisor
             return divisor._ufl_expr_reconstruct_(*map(raised, divisor.ufl_operands))
 
-        def rule(node: Any, operands: list[Any]) -> Expression | None:
+        def rule(node: Expression, operands: list[Expression]) -> Expression | None:
             if (divisor := _divisor(node)) is None or factors.isdisjoint(_factors_of(divisor)):
                 return None
             if isinstance(node, classes.Tan):

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from .._base.errors import Failed, FallbackWarning, warn
 from .._base.native import Call, InTurn
 from .._base.scales import balancing
+from .._base.types import Field
 from .._compiler.graph import Varies
 from .._engines.base import Engine, Solver
 from .._ldg.discretisation import LDG
@@ -25,7 +26,6 @@ from .._program.ops import Assemble, ImplicitSystem, Project
 from .._program.variables import Load
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_constant, symbols_in
-from .._ufl.types import Field
 from .floating import Floating
 
 UNDETERMINED = "does not determine its field"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Expression, Field, Space
 from .._compiler.numeric import Sampler
 from .._mesh import internals
 from .._mesh.cells import Basis, Points, ReferenceCell, reference_cell
@@ -55,7 +56,7 @@ class AdaptiveMoments:
     reports, and for terms that cancel to rounding.
     """
 
-    def __init__(self, patch: Patch, data: Any, basis: Basis) -> None:
+    def __init__(self, patch: Patch, data: Expression, basis: Basis) -> None:
         self._patch, self._grid, self._basis = patch, patch.grid, basis
         self._sampler = Sampler(patch.grid, data, patch)
         self._everywhere = np.arange(patch.size)
@@ -123,7 +124,7 @@ def _size_of(errors: np.ndarray) -> np.ndarray:
     return np.maximum(abs(errors.sum(axis=1)), abs(errors).sum(axis=1) / 30)
 
 
-def projected(grid: Grid, space: Any, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
+def projected(grid: Grid, space: Space, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The nodal values in these cells that have these moments."""
     basis = grid.basis(space)
     bend = 0 if grid.is_affine else grid.dim * grid.basis(grid.coordinate_space).degree
@@ -151,7 +152,7 @@ class PointSource:
         if not self._count:
             raise ValueError(f"the point {position.tolist()} of s.delta lies outside the mesh")
 
-    def represent(self, function: Any, strength: Any = 1.0) -> None:
+    def represent(self, function: Field, strength: Any = 1.0) -> None:
         """Set the Function whose integral against any p of its space is the value of strength times p there."""
         grid, space = self._grid, function.function_space()
         moments = grid.basis(space).table(self._points) / self._count if len(self._cells) else None

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -11,6 +9,7 @@ from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.types import Expression
 from .._compiler.numeric import Sampler
 from .._mesh.cells import Points
 from .._ufl import algebra
@@ -18,7 +17,7 @@ from .._ufl.inputs import depends_on, terminals
 from .symbols import Symbols
 
 
-def has_axis(integrand: Any, symbols: Symbols) -> bool:
+def has_axis(integrand: Expression, symbols: Symbols) -> bool:
     """Whether a factor of the solution has no integral across some facet. Collective.
 
     The solution makes up for such a factor by vanishing there, so a finer rule would only make the term stiffer.
@@ -39,7 +38,7 @@ def has_axis(integrand: Any, symbols: Symbols) -> bool:
     return largest(1e-9) > 500 * largest(1e-6) > 0
 
 
-def may_be_singular(term: Any) -> bool:
+def may_be_singular(term: Expression) -> bool:
     """Whether it divides by something that holds x, or takes its tangent."""
     for node in unique_post_traversal(ufl.as_ufl(term)):
         operands = node.ufl_operands

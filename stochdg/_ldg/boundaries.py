@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import ufl
 
+from .._base.types import Expression
+from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.tags import Tags
 from .._model.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
 from .._model.system import Lone, System
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression
 from .coefficients import Coefficients, owned
 from .input.reading import read_components, read_expression
 from .symbols import Symbols, Unknown
@@ -44,7 +45,7 @@ class BoundaryPart:
     def where(self) -> str:
         return "a boundary" if self.tag == "all" else f"the boundary {self.tag!r}"
 
-    def patches(self, grid: Any) -> list[Patch]:
+    def patches(self, grid: Grid) -> list[Patch]:
         markers = np.ravel([self.ds.subdomain_id()]).tolist()
         return [Patch.of_integral(grid, "exterior_facet", marker, 3, disjoint=True) for marker in markers]
 

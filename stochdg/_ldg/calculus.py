@@ -8,8 +8,8 @@ from typing import NamedTuple
 import ufl
 from ufl import dot, outer
 
+from .._base.types import Expression
 from .._ufl import algebra
-from .._ufl.types import Expression
 from .symbols import Symbols, Unknown
 
 

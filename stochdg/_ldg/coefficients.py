@@ -8,12 +8,12 @@ from typing import Any
 
 import ufl
 
+from .._base.types import Expression, Form
 from .._model.equation import Constraint, Equation
 from .._model.state import MOST_COMPONENTS, require_short
 from .._model.system import Lone, System
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression, Form
 from . import fluxes
 from .expansions.base import Expansion
 from .input.reading import checked_expression, read_components, read_expression, read_tested, split, value_of

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.types import Expression
 from .._compiler.numeric import Sampler
 from .._mesh.quadrature import cell_rule
 from .._ufl import algebra
@@ -41,7 +42,7 @@ def _pair_commutes(ldg: LDG, a: Forcing, b: Forcing) -> bool:
             state |= {one.u: mean + amplitude * wave, one.v: algebra.gradient(amplitude * wave, grid.dim)}
         return state
 
-    def along(first: Forcing, second: Forcing, moved: Unknown, state: dict[Any, Any]) -> Any:
+    def along(first: Forcing, second: Forcing, moved: Unknown, state: dict[Any, Any]) -> Expression:
         total = ufl.zero()
         for one, term in second.terms.items() if moved in first.terms else ():
             g, direction = _with_mode(first.terms[moved]), ufl.replace(_with_mode(term), state)
@@ -57,6 +58,6 @@ def _pair_commutes(ldg: LDG, a: Forcing, b: Forcing) -> bool:
     return bool((difference <= 1e-10 * size).all())
 
 
-def _with_mode(term: NoiseTerm) -> Any:
+def _with_mode(term: NoiseTerm) -> Expression:
     """g times the shape of its mode, if it has just one."""
     return algebra.differentiable(term.g * ufl.sqrt(term.expansion.variance) if term.expansion.modes == 1 else term.g)

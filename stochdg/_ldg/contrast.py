@@ -18,6 +18,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import FallbackWarning, warn
+from .._base.types import Expression
 from .._compiler.numeric import Sampler
 from .._mesh import internals
 from .._mesh.patches import Patch
@@ -43,7 +44,13 @@ class Contrast:
     """
 
     def __init__(
-        self, u: Any, matrix: Any, initial: Any, symbols: Symbols, resolution: Resolution, decisions: Decisions
+        self,
+        u: Expression,
+        matrix: Expression,
+        initial: Expression,
+        symbols: Symbols,
+        resolution: Resolution,
+        decisions: Decisions,
     ) -> None:
         self._u = u
         self._symbols, self._grid = symbols, symbols.integration.grid
@@ -82,7 +89,7 @@ class Contrast:
         plus, minus = self._normal_diffusivities(means)
         self.caps = _cap(plus, minus), _cap(minus, plus)
 
-    def _may_be_sharp(self, matrix: Any, material: Any) -> bool:
+    def _may_be_sharp(self, matrix: Expression, material: Expression) -> bool:
         """Whether other paths, or the user's later values, may have jumps of which the present ones say nothing."""
         symbols = self._symbols
         if depends_on(material, [*symbols.parameters.symbols.values(), *symbols.history()]):
@@ -93,7 +100,7 @@ class Contrast:
         is_given = any(symbol not in symbols.varying for symbol in symbols_in(matrix))
         return is_given and not depends_on(material, symbols.varying) and fluxes.can_jump(material, [])
 
-    def _is_sharp(self, material: Any, decisions: Decisions) -> bool:
+    def _is_sharp(self, material: Expression, decisions: Decisions) -> bool:
         symbols, phases = self._symbols, Phases(self._symbols, material)
         # Other paths may have a larger jump than the one that is seen here.
         allowed = _MILD / 5 if depends_on(material, symbols.varying.keys() - {symbols.t}) else _MILD
@@ -111,7 +118,7 @@ class Contrast:
 
         return decisions.decide(judge, material)
 
-    def _typical_u(self, matrix: Any, initial: Any) -> float:
+    def _typical_u(self, matrix: Expression, initial: Expression) -> float:
         """One at which the diffusion is positive in as many cells as can be."""
         grid, u = self._grid, self._u
         if not depends_on(matrix, [u]):
@@ -136,7 +143,7 @@ class Contrast:
                 )
         internals.assign(self._means, np.nan_to_num(values))
 
-    def _warn_of_thin_barriers(self, material: Any) -> None:
+    def _warn_of_thin_barriers(self, material: Expression) -> None:
         """A cell conducts as its mean does, so a poor conductor that fills no cell holds nothing back."""
         grid = self._grid
         means = internals.node_values(self._means).reshape(-1, grid.dim, grid.dim).trace(axis1=1, axis2=2)
@@ -153,11 +160,11 @@ class Contrast:
                 FallbackWarning,
             )
 
-    def _normal_diffusivities(self, means: Any) -> list[Any]:
+    def _normal_diffusivities(self, means: Expression) -> list[Expression]:
         n = self._symbols.n
         return [abs(ufl.dot(n, ufl.dot(means, n)))(side) for side in "+-"]
 
 
-def _cap(own: Any, other: Any) -> Any:
+def _cap(own: Expression, other: Expression) -> Expression:
     is_capped = own > _MILD * other
     return ufl.conditional(is_capped, _MILD * other / ufl.conditional(is_capped, own, 1.0), 1.0)

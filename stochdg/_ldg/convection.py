@@ -11,11 +11,11 @@ import ufl
 from ufl import dot, grad, jump
 
 from .._base import graphs
+from .._base.types import Expression, Field, Form
 from .._model.system import System, by_name, require_known
 from .._ufl import algebra
 from .._ufl.calling import called
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression, Field, Form
 from . import fluxes
 from .coefficients import owned
 from .forms import Component, Setting

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
 from .._base.native import Call
+from .._base.types import Expression, Symbol
 from .._ufl.inputs import symbols_in
-from .._ufl.types import Symbol
 
 Verdict = TypeVar("Verdict")
 
@@ -25,7 +25,7 @@ class Decisions:
         self.end_time = end_time
         self._made: list[_Decision] = []
 
-    def decide(self, judge: Callable[[], Verdict], *expressions: Any) -> Verdict:
+    def decide(self, judge: Callable[[], Verdict], *expressions: Expression) -> Verdict:
         """`judge` reads the present values of the symbols in these expressions. It may raise a refusal."""
         verdict = judge()
         if inputs := symbols_in(*expressions):

@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .._base.types import Expression, Field, Form, Space, Symbol
 from .._mesh.grid import Grid
 from .._mesh.patches import require_unfolded
 from .._mesh.scattered import located
@@ -21,7 +22,6 @@ from .._program.reductions import Reduction
 from .._program.variables import Load, Var
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, symbols_in
-from .._ufl.types import Expression, Field, Form, Symbol
 from . import flows
 from .boundaries import boundary_parts
 from .coefficients import NoiseTerm, read_coefficients
@@ -159,7 +159,7 @@ class LDG:
         """1 / k, which turns an increment of the noise into an implicit term."""
         return self.symbols.scalar("inverse_step")
 
-    def gradients_in(self, *expressions: Any) -> list[Project]:
+    def gradients_in(self, *expressions: Form | Expression) -> list[Project]:
         """The projections for the gradients that the expressions hold."""
         held = set(symbols_in(*expressions))
         centred = self.components if self.options.source_gradient == "centred" else []
@@ -181,7 +181,7 @@ class LDG:
         """The cells' mean diffusions that weigh the fluxes, where they differ between paths or times."""
         return [one.contrast.projection for one in self.components if one.contrast.projection]
 
-    def space_of(self, count: int) -> Any:
+    def space_of(self, count: int) -> Space:
         """For this many components, side by side."""
         return self.grid.space(self.options.degree, (count,) if count > 1 else ())
 
@@ -195,14 +195,14 @@ class LDG:
             forms = [algebra.replaced(form, {self.phi: test}) for form, test in zip(forms, tests, strict=True)]
         return self.integration.finished(*forms, shared_with=algebra.sum_of_forms(shared_with))
 
-    def functional(self, title: str, form: Any) -> Form:
+    def functional(self, title: str, form: Form) -> Form:
         """One of the user's, checked and finished."""
         form = self.symbols.present(checked_form(title, form, self.symbols))
         if depends_on(form, self.symbols.deltas):
             form = ufl.Form([self._with_one_side(part) for part in form.integrals()])
         return self.integration.finished(self.components[0].own_form(title, form))
 
-    def _with_one_side(self, integral: Any) -> Any:
+    def _with_one_side(self, integral: ufl.Integral) -> ufl.Integral:
         """s.delta takes values at a point, which may lie on a facet."""
         is_at_a_point = integral.integral_type() == "cell" and depends_on(integral.integrand(), self.symbols.deltas)
         return integral.reconstruct(self.within_cells(integral.integrand())) if is_at_a_point else integral
@@ -211,7 +211,7 @@ class LDG:
         """One of the user's expressions, checked, for use at one time level."""
         return self.symbols.present(checked_expression(title, value, self.symbols))
 
-    def reductions_in(self, *expressions: Any) -> dict[Symbol, Reduction]:
+    def reductions_in(self, *expressions: Form | Expression) -> dict[Symbol, Reduction]:
         """Each s.integral, s.at and s.max that the expressions need, in the order in which to work them out."""
         held, found = set(symbols_in(*expressions)), {}
         for symbol, operand in reversed(self.symbols.reductions.items()):
@@ -228,7 +228,7 @@ class LDG:
             )
         return dict(reversed(found.items()))
 
-    def behind(self, *expressions: Any) -> list[Any]:
+    def behind(self, *expressions: Form | Expression) -> list[Form | Expression]:
         """The expressions, and the forms and scalars of all gradients and reductions that they need."""
         found = [*expressions, *(projection.form for projection in self.gradients_in(*expressions))]
         found += [one.operand for one in self.reductions_in(*found).values()]
@@ -237,7 +237,7 @@ class LDG:
     def holds_time(self, *expressions: Form | Expression) -> bool:
         return any(depends_on(part, [self.symbols.t]) for part in self.behind(*expressions))
 
-    def _reduction(self, operand: Any, position: tuple[float, ...] | None) -> Reduction:
+    def _reduction(self, operand: Form | Expression, position: tuple[float, ...] | None) -> Reduction:
         if isinstance(operand, ufl.Form):
             return Reduction(self.in_traces(self.functional("s.integral", operand)))
         if position is None:
@@ -252,7 +252,7 @@ class LDG:
             raise ValueError(f"the point {list(position)} of s.at lies outside the mesh")
         return Reduction(self.within_cells(self.pointwise("s.at", operand)), patch)
 
-    def cell_by_cell(self, expression: Any) -> Any:
+    def cell_by_cell(self, expression: Form | Expression) -> Form | Expression:
         """For checks on the values that the fields hold in Firedrake, where their LDG gradients are not kept."""
         gradients: Mapping[Field, Any] = {one.v: ufl.grad(one.u) for one in self.components}
         return algebra.replaced(self.symbols.present(expression), gradients)

@@ -14,9 +14,9 @@ import ufl
 from mpi4py import MPI
 from ufl import dot, grad
 
+from .._base.types import Form
 from .._compiler.numeric import Sampler
 from .._ufl import algebra
-from .._ufl.types import Form
 from . import fluxes
 from .boundaries import BoundaryPart
 from .phases import Phases

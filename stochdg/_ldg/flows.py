@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import ufl
 from ufl import avg, dot, jump
 
+from .._base.types import Expression, Form
 from .._ufl import algebra
-from .._ufl.types import Expression, Form
 from . import fluxes
 from .coefficients import NoiseTerm
 from .forms import Component

@@ -12,6 +12,7 @@ import ufl
 from ufl import classes, conditional, dot, max_value, min_value
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.types import Expression
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, terminals
 
@@ -23,7 +24,7 @@ _SPEED_SAMPLES = 8
 _SPEED_REFINEMENTS = 4
 
 
-def alternating_weight(n: Any, theta: float) -> Any:
+def alternating_weight(n: Any, theta: float) -> Expression:
     """The share of '+' in the flux of u: theta if that cell lies behind the facet, else 1 - theta.
 
     It changes to its complement when the normal changes sign, so the labels '+' and '-' do not matter.
@@ -34,17 +35,17 @@ def alternating_weight(n: Any, theta: float) -> Any:
     return conditional(height > 0, theta, 1 - theta)
 
 
-def trace(expression: Any, side: str | None, values: dict[Any, Any]) -> Any:
+def trace(expression: Expression, side: str | None, values: dict[Any, Any]) -> Expression:
     """The expression with its coefficients taken from one side of a facet, and some symbols replaced."""
     placed = (part for part in terminals(expression) if isinstance(part, fd.Function | classes.GeometricQuantity))
     return ufl.replace(expression, ({part: part(side) for part in placed} if side else {}) | values)
 
 
-def from_inside(expression: Any, n: Any, distance: Any) -> Any:
+def from_inside(expression: Expression, n: Expression, distance: Expression) -> Expression:
     """With its conditions on x asked just inside the cell, since on a facet they cannot tell the sides apart."""
     moved: dict[Any, Any] = {}
 
-    def move(node: Any, operands: list[Any]) -> Any:
+    def move(node: Expression, operands: list[Expression]) -> Expression | None:
         if isinstance(node, classes.SpatialCoordinate):
             moved[node] = node - distance * n
         elif not moved.keys().isdisjoint(node.ufl_operands):
@@ -57,7 +58,7 @@ def from_inside(expression: Any, n: Any, distance: Any) -> Any:
     )
 
 
-def can_jump(expression: Any, unknowns: list[Any], *, is_periodic: bool = False) -> bool:
+def can_jump(expression: Expression, unknowns: list[Expression], *, is_periodic: bool = False) -> bool:
     """Whether the coefficients can differ across a facet. Across a periodic boundary, so can x."""
     spatial: set[Any] = set()
     for node in unique_post_traversal(algebra.expanded(expression)):
@@ -74,7 +75,7 @@ def can_jump(expression: Any, unknowns: list[Any], *, is_periodic: bool = False)
     return False
 
 
-def is_smooth(expression: Any) -> bool:
+def is_smooth(expression: Expression) -> bool:
     """Whether derivatives in x that are taken cell by cell are the whole truth."""
     rough = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue, classes.GeometricCellQuantity)
     nodes = (node for node in unique_post_traversal(expression) if isinstance(node, (*rough, fd.Function)))
@@ -82,17 +83,17 @@ def is_smooth(expression: Any) -> bool:
 
 
 def lax_friedrichs(
-    flux: Any,
-    velocity: Any,
-    u: Any,
-    inside: Any,
-    outside: Any,
-    n: Any,
+    flux: Expression,
+    velocity: Expression,
+    u: Expression,
+    inside: Expression,
+    outside: Expression,
+    n: Expression,
     sides: tuple[str | None, str | None],
     *,
     jumps: bool = False,
     is_two_sided: bool = False,
-) -> Any:
+) -> Expression:
     """(F(inside) + F(outside)) . n / 2 + speed (inside - outside) / 2
 
     If F's coefficients jump, so does the true u, and that jump must not be smeared. Then the flux is
@@ -120,7 +121,7 @@ def lax_friedrichs(
     return conditional(differs, conditional(lowest >= 0, own, conditional(highest <= 0, other, mixed)), mixed)
 
 
-def spectral_bound(matrix: list[list[Any]]) -> Any:
+def spectral_bound(matrix: list[list[Any]]) -> Expression:
     """At least the largest |eigenvalue|, if all are real; exact for two. The fields' units do not change it.
 
     This is Samuelson's inequality: no eigenvalue is further from their mean than sqrt(size - 1) standard deviations.
@@ -132,16 +133,20 @@ def spectral_bound(matrix: list[list[Any]]) -> Any:
     return abs(mean) + ufl.sqrt(abs(spread) * ((size - 1) / size))
 
 
-def _variation(flux: Any, u: Any, a: Any, b: Any, n: Any, side: str | None) -> Any:
+def _variation(
+    flux: Expression, u: Expression, a: Expression, b: Expression, n: Expression, side: str | None
+) -> Expression:
     values = [dot(trace(flux, side, {u: w}), n) for w in (a, (3 * a + b) / 4, (a + b) / 2, (a + 3 * b) / 4, b)]
     return sum(abs(after - before) for before, after in itertools.pairwise(values))
 
 
-def wave_speed(velocity: Any, u: Any, a: Any, b: Any, n: Any, side: str | None) -> Any:
+def wave_speed(
+    velocity: Expression, u: Expression, a: Expression, b: Expression, n: Expression, side: str | None
+) -> Expression:
     """The largest |F'(w) . n| for w between a and b."""
     derivatives = [velocity]
 
-    def normal_velocity(w: Any, order: int = 0) -> Any:
+    def normal_velocity(w: Expression, order: int = 0) -> Expression:
         while len(derivatives) <= order:
             derivatives.append(algebra.partial(derivatives[-1], u))
         return dot(trace(derivatives[order], side, {u: w}), n)
@@ -157,7 +162,7 @@ def wave_speed(velocity: Any, u: Any, a: Any, b: Any, n: Any, side: str | None) 
     return _search_for_peak(normal_velocity, lower, upper)
 
 
-def _search_for_peak(f: Callable[..., Any], lower: Any, upper: Any) -> Any:
+def _search_for_peak(f: Callable[..., Any], lower: Expression, upper: Expression) -> Expression:
     """The maximum of |f|. Samples bracket the highest inner peak, and Newton's method or bisection climbs it."""
     width = (upper - lower) / _SPEED_SAMPLES
     places = [lower + sample * width for sample in range(_SPEED_SAMPLES + 1)]
@@ -178,9 +183,9 @@ def _search_for_peak(f: Callable[..., Any], lower: Any, upper: Any) -> Any:
     return functools.reduce(max_value, map(abs, [*values, f(place)]))
 
 
-def _quotient(a: Any, b: Any) -> Any:
+def _quotient(a: Expression, b: Expression) -> Expression:
     return a / conditional(ufl.eq(b, 0), 1.0, b)
 
 
-def _clamped(value: Any, lower: Any, upper: Any) -> Any:
+def _clamped(value: Expression, lower: Expression, upper: Expression) -> Expression:
     return max_value(lower, min_value(value, upper))

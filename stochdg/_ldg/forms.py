@@ -16,12 +16,12 @@ import numpy as np
 import ufl
 from ufl import avg, div, dot, grad, jump
 
+from .._base.types import Expression, Field, Form
 from .._model.equation import Constraint
 from .._model.system import System
 from .._program.ops import Project
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression, Field, Form
 from . import dispersion, fluxes
 from .boundaries import BoundaryPart
 from .coefficients import Coefficients, NoiseTerm, owned

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from .._base.types import Expression
 from .._compiler.numeric import Sampler
 from .._mesh.cells import Basis, Points
 from .._mesh.patches import Patch
@@ -15,7 +14,7 @@ from .resolution import Resolution
 
 
 class InitialValue:
-    def __init__(self, expression: Any, integration: Integration, resolution: Resolution) -> None:
+    def __init__(self, expression: Expression, integration: Integration, resolution: Resolution) -> None:
         grid = self._grid = integration.grid
         space = grid.space(integration.degree)
         self._basis, self._nodes = grid.basis(space), grid.nodes(space)

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from ufl import classes
 
+from .._base.types import Expression, Field, Form
 from .._mesh import internals
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
@@ -28,13 +29,13 @@ class Integration:
         bent = grid.dim * self._map_degree - (1 if grid.cell.is_tensor else grid.dim)
         self._jacobian_degree = 0 if grid.is_affine else bent
 
-    def polynomial(self, integrand: Any) -> int:
+    def polynomial(self, integrand: Expression) -> int:
         """The degree of a polynomial. Other functions get a bounded one, since estimates grow without limit."""
         estimate = polynomial_degree(integrand, self.degree_of)
         is_affordable = estimate.is_exact and estimate.value <= HIGHEST_RULE[self.grid.dim]
         return estimate.value if is_affordable else min(estimate.value, max(4 * self.degree + 2, 2 * self.degree + 4))
 
-    def needed(self, integrand: Any, unseen: int = 0) -> int:
+    def needed(self, integrand: Expression, unseen: int = 0) -> int:
         """The rule for an integrand; `unseen` is the degree of a further factor."""
         return self.degree_for(self.polynomial(integrand) + unseen)
 
@@ -42,12 +43,12 @@ class Integration:
         """The rule for an integrand of this degree."""
         return polynomial + self._jacobian_degree if self.fixed is None else self.fixed
 
-    def degree_of(self, terminal: Any) -> int:
+    def degree_of(self, terminal: Expression) -> int:
         if isinstance(terminal, classes.FormArgument):
             return internals.highest_degree(terminal.ufl_element())
         return self._map_degree if isinstance(terminal, classes.SpatialCoordinate) else 0
 
-    def finished(self, *forms: Any, default: int | None = None, shared_with: Any = None) -> Any:
+    def finished(self, *forms: Form, default: int | None = None, shared_with: Form | None = None) -> Form:
         """The sum of the forms. Integrals over one set that name no degree share one, and so one kernel.
 
         With `shared_with`, the degrees are those that the forms would get in a sum with that one.
@@ -68,12 +69,12 @@ class Integration:
             ]
         )
 
-    def mass(self, function: Any, test: Any) -> Any:
+    def mass(self, function: Field, test: Expression) -> Form:
         """(function, test)"""
         return self.finished(ufl.inner(function, test) * self.dx)
 
     @functools.cached_property
-    def inverse_width(self) -> Any:
+    def inverse_width(self) -> Field:
         """1/h on each cell, where h = volume / diameter^(dim - 1) is its thinnest width."""
         function = self.grid.cellwise(self.grid.diameters ** (self.grid.dim - 1) / self.cell_volumes)
         function.is_internal = True

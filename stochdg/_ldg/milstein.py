@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import ufl
 
+from .._base.types import Expression, Form
 from .._program.ops import Project
 from .._ufl import algebra
-from .._ufl.types import Form
 from .calculus import Correction, ito_correction
 from .discretisation import LDG
 from .symbols import Unknown
@@ -37,7 +36,7 @@ def _term(ldg: LDG) -> dict[Unknown, Correction]:
     found = ito_correction(symbols, {one: algebra.differentiable(g) for one, g in whole.items()}, 1.0)
     means = [forcing.correction(symbols, algebra.differentiable) for forcing in multiplicative]
 
-    def centred(term: Any, its_means: list[Any]) -> Any:
+    def centred(term: Expression, its_means: list[Expression]) -> Expression:
         return functools.reduce(lambda total, mean: total - symbols.k * mean, its_means, term) / 2
 
     for one, (diffusions, flux, source) in found.items():

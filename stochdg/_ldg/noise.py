@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import ufl
 
+from .._base.types import Expression
 from .._model.equation import Equation, Noise
 from .._model.system import Lone, System, by_name
 from .._random.process import Process
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, terminals
-from .._ufl.types import Expression
 from .calculus import Correction, conservative_correction, ito_correction
 from .coefficients import Coefficients, NoiseTerm, owned
 from .decisions import Decisions
@@ -189,7 +189,7 @@ class Noises:
                 found[forcing] = next(filter(None, reasons), None)
         return found
 
-    def _following(self, moved: set[Unknown]) -> list[Any]:
+    def _following(self, moved: set[Unknown]) -> list[Expression]:
         """The symbols of the constraints and integrals that change at once when these components do."""
         symbols, following = self._symbols, list[Any]()
         held = {symbol: [symbols.present(form)] for symbol, form in symbols.reductions.items()}
@@ -202,7 +202,7 @@ class Noises:
             following = [s for s, parts in held.items() if any(depends_on(p, changing + following) for p in parts)]
         return following
 
-    def _why_not_differentiable(self, term: NoiseTerm, following: list[Any]) -> str | None:
+    def _why_not_differentiable(self, term: NoiseTerm, following: list[Expression]) -> str | None:
         symbols, g = self._symbols, term.g
         gradients = [one.v for one in symbols.unknowns]
         if g is None:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import arguments
+from .._base.types import Symbol
 from .._model.parameter import Parameter
-from .._ufl.types import Symbol
 
 # No run reaches the paths from here on. They stand for all paths of a run, as a pilot's do.
 FIRST_STAND_IN = 2**60

@@ -14,8 +14,10 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.types import Expression
 from .._compiler.graph import Node, ordered
 from .._compiler.numeric import Sampler
+from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.quadrature import facet_rule
 from .._ufl.inputs import symbols_in
@@ -40,7 +42,7 @@ class Case(NamedTuple):
 class Phases:
     """Of an expression on a patch; by default, on all cells. Collective."""
 
-    def __init__(self, symbols: Symbols, expression: Any, patch: Patch | None = None) -> None:
+    def __init__(self, symbols: Symbols, expression: Expression, patch: Patch | None = None) -> None:
         self._symbols, self._grid = symbols, symbols.integration.grid
         held = symbols_in(expression := ufl.as_ufl(expression))
         self.holds_time = symbols.t in held
@@ -191,7 +193,7 @@ def spread(items: np.ndarray, most: int) -> np.ndarray:
     return items if len(items) <= most else items[np.unique((np.arange(most) * _GOLDEN % 1 * len(items)).astype(int))]
 
 
-def _landmarks(grid: Any, patch: Patch | None) -> Patch:
+def _landmarks(grid: Grid, patch: Patch | None) -> Patch:
     """A few points all over the patch, the same on any partition."""
     patch = patch or Patch.of_integral(grid, "cell", "everywhere", 0, disjoint=True)
     places = grid.position[patch.cells[:, 0]].astype(np.int64)

@@ -10,9 +10,9 @@ import numpy as np
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.types import Expression, Form
 from .._ufl import algebra
 from .._ufl.inputs import integrands
-from .._ufl.types import Expression
 from .phases import Phases
 from .symbols import Symbols
 
@@ -30,7 +30,7 @@ class Pulses(NamedTuple):
     jumps: np.ndarray
 
 
-def pulses_in(symbols: Symbols, terms: Iterable[Any], end_time: float) -> Pulses:
+def pulses_in(symbols: Symbols, terms: Iterable[Form | Expression], end_time: float) -> Pulses:
     """Of forms and expressions, on the paths with extreme Parameters. Collective."""
     shortest, jumps = (math.inf, 0.0), [np.empty(0)]
     parts = (algebra.expanded(part) for term in terms for part in integrands(term))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.parallel import anywhere
+from .._base.types import Expression
 from .._mesh.patches import Patch
 from .._ufl.inputs import current_values, symbols_in
-from .._ufl.types import Expression
 from .adaptive import AdaptiveMoments, rule_on
 from .decisions import Decisions
 from .phases import Case, Phases, spread, visited

@@ -17,6 +17,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import FallbackWarning, warn
+from .._base.types import Expression, Field, Form
 from .._compiler.graph import Varies
 from .._mesh.patches import Patch
 from .._ufl import algebra
@@ -52,7 +53,7 @@ class Resolution:
         self._has_error_above = functools.cache(self._decide_on_error)
         self._raised = functools.cache(self._decide_on_rule)
 
-    def form(self, name: str, form: Any, *, keeps_degrees: bool = False) -> Any:
+    def form(self, name: str, form: Form, *, keeps_degrees: bool = False) -> Form:
         """With `keeps_degrees`, the degrees that integrals name are the user's choice."""
         parts = []
         for part in form.integrals():
@@ -60,7 +61,7 @@ class Resolution:
             parts.append(self._integral(name, part, self._integration.fixed if chosen is None else chosen))
         return ufl.Form(parts)
 
-    def initial(self, expression: Any, rule: int) -> Any:
+    def initial(self, expression: Expression, rule: int) -> Expression:
         """For a projection that takes its moments by a rule of this degree.
 
         If Parameters move what the rule misses, `Symbols.follow` must project it anew for each path.
@@ -107,7 +108,7 @@ class Resolution:
             wanted = max(wanted, self._rule_for(name, factor, rule, patch))
         return part if wanted == rule else part.reconstruct(metadata={**part.metadata(), "quadrature_degree": wanted})
 
-    def _survey(self, expression: Any) -> dict[Any, _Traits]:
+    def _survey(self, expression: Expression) -> dict[Any, _Traits]:
         symbols, found = self._symbols, dict[Any, _Traits]()
         degrees = algebra.polynomial_degrees(expression, self._degree_of_data)
         parameters = set(symbols.parameters.symbols.values())
@@ -123,7 +124,7 @@ class Resolution:
         return found
 
     @functools.cached_property
-    def _modes(self) -> set[Any]:
+    def _modes(self) -> set[Expression]:
         """The nodes of the Wiener processes that have chosen a rule of their own, unless that misses a narrow mode."""
         symbols, cells, nodes = self._symbols, self._patch("cell", "everywhere"), set()
         for expansion in [*symbols.expansions, *(draw.expansion for draw in symbols.all_draws)]:
@@ -133,24 +134,24 @@ class Resolution:
                 nodes |= set(unique_post_traversal(algebra.expanded(ufl.as_vector(expansion.scaled_modes))))
         return nodes
 
-    def _degree_of_data(self, terminal: Any) -> int:
+    def _degree_of_data(self, terminal: Expression) -> int:
         is_data = not isinstance(terminal, classes.Argument) and terminal not in self._symbols.varying
         return self._integration.degree_of(terminal) if is_data else 0
 
-    def _missed(self, expression: Any, rule: int, patch: Patch) -> list[Any]:
+    def _missed(self, expression: Expression, rule: int, patch: Patch) -> list[Expression]:
         """The fixed data that the rule does not resolve."""
         fixed = _largest_scalars(expression, self._survey(expression), Varies.NEVER, lambda traits: traits.is_rough)
         return [data for data in fixed if self._is_missed(data, rule, patch)]
 
-    def _moving(self, expression: Any) -> list[Any]:
+    def _moving(self, expression: Expression) -> list[Any]:
         survey = self._survey(expression)
         found = _largest_scalars(expression, survey, Varies.WITH_TIME, lambda traits: traits.is_moving)
         return list(map(_profile, found))
 
-    def _is_missed(self, data: Any, rule: int, patch: Patch) -> bool:
+    def _is_missed(self, data: Expression, rule: int, patch: Patch) -> bool:
         return self._has_error_above(WORTH_MENDING, _profile(data), rule, patch)
 
-    def _decide_on_error(self, limit: float, data: Any, rule: int, patch: Patch) -> bool:
+    def _decide_on_error(self, limit: float, data: Expression, rule: int, patch: Patch) -> bool:
         moments = AdaptiveMoments(patch, data, self._grid.basis(self._grid.space(min(self._integration.degree, 1))))
 
         def judge() -> bool:
@@ -159,12 +160,14 @@ class Resolution:
 
         return self._decisions.decide(judge, data)
 
-    def _decide_on_rule(self, data: Any, rule: int, patch: Patch, is_continuous: bool = False) -> tuple[int, float]:
+    def _decide_on_rule(
+        self, data: Expression, rule: int, patch: Patch, is_continuous: bool = False
+    ) -> tuple[int, float]:
         """The degree, and the error that it leaves."""
         raised = RaisedRule(self._symbols, self._decisions, data, rule, patch, is_continuous=is_continuous)
         return self._decisions.decide(raised.choose, data)[0], raised.error
 
-    def _unresolved(self, expression: Any, rule: int, patch: Patch) -> Iterator[tuple[int, float]]:
+    def _unresolved(self, expression: Expression, rule: int, patch: Patch) -> Iterator[tuple[int, float]]:
         """The higher rules that its data need, each with the error that it leaves."""
         survey = self._survey(expression)
         for data in _largest_scalars(expression, survey, Varies.WITH_TIME, lambda one: one.is_rough or one.is_moving):
@@ -174,23 +177,25 @@ class Resolution:
             for part in self._missed(data, rule, patch):
                 yield self._raised(_profile(part), rule, patch, _holds_table(part) and _looks_up(expression, survey))
 
-    def _rule_for(self, name: str, expression: Any, rule: int, patch: Patch) -> int:
+    def _rule_for(self, name: str, expression: Expression, rule: int, patch: Patch) -> int:
         """The lowest degree that resolves all of its data."""
         degree, error = max([(rule, 0.0), *self._unresolved(expression, rule, patch)])
         self._warn_if(error, name, f"at degree {degree}")
         return degree
 
-    def _is_smooth(self, factor: Any, rule: int) -> bool:
+    def _is_smooth(self, factor: Expression, rule: int) -> bool:
         """Only against such a factor does a projection have the same integral as the data themselves."""
         needed = self._unresolved(factor, rule, self._patch("cell", "everywhere"))
         return not _looks_up(factor, self._survey(factor)) and all(degree == rule for degree, _ in needed)
 
-    def _terms(self, name: str, expression: Any, rule: int | None, most: Varies = Varies.NEVER) -> dict[Any, Any]:
+    def _terms(
+        self, name: str, expression: Expression, rule: int | None, most: Varies = Varies.NEVER
+    ) -> dict[Any, Any]:
         """The expression as a sum of data that vary at `most` so, times smooth factors. The rest has the key 1."""
         survey, one = self._survey(expression), ufl.as_ufl(1)
 
         @functools.cache
-        def split(node: Any) -> dict[Any, Any]:
+        def split(node: Expression) -> dict[Any, Any]:
             varies, is_rough, is_moving, has_delta = survey[node]
             if not has_delta and not is_rough and not (is_moving and most):
                 return {one: node}
@@ -222,7 +227,7 @@ class Resolution:
 
         return split(expression)
 
-    def _mended(self, name: str, data: Any, degree: int, rule: int, patch: Patch) -> Any:
+    def _mended(self, name: str, data: Expression, degree: int, rule: int, patch: Patch) -> Expression:
         """What has the true moments of the data up to this degree."""
         if depends_on(data, self._symbols.deltas):
             return self._point_source(name, data, degree)
@@ -244,7 +249,7 @@ class Resolution:
         self._symbols.derive([function, is_missed], data, update)
         return ufl.conditional(is_missed > 0.5, function, data)
 
-    def _point_source(self, name: str, data: Any, degree: int) -> Any:
+    def _point_source(self, name: str, data: Expression, degree: int) -> Field:
         deltas = self._symbols.deltas
         if algebra.polynomial_degree(data, lambda terminal: int(terminal in deltas)).value > 1:
             raise ValueError(f"{name} must be linear in s.delta")
@@ -265,7 +270,7 @@ class Resolution:
             )
 
 
-def _profile(data: Any) -> Any:
+def _profile(data: Expression) -> Expression:
     """Without its amplitude: the factors that do not vary in space, which may be zero now and not later."""
     if not algebra.varies_in_space(data):
         return ufl.as_ufl(1)
@@ -276,18 +281,18 @@ def _profile(data: Any) -> Any:
     return data
 
 
-def _holds_table(expression: Any) -> bool:
+def _holds_table(expression: Expression) -> bool:
     return any(isinstance(part, Entries) for part in terminals(expression))
 
 
-def _looks_up(expression: Any, survey: dict[Any, _Traits]) -> bool:
+def _looks_up(expression: Expression, survey: dict[Any, _Traits]) -> bool:
     """Whether it reads a Table at x and at something that moves. The parts of that jump, though the whole does not."""
     indices = (found[1] for node in unique_post_traversal(expression) if (found := looked_up(node)))
     return any(survey[index].varies and survey[index].is_rough for index in indices)
 
 
 def _largest_scalars(
-    expression: Any, survey: dict[Any, _Traits], most: Varies, is_wanted: Callable[[_Traits], bool]
+    expression: Expression, survey: dict[Any, _Traits], most: Varies, is_wanted: Callable[[_Traits], bool]
 ) -> Iterator[Any]:
     stack, seen = [expression], set()
     while stack:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
 
+from .._base.types import Expression, Form
 from .._compiler.numeric import Sampler
 from .._mesh import internals
 from .._mesh.cells import Points
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, terminals
 from .._ufl.lookup import conditions_in
-from .._ufl.types import Expression, Form
 from .symbols import Symbols
 
 # The share of the way to the cell's centre. It is far above the rounding with which points are given to cells.
@@ -42,7 +41,7 @@ class Sides:
             return expression
         inside = {self._symbols.x: self._inside}
 
-        def moved(node: Any, _: list[Any]) -> Any:
+        def moved(node: Expression, _: list[Expression]) -> Expression | None:
             return algebra.rewritten(node, lambda part, _: inside.get(part)) if node in chosen else None
 
         return algebra.rewritten(expanded, moved)
@@ -50,7 +49,7 @@ class Sides:
     def in_traces(self, observable: Form | Expression) -> Form | Expression:
         """The same within each ('+') and ('-') of a functional. Collective."""
 
-        def traced(node: Any, _: list[Any]) -> Any:
+        def traced(node: Expression, _: list[Expression]) -> Expression | None:
             if not isinstance(node, classes.Restricted):
                 return None
             (operand,) = node.ufl_operands
@@ -62,7 +61,7 @@ class Sides:
             return observable
         return ufl.Form([part.reconstruct(algebra.rewritten(part.integrand(), traced)) for part in parts])
 
-    def _on_x(self, conditions: list[Any]) -> list[Any]:
+    def _on_x(self, conditions: list[Expression]) -> list[Expression]:
         """Their largest parts that hold x, but no field and no normal."""
         found = []
         for condition in conditions:
@@ -74,7 +73,7 @@ class Sides:
                 found.append(condition)
         return found
 
-    def _divides_the_cells(self, condition: Any) -> bool:
+    def _divides_the_cells(self, condition: Expression) -> bool:
         """One that picks a line or the boundary, as x >= 1 may, would hold nowhere if it were moved."""
         if depends_on(condition, self._symbols.varying):
             return True

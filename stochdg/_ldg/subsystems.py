@@ -11,11 +11,11 @@ import firedrake as fd
 import ufl
 
 from .._base import graphs
+from .._base.types import Expression, Field, Form, Symbol
 from .._program.ops import Copy, ImplicitSystem, Op, Project, Solve
 from .._program.variables import Load, Slot
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_lasting, symbols_in
-from .._ufl.types import Expression, Field, Form, Symbol
 from .discretisation import LDG
 from .forms import Component
 from .options import Treatment

@@ -14,6 +14,7 @@ import ufl
 from .._base import arguments
 from .._base.agreement import require_equal
 from .._base.native import Call
+from .._base.types import Expression, Field, Form, Space, Symbol
 from .._compiler.graph import Varies
 from .._mesh import internals
 from .._mesh.tags import indicator
@@ -27,7 +28,6 @@ from .._ufl.calling import RunFunction, run_constant
 from .._ufl.inputs import symbols_in
 from .._ufl.returned import Returned
 from .._ufl.structure import structure
-from .._ufl.types import Expression, Field, Form, Symbol
 from .adaptive import PointSource
 from .draws import Draw
 from .expansions.base import Expansion
@@ -157,7 +157,7 @@ class Symbols:
                     self.old[symbol] = self.per_path(run_constant(name, len(symbol)))
         return replaced(quantity, self.old)
 
-    def present(self, form_or_expression: Any) -> Any:
+    def present(self, form_or_expression: Form | Expression) -> Form | Expression:
         """For use at one time level, where s.explicit is s."""
         return replaced(form_or_expression, {old: symbol for symbol, old in self.old.items()})
 
@@ -166,7 +166,7 @@ class Symbols:
             raise TypeError(f"s.integral takes a form such as s.u * dx, not {type(form).__name__}")
         return self._reduction("integral", form)
 
-    def at(self, quantity: Any, point: Any) -> Expression:
+    def at(self, quantity: Expression, point: Any) -> Expression:
         position = tuple(self._position("s.at", point).tolist())
         quantity = expression_of("the expression of s.at", quantity, self.integration.grid.mesh)
         if quantity.ufl_shape:
@@ -175,12 +175,12 @@ class Symbols:
         self.points[symbol := self._reduction("value", quantity, position)] = position
         return symbol
 
-    def extreme(self, quantity: Any, name: str) -> Expression:
+    def extreme(self, quantity: Expression, name: str) -> Expression:
         sign = 1 if name == "max" else -1
         quantity = sign * expression_of(f"the expression of s.{name}", quantity, self.integration.grid.mesh, ())
         return sign * self._reduction("maximum", quantity)
 
-    def _reduction(self, name: str, operand: Any, position: tuple[float, ...] = ()) -> Symbol:
+    def _reduction(self, name: str, operand: Form | Expression, position: tuple[float, ...] = ()) -> Symbol:
         if (key := (name, operand, position)) not in self._reduced:
             self._reduced[key] = self.per_path(run_constant(f"{name}{len(self.reductions)}"))
             self.reductions[self._reduced[key]] = operand
@@ -202,15 +202,15 @@ class Symbols:
         finally:
             self.t.assign(before)
 
-    def derive(self, functions: list[Any], expression: Any, *updates: Call) -> None:
+    def derive(self, functions: list[Expression], expression: Expression, *updates: Call) -> None:
         """Note that `updates` work these Functions out anew from the user's symbols in the expression."""
         self.derived.append((functions, symbols_in(expression), updates))
 
     @property
-    def inputs_of_derived(self) -> list[Any]:
+    def inputs_of_derived(self) -> list[Symbol]:
         return [symbol for _, inputs, _ in self.derived for symbol in inputs if symbol not in self.varying]
 
-    def follow(self, changed: list[Any]) -> list[Any]:
+    def follow(self, changed: list[Symbol]) -> list[Symbol]:
         """After the user has changed some symbols: those, and the Functions that have changed with them."""
         for functions, inputs, updates in self.derived:
             if not set(inputs).isdisjoint(changed):
@@ -219,13 +219,13 @@ class Symbols:
                 changed = [*changed, *functions]
         return changed
 
-    def trace(self, quantity: Any, side: str) -> Any:
+    def trace(self, quantity: Expression, side: str) -> Expression:
         share, quantity = self.behind if side == "behind" else 1 - self.behind, ufl.as_ufl(quantity)
         if not varies_in_space(quantity):
             return quantity
         return share * quantity("+") + (1 - share) * quantity("-")
 
-    def delta(self, point: Any) -> Any:
+    def delta(self, point: Any) -> Field:
         """Right against polynomials of the solution's degree; `Resolution` raises that where it must."""
         grid, position = self.integration.grid, self._position("s.delta", point)
         if position.tobytes() not in self._delta_at:
@@ -235,24 +235,24 @@ class Symbols:
             self.deltas[function], self._delta_at[position.tobytes()] = source, function
         return self._delta_at[position.tobytes()]
 
-    def inside(self, tag: Any) -> Any:
+    def inside(self, tag: Any) -> Field:
         if repr(tag) not in self._indicators:
             require_equal(self.integration.grid.comm, {"the tag of s.inside": repr(tag)})
             self._indicators[repr(tag)] = indicator(self.integration.grid, tag)
         return self._indicators[repr(tag)]
 
-    def scalar(self, name: str) -> Any:
+    def scalar(self, name: str) -> Symbol:
         """A new number that all paths of a block share."""
         constant = run_constant(name)
         constant.is_changing = True
         self.varying[constant] = Varies.WITH_TIME
         return constant
 
-    def field(self, space: Any, name: str) -> Any:
+    def field(self, space: Space, name: str) -> Field:
         """A new Function of which each path has its own."""
         return self.per_path(RunFunction(space, name=name))
 
-    def per_path(self, symbol: Any) -> Any:
+    def per_path(self, symbol: Symbol) -> Symbol:
         symbol.is_changing = True
         self.varying[symbol] = Varies.WITH_PATH
         return symbol
@@ -266,7 +266,7 @@ class Symbols:
         """The random fields that each path draws for itself."""
         return [draw for draw in self.all_draws if draw.symbol in self.varying]
 
-    def process(self, quantity: Quantity) -> list[Any]:
+    def process(self, quantity: Quantity) -> list[Expression]:
         """dW, W or the integral of W, for each noise term."""
         if quantity not in self._in_forms:
             if quantity in self.lost:
@@ -310,18 +310,18 @@ class Symbols:
                     )
         return self._projected[increment, rule]
 
-    def history(self) -> list[Any]:
+    def history(self) -> list[Symbol]:
         """The symbols behind s.W and s.W_integral."""
         held = [c.symbol for quantity, channels in self.channels.items() if quantity != "increment" for c in channels]
         return [*held, *(self.old[symbol] for symbol in held if symbol in self.old)]
 
-    def wiener(self) -> Any:
+    def wiener(self) -> Expression:
         return _one_or_vector(self.process("value"))
 
-    def wiener_integral(self) -> Any:
+    def wiener_integral(self) -> Expression:
         return _one_or_vector(self.process("integral"))
 
-    def random_field(self, field: RandomField) -> Any:
+    def random_field(self, field: RandomField) -> Expression:
         if field not in self._random_fields:
             require_equal(self.integration.grid.comm, {"a RandomField": structure(field)})
             draw = Draw(field, len(self._random_fields), self.integration)
@@ -343,5 +343,5 @@ class Symbols:
         return known[parameter]
 
 
-def _one_or_vector(terms: list[Any]) -> Any:
+def _one_or_vector(terms: list[Expression]) -> Expression:
     return terms[0] if len(terms) == 1 else ufl.as_vector(terms)

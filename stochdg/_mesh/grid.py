@@ -19,6 +19,7 @@ from mpi4py import MPI
 
 from .._base.alltoall import AllToAll, Share, levels, sharers
 from .._base.parallel import shared_errors, summed
+from .._base.types import Field, Mesh, Space
 from . import internals, small
 from .cells import Basis, reference_cell
 from .domains.arrays import NARROW_MESH, require_wide_enough
@@ -27,7 +28,7 @@ from .domains.domain import is_as_described
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
-def grid_of(mesh: Any) -> Grid:
+def grid_of(mesh: Mesh) -> Grid:
     """The mesh's `Grid`, which is kept until the mesh moves. Collective."""
     grid = vars(mesh).get("_stochdg_grid")
     if grid is None or mesh.comm.allreduce(
@@ -38,7 +39,7 @@ def grid_of(mesh: Any) -> Grid:
 
 
 class Grid:
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: Mesh) -> None:
         ufl_cell = mesh.ufl_cell()
         if ufl_cell.cellname not in _CELLS or ufl_cell.topological_dimension != mesh.geometric_dimension:
             raise ValueError(
@@ -90,7 +91,7 @@ class Grid:
     def reduce(self, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
         return values if self.comm.size == 1 else summed(self.comm, values, op)
 
-    def space(self, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    def space(self, degree: int, shape: tuple[int, ...] = ()) -> Space:
         """The discontinuous space of a degree, with nodes at Gauss points."""
         if (degree, shape) not in self._spaces:
             element = internals.gauss_element(self.cell.name, degree)
@@ -104,13 +105,13 @@ class Grid:
         return self._spaces[degree, shape]
 
     @staticmethod
-    def basis(space: Any) -> Basis:
+    def basis(space: Space) -> Basis:
         basis = internals.basis_of(space)
         if basis is None:
             raise ValueError(f"a Lagrange element is needed here, not {space.ufl_element()}")
         return basis
 
-    def nodes(self, space: Any, cells: np.ndarray | None = None, frames: np.ndarray | None = None) -> np.ndarray:
+    def nodes(self, space: Space, cells: np.ndarray | None = None, frames: np.ndarray | None = None) -> np.ndarray:
         """The local node numbers of cells seen from frames; by default, all cells in their canonical frames."""
         cells = np.arange(len(self.corners)) if cells is None else cells
         frames, nodes = self.frames[cells] if frames is None else frames, internals.cell_nodes(space)
@@ -134,27 +135,27 @@ class Grid:
         exchange = AllToAll(self.comm, sharers(self.position, self.total, self.comm))
         return exchange.back(by_cell.take(exchange.forth(self.position) - self.share.own.start, axis=0))
 
-    def nodes_to_share(self, space: Any, values: np.ndarray) -> np.ndarray:
+    def nodes_to_share(self, space: Space, values: np.ndarray) -> np.ndarray:
         """From (local nodes, ...) to (the share's nodes, ...) of a discontinuous space. Collective."""
         return self.to_share(values.take(self.nodes(space), axis=0)).reshape(-1, *values.shape[1:])
 
-    def nodes_from_share(self, space: Any, values: np.ndarray) -> np.ndarray:
+    def nodes_from_share(self, space: Space, values: np.ndarray) -> np.ndarray:
         nodes, found = self.nodes(space), np.empty((internals.node_counts(space)[1], *values.shape[1:]))
         found[nodes] = self.from_share(values.reshape(self.share.size, nodes.shape[1], *values.shape[1:]))
         return found
 
-    def canonical_numbers(self, space: Any) -> np.ndarray:
+    def canonical_numbers(self, space: Space) -> np.ndarray:
         """The canonical number of each local node of a discontinuous space."""
         nodes = self.nodes(space)
         numbers = np.empty(nodes.size, dtype=int)
         numbers[nodes] = self.position[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])
         return numbers
 
-    def function(self, space: Any, canonical: np.ndarray, name: str | None = None) -> Any:
+    def function(self, space: Space, canonical: np.ndarray, name: str | None = None) -> Field:
         """From the values at all nodes. Not collective, as writing to an existing Function would be."""
         return fd.Function(space, val=canonical[self.canonical_numbers(space)], name=name)
 
-    def cellwise(self, by_cell: np.ndarray) -> Any:
+    def cellwise(self, by_cell: np.ndarray) -> Field:
         """The piecewise constant Function with a value for each local cell."""
         function = fd.Function(self.space(0))
         internals.assign(function, by_cell[internals.cell_nodes(function.function_space())[:, 0].argsort()])

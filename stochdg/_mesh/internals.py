@@ -11,12 +11,13 @@ import numpy as np
 from finat.element_factory import create_element
 from pyop2 import mpi
 
+from .._base.types import Field, Mesh, Space
 from .cells import Basis, reference_cell
 
 _LAGRANGE = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
 
 
-def prepare_compilation(mesh: Any) -> None:
+def prepare_compilation(mesh: Mesh) -> None:
     """Firedrake groups the ranks by node when it first compiles, and would hang if some found the code in their cache.
 
     Collective.
@@ -28,12 +29,12 @@ def is_mesh(value: Any) -> bool:
     return isinstance(value, fd.MeshGeometry)
 
 
-def scalar_element(space: Any) -> Any:
+def scalar_element(space: Space) -> Any:
     element = space.ufl_element()
     return element.sub_elements[0] if isinstance(element, fd.VectorElement | fd.TensorElement) else element
 
 
-def basis_of(space: Any) -> Basis | None:
+def basis_of(space: Space) -> Basis | None:
     """The scalar basis of a Lagrange space; None for any other space."""
     element = scalar_element(space)
     is_plain = element.family() in _LAGRANGE and element.variant() in (None, "spectral", "equispaced")
@@ -49,7 +50,7 @@ def highest_degree(element: Any) -> int:
     )
 
 
-def is_macro(space: Any) -> bool:
+def is_macro(space: Space) -> bool:
     """Whether the functions are polynomials only on parts of each cell."""
     return any(part.finat_element.complex.is_macrocell() for part in space)
 
@@ -77,26 +78,26 @@ def _element_nodes(finat_element: Any) -> np.ndarray:
     return np.array([next(iter(node.get_point_dict())) for node in finat_element.fiat_equivalent.dual_basis()])
 
 
-def cell_nodes(space: Any) -> np.ndarray:
+def cell_nodes(space: Space) -> np.ndarray:
     """The nodes of each local cell; owned cells and owned nodes come before their ghosts."""
     return space.cell_node_list
 
 
-def node_counts(space: Any) -> tuple[int, int]:
+def node_counts(space: Space) -> tuple[int, int]:
     """The numbers of owned nodes and of all local nodes."""
     return int(space.node_set.size), int(space.node_set.total_size)
 
 
-def global_nodes(space: Any) -> np.ndarray:
+def global_nodes(space: Space) -> np.ndarray:
     """The global number of each local node of a scalar space. Collective."""
     return space.dof_dset.lgmap.indices
 
 
-def owned_cell_count(mesh: Any) -> int:
+def owned_cell_count(mesh: Mesh) -> int:
     return int(mesh.cell_set.size)
 
 
-def node_values(function: Any) -> np.ndarray:
+def node_values(function: Field) -> np.ndarray:
     """A read-only array (local nodes, components). Collective, since it updates the ghosts."""
     return function.dat.data_ro_with_halos.reshape(-1, function.function_space().block_size)
 
@@ -110,7 +111,7 @@ def assign(symbol: Any, values: np.ndarray) -> None:
         data[...] = values.reshape(data.shape)
 
 
-def facets(mesh: Any, kind: str) -> tuple[np.ndarray, np.ndarray, int]:
+def facets(mesh: Mesh, kind: str) -> tuple[np.ndarray, np.ndarray, int]:
     """Each local facet's cells ('+' first; -1 if not local), its numbers in them, and how many are owned."""
     found = mesh.interior_facets if kind == "interior_facet" else mesh.exterior_facets
     sides = 2 if kind == "interior_facet" else 1
@@ -122,14 +123,14 @@ def _label(kind: str) -> str:
     return "Cell Sets" if kind == "cell" else "Face Sets"
 
 
-def markers(mesh: Any, kind: str) -> list[int]:
+def markers(mesh: Mesh, kind: str) -> list[int]:
     """Those that occur on this rank's cells, or on any of its facets."""
     plex, label = mesh.topology_dm, _label(kind)
     present = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return [value for value in present if plex.getStratumSize(label, value)]
 
 
-def marked(mesh: Any, kind: str, marker: int) -> np.ndarray:
+def marked(mesh: Mesh, kind: str, marker: int) -> np.ndarray:
     """The local cells or facets that carry a marker, or none at all for `fd.UNMARKED`."""
     plex, label = mesh.topology_dm, _label(kind)
     wanted = [value for value in markers(mesh, kind) if marker in (value, fd.UNMARKED)]

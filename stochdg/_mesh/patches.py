@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Space
 from . import internals, small
 from .cells import Points
 from .domains.arrays import NARROW_MESH
@@ -110,10 +111,10 @@ class Patch:
         assert self.alike is not None
         return by_kind if len(by_kind) == 1 else by_kind.take(self.alike[1], axis=0)
 
-    def nodes(self, space: Any, side: int = 0) -> np.ndarray:
+    def nodes(self, space: Space, side: int = 0) -> np.ndarray:
         return self.grid.nodes(space, self.cells[:, side], self.frames[:, side])
 
-    def field(self, space: Any, values: np.ndarray, derivative: tuple[int, ...] | None, side: int = 0) -> np.ndarray:
+    def field(self, space: Space, values: np.ndarray, derivative: tuple[int, ...] | None, side: int = 0) -> np.ndarray:
         """A reference derivative of the function with these nodal values."""
         basis = self.grid.basis(space)
         return (

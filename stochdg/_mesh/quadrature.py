@@ -16,6 +16,7 @@ import finat
 import numpy as np
 from scipy import linalg, optimize
 
+from .._base.types import Mesh
 from .cells import Points, ReferenceCell, reference_cell
 
 # Beyond this degree the search for a symmetric rule is slow, and the quadrature error is negligible.
@@ -24,7 +25,7 @@ _HIGHEST_SYMMETRISED = 15
 HIGHEST_RULE = {1: 2000, 2: 200, 3: 60}
 
 
-def require_affordable(name: str, degree: Any, mesh: Any) -> None:
+def require_affordable(name: str, degree: Any, mesh: Mesh) -> None:
     dim = mesh.geometric_dimension
     if not np.max(degree) <= HIGHEST_RULE.get(dim, 0):
         raise ValueError(f"{name} is {degree}, but the limit in {dim}D is {HIGHEST_RULE.get(dim, 0)}")

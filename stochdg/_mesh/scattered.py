@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base.parallel import summed
+from .._base.types import Space
 from .cells import Points
 from .grid import Grid
 from .patches import Patch
@@ -40,12 +41,12 @@ class Scattered(Patch):
     def part(self, chosen: slice | np.ndarray) -> Scattered:
         return Scattered(self.grid, self.cells[chosen, 0], self._places[chosen])
 
-    def table(self, space: Any, derivative: tuple[int, ...] | None) -> np.ndarray:
+    def table(self, space: Space, derivative: tuple[int, ...] | None) -> np.ndarray:
         """The basis at each point."""
         basis = self.grid.basis(space)
         return basis.table(self._places, derivative) if self.size else np.zeros((0, basis.size))
 
-    def field(self, space: Any, values: np.ndarray, derivative: tuple[int, ...] | None, side: int = 0) -> np.ndarray:
+    def field(self, space: Space, values: np.ndarray, derivative: tuple[int, ...] | None, side: int = 0) -> np.ndarray:
         return (values[self.nodes(space)] * self.table(space, derivative)).sum(axis=1, keepdims=True)
 
     def jacobian(self, side: int = 0) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from .._base import arguments
+from .._base.types import Field, Form
 from . import internals
 from .domains.building import FIRST_COMBINATION_MARKER
 from .domains.domain import empty_group_advice, tag_names
@@ -93,7 +94,7 @@ class Tags:
         return tuple(markers)
 
 
-def indicator(grid: Grid, tag: Any) -> Any:
+def indicator(grid: Grid, tag: Any) -> Field:
     """The Function that is 1 in the cells of a tag, or of a tuple of tags, and 0 elsewhere. Collective."""
     tags = Tags(grid, "cell")
     is_inside = np.zeros(tags.count, dtype=bool)
@@ -103,7 +104,7 @@ def indicator(grid: Grid, tag: Any) -> Any:
     return grid.cellwise(is_inside.astype(float))
 
 
-def with_markers(name: str, form: Any, grid: Grid) -> Any:
+def with_markers(name: str, form: Form, grid: Grid) -> Form:
     """The form with numbers for the names in its measures. A misspelt tag is refused. Collective."""
     markers: dict[tuple[str, Any], Any] = {}
     for kind, tag in sorted({(part.integral_type(), part.subdomain_id()) for part in form.integrals()}, key=str):

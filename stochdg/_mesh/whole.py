@@ -17,6 +17,7 @@ from .._base import arguments
 from .._base.alltoall import AllToAll, Share, levels
 from .._base.memory import require_room
 from .._base.parallel import summed
+from .._base.types import Field
 from . import internals
 from .cells import Basis, ReferenceCell, reference_cell
 from .domains.arrays import MeshArrays, first_of_each_class, unique_rows
@@ -181,7 +182,7 @@ class WholeSpace:
         size = points * (8 * len(shape) + max(8 * len(shape), 16 * arrays)) + 16 * sum(shape)
         require_room(size, what, "Give a smaller shape.", self.comm)
 
-    def function(self, field: np.ndarray, name: str, grid: Grid | None = None) -> Any:
+    def function(self, field: np.ndarray, name: str, grid: Grid | None = None) -> Field:
         grid = grid or self.serial_grid
         space = grid.space(self.degree, field.shape[1:])
         if self.is_split:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import arguments
 from .._base.errors import warn
+from .._base.types import Expression
 from .state import State
 
 _LIVING: weakref.WeakSet[Parameter] = weakref.WeakSet()
@@ -55,7 +56,7 @@ class Parameter:
             warn(f"no run reads the attribute {name!r} of a Parameter. Its numbers are its `values`.", RuntimeWarning)
         super().__setattr__(name, value)
 
-    def __call__(self, state: State) -> Any:
+    def __call__(self, state: State) -> Expression:
         if not isinstance(state, State):
             raise TypeError(f"a Parameter takes the state, as in lambda s: nu(s) * s.u, not {type(state).__name__}")
         return state._maker.parameter(self)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._base import arguments
+from .._base.types import Expression, Form
 from .._random.wiener import Wiener
 
 # A number, a nested list of numbers, or a function of the state that returns UFL.
@@ -27,27 +28,27 @@ class SymbolMaker(Protocol):
     # What they have differentiated, although UFL made that zero at once.
     vanished: list[Any]
 
-    def inside(self, tag: Any) -> Any: ...
+    def inside(self, tag: Any) -> Expression: ...
 
-    def delta(self, point: Any) -> Any: ...
+    def delta(self, point: Any) -> Expression: ...
 
-    def trace(self, quantity: Any, side: str) -> Any: ...
+    def trace(self, quantity: Expression, side: str) -> Expression: ...
 
-    def integral(self, form: Any) -> Any: ...
+    def integral(self, form: Form) -> Expression: ...
 
-    def at(self, quantity: Any, point: Any) -> Any: ...
+    def at(self, quantity: Expression, point: Any) -> Expression: ...
 
-    def extreme(self, quantity: Any, name: str) -> Any: ...
+    def extreme(self, quantity: Expression, name: str) -> Expression: ...
 
-    def lagged(self, quantity: Any) -> Any: ...
+    def lagged(self, quantity: Expression) -> Expression: ...
 
-    def wiener(self) -> Any: ...
+    def wiener(self) -> Expression: ...
 
-    def wiener_integral(self) -> Any: ...
+    def wiener_integral(self) -> Expression: ...
 
-    def random_field(self, field: RandomField) -> Any: ...
+    def random_field(self, field: RandomField) -> Expression: ...
 
-    def parameter(self, parameter: Any) -> Any: ...
+    def parameter(self, parameter: Any) -> Expression: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,23 +58,23 @@ class State:
     In a `System`, the field NAME and its gradient are `s.NAME` and `s.grad_NAME`.
     """
 
-    x: Any
-    n: Any
+    x: Expression
+    n: Expression
     # The time, and each field and its gradient.
     _values: Mapping[str, Any]
     _maker: SymbolMaker
     _is_explicit: bool = False
 
-    def _timed(self, quantity: Any) -> Any:
+    def _timed(self, quantity: Expression) -> Expression:
         return self._maker.lagged(quantity) if self._is_explicit else quantity
 
     @property
-    def W(self) -> Any:
+    def W(self) -> Expression:
         """The Wiener process W(x, t) of the noise term; with several terms, a vector of them."""
         return self._timed(self._maker.wiener())
 
     @property
-    def W_integral(self) -> Any:
+    def W_integral(self) -> Expression:
         """The integral of `W` over time, from 0 to t."""
         return self._timed(self._maker.wiener_integral())
 
@@ -82,15 +83,15 @@ class State:
         """The same state, but taken at the old time where it stands in an implicit term."""
         return replace(self, _is_explicit=True)
 
-    def integral(self, form: Any) -> Any:
+    def integral(self, form: Form) -> Expression:
         """The value of a form such as `s.u * dx` on this path. In a coefficient, it is taken at the old time."""
         return self._maker.integral(form)
 
-    def at(self, quantity: Any, point: Any) -> Any:
+    def at(self, quantity: Expression, point: Any) -> Expression:
         """The value of a quantity at a point, on this path. In a coefficient, it is taken at the old time."""
         return self._maker.at(quantity, point)
 
-    def max(self, quantity: Any) -> Any:
+    def max(self, quantity: Expression) -> Expression:
         """The largest value of a scalar quantity over the mesh, on this path.
 
         In a coefficient, it is taken at the old time.
@@ -98,27 +99,27 @@ class State:
         """
         return self._maker.extreme(quantity, "max")
 
-    def min(self, quantity: Any) -> Any:
+    def min(self, quantity: Expression) -> Expression:
         """The smallest value of a scalar quantity, found as `max` is."""
         return self._maker.extreme(quantity, "min")
 
-    def inside(self, tag: int | str | tuple[int | str, ...]) -> Any:
+    def inside(self, tag: int | str | tuple[int | str, ...]) -> Expression:
         """1 in a group of cells and 0 elsewhere. The tag is its name or number, or a tuple of these."""
         return self._maker.inside(tag)
 
-    def delta(self, point: Any) -> Any:
+    def delta(self, point: Any) -> Expression:
         """A point source of unit mass, at one number for each direction. It may be multiplied by anything."""
         return self._maker.delta(point)
 
-    def behind(self, quantity: Any) -> Any:
+    def behind(self, quantity: Expression) -> Expression:
         """On an interior facet, the quantity on the side from which the alternating flux takes u."""
         return self._maker.trace(quantity, "behind")
 
-    def ahead(self, quantity: Any) -> Any:
+    def ahead(self, quantity: Expression) -> Expression:
         """On an interior facet, the quantity on the side from which the alternating flux takes A grad u."""
         return self._maker.trace(quantity, "ahead")
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Expression:
         values = vars(self).get("_values", {})
         if name in values:
             return self._timed(values[name])
@@ -145,7 +146,7 @@ class RandomField:
             arguments.choice("distribution", distribution, ("uniform", "normal"))
         vars(self).update(distribution=distribution, per_path=bool(per_path), seed=arguments.whole("seed", seed, 0))
 
-    def __call__(self, state: State) -> Any:
+    def __call__(self, state: State) -> Expression:
         return state._maker.random_field(self)
 
 

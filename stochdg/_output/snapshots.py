@@ -15,6 +15,7 @@ import numpy as np
 from .._base import arguments
 from .._base.errors import FallbackWarning, warn
 from .._base.memory import require_room
+from .._base.types import Field
 from .._mesh.grid import Grid
 from .._mesh.rim import values_at
 from .._mesh.whole import WholeField, WholeSpace, grid_shape
@@ -145,7 +146,7 @@ class Snapshot:
 
         return WholeField(space, self._fields.own(squares, space) / (count - 1), finish)
 
-    def _function(self, quantity: str) -> Any:
+    def _function(self, quantity: str) -> Field:
         if quantity not in self._functions:
             size, values = self._size(AttributeError), self._array(quantity)
             by_node = values.reshape(size, len(values) // size).T if size else values
@@ -204,7 +205,7 @@ class PathSnapshot(Snapshot):
     _QUANTITIES = ("u",)
 
     @property
-    def u(self) -> Any:
+    def u(self) -> Field:
         """A Firedrake Function."""
         return self._function("u")
 
@@ -227,21 +228,21 @@ class StatisticsSnapshot(Snapshot):
         return int(self._fields.moments.count[self._index])
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Field:
         """A Firedrake Function."""
         return self._function("mean")
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Field:
         """The sample variance, with count - 1 in the denominator."""
         return self._spread("variance")
 
     @property
-    def standard_error(self) -> Any:
+    def standard_error(self) -> Field:
         """Of the mean."""
         return self._spread("standard_error")
 
-    def _spread(self, quantity: str) -> Any:
+    def _spread(self, quantity: str) -> Field:
         if self.count == 1:
             warn(f"one path gives no estimate of the {quantity.replace('_', ' ')}; it is set to zero", FallbackWarning)
         return self._function(quantity)

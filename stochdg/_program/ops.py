@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 
 from .._base.native import Call
+from .._base.types import Expression, Field, Form, Symbol
 from .._compiler.maps import LinearMap
 from .._mesh.patches import Patch
 from .._ufl.algebra import differentiable, expanded, replaced, sum_of_forms
 from .._ufl.inputs import symbols_in
-from .._ufl.types import Expression, Field, Form, Symbol
 from .reductions import Reduction
 from .variables import Load, Signal, Slot, Var
 

@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from .._base.types import Expression, Form
 from .._compiler.numeric import Sampler, integrate
 from .._mesh.cells import Points
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.scattered import anywhere
-from .._ufl.types import Expression, Form
 
 
 class Reduction(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._ufl.types import Space, Symbol
+from .._base.types import Space, Symbol
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,10 @@ from mpi4py import MPI
 from .._base import arguments
 from .._base.agreement import require_equal
 from .._base.parallel import shared_errors
+from .._base.types import Mesh
 from .._mesh import internals
 from .._mesh.domains.boxes import Box
-from .._mesh.domains.domain import Domain, comm_number
+from .._mesh.domains.domain import AnyDomain, Domain, comm_number
 from .._model.state import is_ufl
 from .._ufl.structure import Meaning, digest, same_as, structure
 from .identities.marks import Mark, agree, array_mark
@@ -33,11 +34,11 @@ class Communicators:
     across: MPI.Comm
 
     @classmethod
-    def for_paths(cls, domain: Any, comm: Any, ranks_per_path: Any) -> Communicators:
+    def for_paths(cls, domain: AnyDomain, comm: Any, ranks_per_path: Any) -> Communicators:
         """For many paths: by default, one rank to a worker."""
         world = _checked(comm) or MPI.COMM_WORLD
         _require_same(world, {"domain": internals.is_mesh(domain), "ranks_per_path": ranks_per_path})
-        if internals.is_mesh(domain):
+        if not isinstance(domain, Domain):
             return cls._around(domain.comm, world, ranks_per_path)
         ranks = 1 if ranks_per_path is None else arguments.whole("ranks_per_path", ranks_per_path)
         if world.size % ranks:
@@ -50,10 +51,10 @@ class Communicators:
         return cls(world, _splits[key].comm, _splits[key].ensemble_comm)
 
     @classmethod
-    def for_one_path(cls, domain: Any, comm: Any, ranks_per_path: Any) -> Communicators:
+    def for_one_path(cls, domain: AnyDomain, comm: Any, ranks_per_path: Any) -> Communicators:
         """By default, all ranks split the mesh. With fewer to a path, each worker solves it by itself."""
-        world = _checked(comm) or (domain.comm if internals.is_mesh(domain) else MPI.COMM_WORLD)
-        is_free = ranks_per_path is None and not internals.is_mesh(domain)
+        world = _checked(comm) or (MPI.COMM_WORLD if isinstance(domain, Domain) else domain.comm)
+        is_free = ranks_per_path is None and isinstance(domain, Domain)
         return cls.for_paths(domain, world, world.size if is_free else ranks_per_path)
 
     @classmethod
@@ -73,7 +74,7 @@ class Communicators:
             _splits[key] = world.Split(color=within.rank, key=places[world.rank][0])
         return cls(world, within, _splits[key])
 
-    def mesh(self, domain: Any) -> Any:
+    def mesh(self, domain: AnyDomain) -> Mesh:
         return domain.mesh(self.within) if isinstance(domain, Domain) else domain
 
     def shared_errors(self) -> contextlib.AbstractContextManager[None]:

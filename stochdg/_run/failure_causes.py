@@ -13,6 +13,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.errors import UnsupportedFormError
+from .._base.types import Expression, Symbol
 from .._checks.step_limits import StepLimits
 from .._compiler.graph import Varies
 from .._compiler.numeric import Sampler
@@ -27,7 +28,6 @@ from .._mesh.quadrature import cell_rule, facet_rule
 from .._program.ops import Copy
 from .._ufl import algebra
 from .._ufl.inputs import current_values, depends_on, symbols_in
-from .._ufl.types import Expression
 from .problem import Problem
 
 _BLEW_UP = f"the solution blew up (NaN, or beyond {BLOW_UP:.0e})"
@@ -63,11 +63,11 @@ class FailureCauses:
         # Of the path that is being explained: each lost component's values after the step.
         self._after: list[np.ndarray] = []
 
-    def _degree(self, expression: Any, *symbols: Any) -> float:
+    def _degree(self, expression: Expression, *symbols: Symbol) -> float:
         degree = algebra.polynomial_degree(expression, lambda terminal: int(terminal in symbols))
         return degree.value if degree.is_exact else np.inf
 
-    def _is_tame(self, expression: Any) -> bool:
+    def _is_tame(self, expression: Expression) -> bool:
         degrees = algebra.polynomial_degrees(
             expression := algebra.expanded(expression), lambda t: not t._ufl_is_literal_
         )
@@ -167,7 +167,7 @@ class FailureCauses:
             self._degree(term, *self._ldg.symbols.solution) <= (name != "diffusion") for name, term, *_ in self._terms
         )
 
-    def _sample(self, expression: Any, measure: Any = None, component: Component | None = None) -> np.ndarray:
+    def _sample(self, expression: Expression, measure: Any = None, component: Component | None = None) -> np.ndarray:
         """Rows (x, u, the expression's components) at the points that the scheme may have used, on all ranks."""
         ldg, grid = self._ldg, self._ldg.grid
         kind, marker = ("cell", "everywhere") if measure is None else (measure.integral_type(), measure.subdomain_id())
@@ -270,7 +270,7 @@ class FailureCauses:
             return "the flow sped up until the step was too long for the explicit convection. Take more steps"
         return None
 
-    def _at_largest_u(self, source: Any) -> list[float]:
+    def _at_largest_u(self, source: Expression) -> list[float]:
         """u, psi and dpsi/du."""
         row = None
         if depends_on(source, [self._first_component.u]):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import StabilityWarning, warn
+from .._base.types import Mesh, Symbol
 from .._checks.diagnostics import Diagnostics
 from .._checks.preflight import Preflight
 from .._checks.probe import Probe
@@ -36,7 +37,6 @@ from .._program.ops import Native, Op, ShareGhosts
 from .._schemes.method import Method
 from .._ufl import algebra, expanding
 from .._ufl.inputs import depends_on, symbols_in
-from .._ufl.types import Symbol
 from .scheduling.progress import Extent
 
 
@@ -59,7 +59,7 @@ class Problem:
     def __init__(
         self,
         system: System,
-        mesh: Any,
+        mesh: Mesh,
         method: Method,
         end_time: float,
         paths: range | None = None,

@@ -11,11 +11,11 @@ from ufl import classes
 
 from .._base import arguments
 from .._base.errors import warn
+from .._base.types import Expression, Form
 from .._ldg.discretisation import LDG
 from .._model.state import checked_function, is_ufl
 from .._ufl.calling import called
 from .._ufl.inputs import is_constant, terminals
-from .._ufl.types import Expression, Form
 from .problem import deep_expressions_refused
 
 _EXAMPLES = {
@@ -47,7 +47,7 @@ class Quantities(NamedTuple):
         return sum(max(size, 1) for size in self.field_sizes.values())
 
     @property
-    def measured(self) -> list[Any]:
+    def measured(self) -> list[Form | Expression]:
         return [*self.observables.values(), *self.fields.values(), *self.samples.values()]
 
 
@@ -75,7 +75,7 @@ def value_of(ldg: LDG, title: str, function: Any, *, refuses_explicit: bool = Fa
     return value
 
 
-def _of_the_path(ldg: LDG, title: str, value: Any, demand: str) -> Expression:
+def _of_the_path(ldg: LDG, title: str, value: Expression, demand: str) -> Expression:
     scalar = ldg.pointwise(title, value)
     for part in terminals(scalar):
         if isinstance(part, classes.GeometricQuantity) or (isinstance(part, fd.Function) and not is_constant(part)):

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from .._base import loops, native
 from .._base.errors import Failed, Failure
 from .._base.routes import summing
+from .._base.types import Expression, Field, Form, Symbol
 from .._compiler.block import Block
 from .._engines.base import BLOW_UP, Engine
 from .._engines.batched.matrices import SPARSE
@@ -30,7 +31,6 @@ from .._random.blocks import Moment
 from .._schemes.builder import Builder
 from .._ufl.components import components
 from .._ufl.inputs import is_lasting, symbols_in
-from .._ufl.types import Expression, Field, Form, Symbol
 from .binding import Bound, bind, looped
 from .failure_causes import FailureCauses
 from .problem import Problem

@@ -20,7 +20,7 @@ from .._ldg.integration import Integration
 from .._ldg.symbols import Symbols
 from .._mesh import internals
 from .._mesh.domains.boxes import Box
-from .._mesh.domains.domain import Domain
+from .._mesh.domains.domain import AnyDomain, Domain
 from .._mesh.domains.files import MeshFile
 from .._mesh.grid import grid_of
 from .._model.equation import Constraint, Equation
@@ -57,7 +57,7 @@ def _bytes_per_dof(equation: Equation | Constraint, method: Method, dim: int, pa
 
 def require_memory(
     system: System,
-    domains: Sequence[Any],
+    domains: Sequence[AnyDomain],
     method: Method,
     comms: Communicators,
     *,
@@ -208,7 +208,7 @@ def _nodes(degree: int, dim: int, is_simplex: bool) -> int:
     return math.comb(degree + dim, dim) if is_simplex else (degree + 1) ** dim
 
 
-def size_of(domain: Any) -> tuple[int, int, bool]:
+def size_of(domain: AnyDomain) -> tuple[int, int, bool]:
     """Its cells, its dimension, and whether the cells are simplices. Collective."""
     if isinstance(domain, Domain):
         return domain._size()

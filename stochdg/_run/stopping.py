@@ -14,12 +14,12 @@ from ufl import classes
 from .._base import native
 from .._base.errors import warn
 from .._base.native import Call
+from .._base.types import Expression, Form
 from .._compiler.block import Block
 from .._program.ops import Native, Reduce
 from .._program.reductions import Reduction
 from .._ufl.calling import run_constant
 from .._ufl.nans import may_be_nan
-from .._ufl.types import Expression
 from .simulation import Simulation
 
 TABLE = "stopping_times"
@@ -29,7 +29,7 @@ _NEVER = 1e300
 class Stopping:
     """Sets a simulation's `endings`. `measured` are the forms and expressions that are wanted of a stopped path."""
 
-    def __init__(self, simulation: Simulation, condition: Expression, measured: Sequence[Any]) -> None:
+    def __init__(self, simulation: Simulation, condition: Expression, measured: Sequence[Form | Expression]) -> None:
         self._simulation, ldg, engine = simulation, simulation.ldg, simulation.engine
         symbols, fields = ldg.symbols, simulation.problem.carried
         flag = symbols.per_path(run_constant("stops"))
@@ -93,7 +93,7 @@ class Stopping:
         simulation.engine.write(time, simulation.time)
 
 
-def _verdicts(condition: Any) -> tuple[Any, Any]:
+def _verdicts(condition: Expression) -> tuple[Expression, Expression]:
     """The conditions that it surely holds, and that it surely does not. A NaN that matters leaves both false."""
     if isinstance(condition, classes.NotCondition):
         return _verdicts(condition.ufl_operands[0])[::-1]

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.types import Field
 from .._ldg.discretisation import LDG
 from .._ldg.options import Treatment
-from .._ufl.types import Field
 from .builder import Builder
 
 # The matrices of a step, from stacks of those of k times the explicit and the implicit terms, and from k.

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import ufl
 
+from .._base.types import Expression, Field, Form
 from .._ldg.forms import Component
 from .._ldg.subsystems import Subsystems
 from .._ldg.symbols import Channel
@@ -23,7 +24,6 @@ from .._program.ops import Assemble, Copy, Feed, Iterate, Op, Program, Project
 from .._program.variables import Load, Signal, Slot, Var
 from .._ufl import algebra
 from .._ufl.inputs import is_lasting
-from .._ufl.types import Expression, Field, Form
 
 
 class Forms:

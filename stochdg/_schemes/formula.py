@@ -13,6 +13,7 @@ import ufl
 
 from .._base import arguments
 from .._base.errors import warn
+from .._base.types import Expression
 from .._implicit.phi import phi
 from .._ldg.discretisation import LDG
 from .._ldg.options import Treatment
@@ -20,7 +21,6 @@ from .._model.state import checked_function
 from .._program.ops import Copy
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
-from .._ufl.types import Expression
 from .base import Integrator, Orders, Propagator
 from .builder import Builder
 from .symbols import Combination, FormulaNode, nodes_in, result_of

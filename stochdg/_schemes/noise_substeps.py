@@ -11,6 +11,7 @@ import ufl
 from .._base import loops, native
 from .._base.errors import Failed
 from .._base.native import Call
+from .._base.types import Form
 from .._compiler.block import Block
 from .._ldg import flows
 from .._ldg.discretisation import LDG
@@ -20,7 +21,6 @@ from .._program.ops import Native, Op, Reduce, Repeat
 from .._program.reductions import Reduction
 from .._ufl.calling import run_constant
 from .._ufl.inputs import depends_on
-from .._ufl.types import Form
 from .builder import Builder, Forms
 from .stages import Stages
 from .tableaux import CLASSICAL

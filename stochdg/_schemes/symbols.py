@@ -11,6 +11,7 @@ import ufl
 from ufl import classes
 
 from .._base import arguments
+from .._base.types import Expression
 from .._ldg.coefficients import owned
 from .._ldg.discretisation import LDG
 from .._ldg.input.reading import read_components
@@ -20,7 +21,6 @@ from .._model.system import by_name
 from .._random.wiener import Brownian
 from .._ufl import algebra
 from .._ufl.calling import called
-from .._ufl.types import Expression
 
 ONE = ufl.as_ufl(1)
 HIGHEST_PHI = 10

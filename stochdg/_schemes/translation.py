@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 
 import ufl
 
+from .._base.types import Expression, Field
 from .._ldg.forms import Component
 from .._program.dependencies import Lagged
 from .._program.ops import Combine, Copy, Exponential, Op
 from .._program.variables import Load
 from .._ufl.calling import run_constant
-from .._ufl.types import Expression, Field
 from .builder import Builder, Forms
 from .symbols import ONE, Combination, FormulaNode, nodes_in
 

@@ -13,29 +13,30 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.types import Expression, Form, Symbol
 from .expanding import expanded
 from .inputs import integrands, terminals
 
 
-def partial(expression: Any, symbol: Any) -> Any:
+def partial(expression: Expression, symbol: Symbol) -> Expression:
     """The derivative with respect to the value of a Function."""
     return expanded(ufl.diff(expression, symbol))
 
 
-def is_zero(expression: Any) -> bool:
+def is_zero(expression: Expression | None) -> bool:
     return expression is None or isinstance(expression, classes.Zero)
 
 
-def is_valued(node: Any) -> bool:
+def is_valued(node: Expression) -> bool:
     return not isinstance(node, classes.Condition | classes.MultiIndex | classes.Label)
 
 
-def is_scalar(node: Any) -> bool:
+def is_scalar(node: Expression) -> bool:
     """Whether a node stands for one number at each point."""
     return is_valued(node) and not node.ufl_shape and not node.ufl_free_indices
 
 
-def rewritten(expression: Any, rule: Callable[[Any, list[Any]], Any]) -> Any:
+def rewritten(expression: Expression, rule: Callable[[Any, list[Any]], Any]) -> Expression:
     """From the leaves up. `rule(node, new operands)` gives a node's replacement, or None to keep it."""
     found: dict[Any, Any] = {}
     for node in unique_post_traversal(expression):
@@ -47,13 +48,13 @@ def rewritten(expression: Any, rule: Callable[[Any, list[Any]], Any]) -> Any:
     return found[expression]
 
 
-def differentiable(expression: Any) -> Any:
+def differentiable(expression: Form | Expression) -> Form | Expression:
     """For taking derivatives: they are zero, not 0 x infinity, where a root or a quotient is singular.
 
     The argument is guarded as well, since Firedrake multiplies out both branches of a conditional.
     """
 
-    def guarded(node: Any, operands: list[Any]) -> Any:
+    def guarded(node: Expression, operands: list[Expression]) -> Expression | None:
         if isinstance(node, classes.Power) and not _is_natural(operands[1]):
             place, may_be_negative = (
                 0,
@@ -77,7 +78,7 @@ def differentiable(expression: Any) -> Any:
     return rewritten(expanded(expression), guarded)
 
 
-def _radicands(expression: Any, symbol: Any) -> Iterator[Any]:
+def _radicands(expression: Expression, symbol: Symbol) -> Iterator[Any]:
     for node in unique_post_traversal(expression):
         exponent = node.ufl_operands[1] if isinstance(node, classes.Power) else None
         is_low = exponent is not None and (not isinstance(exponent, classes.RealValue) or 0 < float(exponent) < 1)
@@ -85,17 +86,17 @@ def _radicands(expression: Any, symbol: Any) -> Iterator[Any]:
             yield node.ufl_operands[0]
 
 
-def has_root_of(expression: Any, symbol: Any) -> bool:
+def has_root_of(expression: Expression, symbol: Symbol) -> bool:
     """Whether it takes a power between 0 and 1 of something that holds the symbol."""
     return next(_radicands(expression, symbol), None) is not None
 
 
-def has_steep_root_of(expression: Any, symbol: Any) -> bool:
+def has_steep_root_of(expression: Expression, symbol: Symbol) -> bool:
     """The same, unless that something plainly stays above zero, as 1 + u^2 does."""
     return any(lower_bound(radicand) <= 0 for radicand in _radicands(expression, symbol))
 
 
-def lower_bound(node: Any) -> float:
+def lower_bound(node: Expression) -> float:
     """A lower bound that the form of an expression shows."""
     operands = node.ufl_operands
     if isinstance(node, classes.RealValue | classes.Zero | fd.Constant) and not node.ufl_shape:
@@ -113,7 +114,7 @@ def lower_bound(node: Any) -> float:
     return -1.0 if isinstance(node, classes.Sin | classes.Cos | classes.Tanh) else -np.inf
 
 
-def depth(expression: Any) -> int:
+def depth(expression: Expression) -> int:
     found: dict[int, int] = {}
     stack = [expression]
     while stack:
@@ -125,11 +126,11 @@ def depth(expression: Any) -> int:
     return found[id(expression)]
 
 
-def with_balanced_sums(expression: Any) -> Any:
+def with_balanced_sums(expression: Expression) -> Expression:
     uses = Counter(operand for node in unique_post_traversal(expression) for operand in node.ufl_operands)
     terms: dict[Any, list[Any]] = {}
 
-    def regrouped(node: Any, operands: list[Any]) -> Any:
+    def regrouped(node: Expression, operands: list[Expression]) -> Expression | None:
         is_sum = isinstance(node, classes.Sum)
         # A sum that is used once is handed on as a list, and added up where the list ends.
         lists = [terms.pop(old, [new]) for old, new in zip(node.ufl_operands, operands, strict=True)]
@@ -143,18 +144,18 @@ def with_balanced_sums(expression: Any) -> Any:
     return rewritten(expression, regrouped)
 
 
-def varies_in_space(expression: Any) -> bool:
+def varies_in_space(expression: Expression) -> bool:
     return any(isinstance(part, fd.Function | classes.GeometricQuantity) for part in terminals(expression))
 
 
-def needs_facets(expression: Any) -> bool:
+def needs_facets(expression: Expression) -> bool:
     return any(isinstance(part, classes.GeometricFacetQuantity) for part in terminals(expression))
 
 
-def with_test_as_one(integrand: Any) -> Any:
+def with_test_as_one(integrand: Expression) -> Expression:
     """With ones for the test function and its derivatives, which leaves what is undefined so."""
 
-    def ones(node: Any, _: list[Any]) -> Any:
+    def ones(node: Expression, _: list[Expression]) -> Expression | None:
         terminal = node
         while isinstance(terminal, classes.Grad | classes.Restricted):
             terminal = terminal.ufl_operands[0]
@@ -163,12 +164,12 @@ def with_test_as_one(integrand: Any) -> Any:
     return rewritten(expanded(integrand), ones)
 
 
-def gradient(expression: Any, dim: int) -> Any:
+def gradient(expression: Expression, dim: int) -> Expression:
     """`ufl.grad`, also of constants, from which UFL cannot tell the dimension."""
     return expanded(ufl.grad(expression)) if varies_in_space(expression) else ufl.zero(*expression.ufl_shape, dim)
 
 
-def derivative_order(expression: Any, symbol: Any) -> int:
+def derivative_order(expression: Form | Expression, symbol: Symbol) -> int:
     """The highest derivative in space that is taken of a Function."""
     orders = {symbol: 0}
     for part in integrands(expression):
@@ -178,28 +179,28 @@ def derivative_order(expression: Any, symbol: Any) -> int:
     return max(orders.values())
 
 
-def has_derivative_of(expression: Any, symbol: Any) -> bool:
+def has_derivative_of(expression: Expression, symbol: Symbol) -> bool:
     return derivative_order(expression, symbol) > 0
 
 
-def balanced_sum(terms: Sequence[Any]) -> Any:
+def balanced_sum(terms: Sequence[Expression]) -> Expression:
     """A sum that stays shallow, since UFL recurses through expressions."""
     if len(terms) <= 1:
         return terms[0] if terms else ufl.zero()
     return balanced_sum(terms[: len(terms) // 2]) + balanced_sum(terms[len(terms) // 2 :])
 
 
-def sum_of_forms(forms: Iterable[Any]) -> Any:
+def sum_of_forms(forms: Iterable[Form]) -> Form:
     return ufl.Form([integral for form in forms for integral in form.integrals() if not is_zero(integral.integrand())])
 
 
-def replaced(form_or_expression: Any, values: Mapping[Any, Any]) -> Any:
+def replaced(form_or_expression: Form | Expression, values: Mapping[Any, Any]) -> Form | Expression:
     """`ufl.replace`, which leaves alone what holds none of the symbols."""
     is_held = not values.keys().isdisjoint(terminals(form_or_expression))
     return ufl.replace(form_or_expression, values) if is_held else form_or_expression
 
 
-def brief(form_or_expression: Any, names: Mapping[Any, str]) -> str:
+def brief(form_or_expression: Form | Expression, names: Mapping[Any, str]) -> str:
     """As text, unless that would be long: shared subexpressions are written out each time they occur."""
     texts = []
     for expression in integrands(form_or_expression):
@@ -220,12 +221,12 @@ class Degree(NamedTuple):
     is_exact: bool = True
 
 
-def polynomial_degree(expression: Any, degree_of: Callable[[Any], int]) -> Degree:
+def polynomial_degree(expression: Expression, degree_of: Callable[[Any], int]) -> Degree:
     """`degree_of` gives the degree of each terminal."""
     return polynomial_degrees(expression := expanded(expression), degree_of)[expression]
 
 
-def polynomial_degrees(expression: Any, degree_of: Callable[[Any], int]) -> dict[Any, Degree]:
+def polynomial_degrees(expression: Expression, degree_of: Callable[[Any], int]) -> dict[Any, Degree]:
     """Of every node of an expanded expression."""
     found: dict[Any, Degree] = {}
     for node in unique_post_traversal(expression):
@@ -245,7 +246,7 @@ def polynomial_degrees(expression: Any, degree_of: Callable[[Any], int]) -> dict
     return found
 
 
-def is_no_polynomial(node: Any, degrees: Mapping[Any, Degree]) -> bool:
+def is_no_polynomial(node: Expression, degrees: Mapping[Any, Degree]) -> bool:
     """Whether this operation itself is what makes it none, given the degrees of its operands."""
     if isinstance(node, classes.Power) and _is_natural(node.ufl_operands[1]):
         return False
@@ -259,5 +260,5 @@ _NOT_POLYNOMIAL = (
 )  # fmt: skip
 
 
-def _is_natural(exponent: Any) -> bool:
+def _is_natural(exponent: Expression) -> bool:
     return isinstance(exponent, classes.RealValue) and exponent.value() >= 0 and float(exponent).is_integer()

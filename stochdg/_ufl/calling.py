@@ -18,6 +18,7 @@ from ufl import Measure, classes, differentiation
 from ufl.domain import extract_domains
 
 from .._base.errors import warn
+from .._base.types import Expression, Form, Symbol
 from .._model.state import State, is_ufl
 from .inputs import terminals
 from .returned import Call
@@ -84,7 +85,7 @@ class RunFunction(_Sealed, fd.Function):
         return self._data.dat
 
     @property
-    def topological(self) -> Any:
+    def topological(self) -> Expression:
         self._require_readable()
         return self._data
 
@@ -114,7 +115,7 @@ class _RunConstant(_Sealed, fd.Constant):
         return f"Constant(name={self.name!r}, count={self.count()})"
 
 
-def run_constant(name: str, size: int | None = None) -> Any:
+def run_constant(name: str, size: int | None = None) -> Symbol:
     return _RunConstant(0.0 if size is None else np.zeros(size), name=name)
 
 
@@ -153,7 +154,7 @@ def _default_mesh(state: Any) -> Iterator[None]:
     """UFL takes an integral's mesh from its integrand, and so cannot take a volume, 1 * dx."""
     multiply = Measure.__rmul__
 
-    def on_the_states_mesh(measure: Any, integrand: Any) -> Any:
+    def on_the_states_mesh(measure: Any, integrand: Expression) -> Form:
         is_bare = isinstance(integrand, numbers.Real) or (is_ufl(integrand) and not extract_domains(integrand))
         if is_bare and measure.ufl_domain() is None and isinstance(state, State):
             measure = measure(domain=extract_domains(state.x)[0])
@@ -171,7 +172,7 @@ def _noting_vanished_derivatives(state: Any) -> Iterator[None]:
     """UFL makes a derivative of piecewise constants zero at once, which leaves no trace in what the user returns."""
     is_cellwise_constant = differentiation.is_cellwise_constant
 
-    def noted(operand: Any) -> bool:
+    def noted(operand: Expression) -> bool:
         answer = is_cellwise_constant(operand)
         if answer and isinstance(state, State):
             callers = (_package(frame) for frame, _ in traceback.walk_stack(sys._getframe(1)))
@@ -222,7 +223,7 @@ def _package(frame: Any) -> str:
     return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
-def _is_state(terminal: Any) -> bool:
+def _is_state(terminal: Expression) -> bool:
     return isinstance(terminal, classes.GeometricQuantity) or (isinstance(terminal, _Sealed) and terminal.is_changing)
 
 
@@ -231,7 +232,7 @@ def _traps(name: str) -> Iterator[None]:
     """UFL answers `x == 0`, `if x` and `np.mean(x)` without regard to any value. Here the user's code cannot ask."""
 
     def trapped(method: Callable[..., Any], hint: str) -> Callable[..., Any]:
-        def checked(self: Any, *other: Any) -> Any:
+        def checked(self: Expression, *other: Any) -> Any:
             is_about_values = all(isinstance(value, numbers.Real) for value in other)
             if is_about_values and _is_calling.get() and _package(sys._getframe(1)) not in _LIBRARIES:
                 if _is_state(self.ufl_operands[0] if isinstance(self, classes.Indexed) else self):
@@ -243,7 +244,7 @@ def _traps(name: str) -> Iterator[None]:
 
         return checked
 
-    def array_function(self: Any, function: Any, _: Any, values: Any, keywords: Any) -> Any:
+    def array_function(self: Expression, function: Any, _: Any, values: Any, keywords: Any) -> Any:
         if function.__name__ in _REDUCTIONS and not self.ufl_shape:
             raise _MisuseError(_NOT_LOCAL)
         if function.__name__ in ("interp", "where"):

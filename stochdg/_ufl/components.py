@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from ufl import classes
 
+from .._base.types import Expression, Form
 from .algebra import balanced_sum, is_zero, sum_of_forms
 from .expanding import expanded
 from .lookup import looked_up
-from .types import Expression, Form
 
 
 def components(expression: Expression) -> np.ndarray:
@@ -35,14 +35,14 @@ class _Unrolling:
     def __init__(self) -> None:
         self._done: dict[tuple[Any, ...], Expression] = {}
 
-    def __call__(self, node: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> Expression:
+    def __call__(self, node: Expression, component: tuple[int, ...], indices: Mapping[int, int]) -> Expression:
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = id(node), component, *(indices[index] for index in free)
         if key not in self._done:
             self._done[key] = self._unrolled(node, component, indices)
         return self._done[key]
 
-    def _unrolled(self, node: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> Expression:
+    def _unrolled(self, node: Expression, component: tuple[int, ...], indices: Mapping[int, int]) -> Expression:
         if isinstance(node, classes.Zero):
             return ufl.zero()
         if node._ufl_is_terminal_ or isinstance(node, classes.Grad):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import ufl
 from ufl import classes
@@ -13,10 +12,12 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_unique_domain
 
+from .._base.types import Expression, Form
+
 _COMPOUND = classes.CompoundTensorOperator, classes.CompoundDerivative
 
 
-def expanded(expression: Any) -> Any:
+def expanded(expression: Form | Expression) -> Form | Expression:
     """With tensor algebra written in indices, and derivatives applied down to the terminals."""
     if isinstance(expression, ufl.Form):
         return map_integrands(expanded, expression)
@@ -33,7 +34,7 @@ def expanded(expression: Any) -> Any:
 
 
 @functools.lru_cache(1024)
-def _expanded(meshes: frozenset[int], expression: Any, has_derivatives: bool) -> Any:
+def _expanded(meshes: frozenset[int], expression: Expression, has_derivatives: bool) -> Expression:
     lowered = apply_algebra_lowering(expression)
     return apply_derivatives(lowered) if has_derivatives else lowered
 

@@ -11,30 +11,31 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._base.errors import UnsupportedFormError
+from .._base.types import Expression, Field, Form, Symbol
 from .._mesh import internals
 from .._mesh.grid import Grid
 from .lookup import Entries
 
 
-def integrands(form_or_expression: Any) -> list[Any]:
+def integrands(form_or_expression: Form | Expression) -> list[Expression]:
     if isinstance(form_or_expression, ufl.Form):
         return [integral.integrand() for integral in form_or_expression.integrals()]
     return [form_or_expression]
 
 
-def terminals(*expressions: Any) -> list[Any]:
+def terminals(*expressions: Form | Expression) -> list[Expression]:
     parts = (part for expression in expressions for part in integrands(expression))
     return list(dict.fromkeys(terminal for part in parts for terminal in traverse_unique_terminals(part)))
 
 
-def symbols_in(*expressions: Any) -> list[Any]:
+def symbols_in(*expressions: Form | Expression) -> list[Symbol]:
     """The Functions and Constants that can be given new values, in an order that all ranks share."""
     found = (terminal for terminal in terminals(*expressions) if isinstance(terminal, fd.Function | fd.Constant))
     found = (symbol for symbol in found if not isinstance(symbol, Entries))
     return sorted(found, key=lambda symbol: (isinstance(symbol, fd.Function), symbol.count()))
 
 
-def depends_on(expression: Any, symbols: Iterable[Any]) -> bool:
+def depends_on(expression: Form | Expression, symbols: Iterable[Symbol]) -> bool:
     return not set(symbols_in(expression)).isdisjoint(symbols)
 
 
@@ -47,12 +48,12 @@ def is_lasting(symbol: Any) -> bool:
     return getattr(symbol, "is_lasting", False)
 
 
-def is_internal(symbol: Any) -> bool:
+def is_internal(symbol: Symbol) -> bool:
     """Whether it is out of the user's reach."""
     return getattr(symbol, "is_internal", False)
 
 
-def has_macro_element(expression: Any) -> bool:
+def has_macro_element(expression: Expression) -> bool:
     return any(not is_constant(s) and internals.is_macro(s.function_space()) for s in symbols_in(expression))
 
 
@@ -64,7 +65,7 @@ def current_values(symbol: Any) -> np.ndarray:
 class Inputs:
     """Reading a Function is collective, so all are read here at once, and evaluation is local."""
 
-    def __init__(self, grid: Grid, expressions: Iterable[Any], skipped: Collection[Any] = ()) -> None:
+    def __init__(self, grid: Grid, expressions: Iterable[Form | Expression], skipped: Collection[Symbol] = ()) -> None:
         self._grid = grid
         self._symbols = [symbol for symbol in symbols_in(*expressions) if symbol not in skipped]
         self._stand_ins = {
@@ -75,7 +76,7 @@ class Inputs:
         self.values: dict[Any, np.ndarray] = {}
         self.refresh()
 
-    def _stand_in(self, function: Any) -> Any:
+    def _stand_in(self, function: Field) -> Field:
         """A discontinuous Lagrange function that equals one of another element, such as Raviart-Thomas."""
         element = function.ufl_element()
         is_polynomial = self._grid.is_affine and element.family() not in ("Mixed", "Quadrature", "HDiv Trace")
@@ -84,7 +85,7 @@ class Inputs:
             raise UnsupportedFormError(f"it cannot read a Function in {element} on this mesh")
         return fd.Function(self._grid.space(internals.highest_degree(element), function.ufl_shape))
 
-    def nodal(self, function: Any) -> Any:
+    def nodal(self, function: Field) -> Expression:
         return self._stand_ins.get(function, function)
 
     def refresh(self) -> None:

@@ -12,6 +12,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.types import Expression
 from . import ufl_patches  # noqa: F401
 
 
@@ -30,7 +31,7 @@ class Entries(fd.Constant):
     def __str__(self) -> str:
         return "table"
 
-    def at(self, index: Any) -> Any:
+    def at(self, index: Any) -> Expression:
         """`index` is UFL whose values are whole numbers within the array.
 
         Firedrake sums over all rows. The condition always holds, and lets `looked_up` skip the sum.
@@ -40,7 +41,7 @@ class Entries(fd.Constant):
         return ufl.conditional(ufl.ge(index, self[0, 1]), self[row, 0] * (closeness + abs(closeness)) / 2, 0)
 
 
-def looked_up(expression: Any) -> tuple[Entries, Any] | None:
+def looked_up(expression: Expression) -> tuple[Entries, Any] | None:
     """The array and the index, if the expression comes from `Entries.at`."""
     if isinstance(expression, classes.Conditional) and isinstance(condition := expression.ufl_operands[0], classes.GE):
         index, first = condition.ufl_operands
@@ -60,7 +61,7 @@ class Conditions(NamedTuple):
     jumps: list[tuple[Any, float]]
 
 
-def conditions_in(expression: Any, *, holds_slopes: bool = False) -> Conditions:
+def conditions_in(expression: Expression, *, holds_slopes: bool = False) -> Conditions:
     """If it `holds_slopes` of tables, their kinks count as jumps."""
     stated, indices = list[Any](), list[Any]()
     stack, seen = [expression], set()

@@ -10,6 +10,7 @@ import firedrake as fd
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.types import Expression, Form
 from .inputs import integrands, is_internal
 from .lookup import Entries
 
@@ -18,7 +19,7 @@ _PARTIAL = classes.Sqrt, classes.Ln, classes.Asin, classes.Acos, classes.BesselF
 _COMPARING = classes.MinValue, classes.MaxValue, classes.Condition
 
 
-def _is_source(node: Any) -> bool:
+def _is_source(node: Expression) -> bool:
     if isinstance(node, classes.Power | classes.Division):
         last = node.ufl_operands[1]
         if not isinstance(last, classes.RealValue):
@@ -29,7 +30,7 @@ def _is_source(node: Any) -> bool:
     return isinstance(node, _PARTIAL) or (isinstance(node, classes.RealValue) and math.isnan(float(node)))
 
 
-def _doubtful(*expressions: Any) -> set[Any]:
+def _doubtful(*expressions: Form | Expression) -> set[Expression]:
     """The nodes that may be NaN while the run's own symbols are finite. The user's symbols may hold anything."""
     found: set[Any] = set()
     for part in (part for expression in expressions for part in integrands(expression)):
@@ -39,11 +40,11 @@ def _doubtful(*expressions: Any) -> set[Any]:
     return found
 
 
-def may_be_nan(*expressions: Any) -> bool:
+def may_be_nan(*expressions: Form | Expression) -> bool:
     return bool(_doubtful(*expressions))
 
 
-def keeping_nan(call: Callable[..., R], *expressions: Any) -> Callable[..., R]:
+def keeping_nan(call: Callable[..., R], *expressions: Form | Expression) -> Callable[..., R]:
     """For a call in which Firedrake may compile these forms or expressions.
 
     Its -ffast-math lets the compiler assume that there is no NaN, so that max_value and conditions treat one by chance.

@@ -19,6 +19,7 @@ import numpy as np
 import ufl
 from ufl import classes
 
+from .._base.types import Expression
 from .lookup import Entries
 
 _COMMUTATIVE = (classes.Sum, classes.Product, classes.Inner)
@@ -51,7 +52,7 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
-def stands_for(expression: Any, meaning: Meaning) -> None:
+def stands_for(expression: Expression, meaning: Meaning) -> None:
     """Note what the user asked for, where the package has spelt it out as this expression."""
     _meanings[expression] = meaning
 
@@ -146,7 +147,7 @@ def _meaning(value: Any) -> Meaning:
     return Meaning("function" if callable(value) else type(value).__name__)
 
 
-def _meaning_of_ufl(node: Any) -> Meaning:
+def _meaning_of_ufl(node: Expression) -> Meaning:
     if isinstance(node, classes.Zero):
         return Meaning("0")
     if isinstance(node, classes.RealValue):

@@ -11,6 +11,7 @@ import ufl
 from scipy.interpolate import RegularGridInterpolator
 
 from .._base import arguments
+from .._base.types import Expression
 from .._model.state import State, is_ufl
 from .lookup import Entries
 from .structure import Meaning, digest, stands_for
@@ -116,7 +117,7 @@ class _Intervals:
         self._starts = Entries(starts, jumps=axis[1:][lengths == 0].tolist(), kinks=some.tolist())
         self._inverse_lengths = Entries(np.pad(1 / np.where(lengths > 0, lengths, np.inf), 1))
 
-    def place(self, x: Any) -> tuple[Any, Any]:
+    def place(self, x: Expression) -> tuple[Expression, Expression]:
         """The interval's number, by bisection, and the share of it that lies before x."""
         number: Any = 0
         for step in (2**bit for bit in reversed(range(self._bits))):

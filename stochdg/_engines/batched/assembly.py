@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..._base import native
 from ..._base.numbering import index_type
+from ..._base.types import Space
 from ..._compiler.integrals import LinearPart
 from ..._compiler.numeric import depends_on_shape_alone, evaluate
 from ..._mesh import internals, small
@@ -68,7 +69,7 @@ def _pieces(
             )
 
 
-def _matrix(pieces: list[tuple[Any, ...]], rows: Rows, space: Any) -> sparse.csr_array:
+def _matrix(pieces: list[tuple[Any, ...]], rows: Rows, space: Space) -> sparse.csr_array:
     starts = np.zeros(rows.owned + 1, dtype=np.int64)
     for arguments in pieces:
         native.bind(assembly_library(), "spread", *arguments, starts[1:], 0, 0)()

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..._base import native
 from ..._base.native import Call
+from ..._base.types import Symbol
 from ..._compiler.integrals import split_linear
 from ..._program.ops import ImplicitSystem
 from ..._ufl.inputs import symbols_in
@@ -57,7 +58,7 @@ class Condensed:
         return bool(self.rows.comm.allreduce(None not in splits, op=MPI.LAND))
 
     @functools.cached_property
-    def coefficients(self) -> list[Any]:
+    def coefficients(self) -> list[Symbol]:
         """The symbols, beyond its own fields, that change during a run."""
         varying, fields = self.context.varying, self.system.fields
         return [symbol for symbol in symbols_in(*self.system.forms) if symbol in varying and symbol not in fields]

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..._base import native
 from ..._base.native import Call
+from ..._base.types import Expression, Field, Form, Symbol
 from ..._compiler.block import Block
 from ..._compiler.graph import Varies
 from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
@@ -65,7 +66,7 @@ class Context:
     def varying(self) -> dict[Any, Varies]:
         return {**self._varying, **self._own_fields}
 
-    def lower(self, form: Any, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
+    def lower(self, form: Form, varying: Mapping[Any, Varies]) -> tuple[list[Integral], Inputs]:
         return self._lowering(form, varying)
 
     def beside(self, block: Block) -> Context:
@@ -75,7 +76,7 @@ class Context:
         other._vectors = {s: self.vector(s) for s, varies in self._varying.items() if varies == Varies.WITH_TIME}
         return other
 
-    def change_detector(self, symbols: Collection[Any]) -> Callable[[], bool]:
+    def change_detector(self, symbols: Collection[Symbol]) -> Callable[[], bool]:
         varying = self.varying
         times = [self.vector(symbol) for symbol in symbols if varying.get(symbol) == Varies.WITH_TIME]
         own = [symbol for symbol in symbols if varying.get(symbol) == Varies.WITH_PATH]
@@ -90,7 +91,7 @@ class Context:
         self.watch(symbols, lambda: seen.__setitem__(0, None))
         return has_changed
 
-    def own_field(self, function: Any) -> Any:
+    def own_field(self, function: Field) -> Field:
         """Give each path its own copy of a Function that only the engine uses."""
         self._own_fields[function] = Varies.WITH_PATH
         return function
@@ -111,11 +112,11 @@ class Context:
                 self._vectors[variable] = self.block.zeros(self.rows(variable).local)
         return self._vectors[variable]
 
-    def kernels(self, form: Any, out: np.ndarray, reduction: str | None = None) -> Kernels:
+    def kernels(self, form: Form, out: np.ndarray, reduction: str | None = None) -> Kernels:
         integrals, inputs = self.lower(form, self.varying)
         return self._watched(form, inputs, Kernels(integrals, inputs, self.block, self.vector, out, reduction))
 
-    def at_points(self, expression: Any, patch: Patch, reduction: str) -> Kernels:
+    def at_points(self, expression: Expression, patch: Patch, reduction: str) -> Kernels:
         """For a scalar."""
         inputs = Inputs(self.grid, [expression], skipped=self._varying)
         lowering = Lowering(patch, inputs, self._varying, exact_zeros=True)
@@ -123,12 +124,12 @@ class Context:
         out = self.block.zeros(patch.size * len(patch.points) if reduction == "each" else 1)
         return self._watched(expression, inputs, Kernels([integral], inputs, self.block, self.vector, out, reduction))
 
-    def _watched(self, form: Any, inputs: Inputs, kernels: Kernels) -> Kernels:
+    def _watched(self, form: Form | Expression, inputs: Inputs, kernels: Kernels) -> Kernels:
         self.watch([form], inputs.refresh)
         self.watch([form], kernels.refresh)
         return kernels
 
-    def matrices(self, form: Any, fields: Collection[Any], rows: Rows, *, is_made_up: bool = False) -> Matrices:
+    def matrices(self, form: Form, fields: Collection[Symbol], rows: Rows, *, is_made_up: bool = False) -> Matrices:
         """For a form that is linear in `fields`. Its other symbols are read from Firedrake at each call.
 
         If `is_made_up`, those that change during a run are given random values instead.
@@ -138,19 +139,19 @@ class Context:
         assert split is not None
         return Matrices(split[0], inputs, rows)
 
-    def mass(self, field: Any, form: Any) -> sparse.csr_array:
+    def mass(self, field: Field, form: Form) -> sparse.csr_array:
         rows = self.rows(field)
         return ({} if form.empty() else self.matrices(form, [field], rows)()).get(
             field, sparse.csr_array((rows.owned, rows.local))
         )
 
-    def inverse_mass(self, field: Any, form: Any) -> sparse.csr_array:
+    def inverse_mass(self, field: Field, form: Form) -> sparse.csr_array:
         element = field.ufl_element()
         if element not in self._inverse_masses:
             self._inverse_masses[element] = block_inverse(self.mass(field, form), self.rows(field))
         return self._inverse_masses[element]
 
-    def projector(self, projection: Project, vanishing: Collection[Any] = ()) -> Operator:
+    def projector(self, projection: Project, vanishing: Collection[Symbol] = ()) -> Operator:
         target = projection.target
         inverse_mass = self.inverse_mass(target, projection.mass)
         return Operator(self, projection.form, self.rows(target), self.vector(target), inverse_mass, vanishing)
@@ -165,11 +166,11 @@ class Operator:
     def __init__(
         self,
         context: Context,
-        form: Any,
+        form: Form,
         rows: Rows,
         out: np.ndarray,
         inverse_mass: sparse.csr_array | None = None,
-        vanishing: Collection[Any] = (),
+        vanishing: Collection[Symbol] = (),
     ) -> None:
         self._context, self._rows, self.out, self._inverse_mass = context, rows, out, inverse_mass
         varying = context.varying

@@ -15,6 +15,7 @@ from ..._base.errors import UnsupportedFormError
 from ..._base.memory import require_room
 from ..._base.native import Call, InTurn
 from ..._base.routes import summing
+from ..._base.types import Symbol
 from ..._compiler.block import Block
 from ..._compiler.graph import Varies
 from ..._mesh.grid import Grid
@@ -22,7 +23,6 @@ from ..._mesh.patches import Patch
 from ..._program import ops
 from ..._program.variables import Load, Var
 from ..._ufl.inputs import is_lasting
-from ..._ufl.types import Symbol
 from ..base import Engine, NotUniformError, Solver
 from .condensation import Condensed
 from .context import Context

@@ -10,6 +10,7 @@ from typing import Any
 from scipy import sparse
 
 from ..._base.native import Call
+from ..._base.types import Field
 from ..._compiler.integrals import held_in, split_fixed
 from ..._program.ops import ImplicitSystem
 from .assembly import assemble_matrices
@@ -53,7 +54,7 @@ def summed(terms: Iterable[sparse.csr_array], shape: tuple[int, int], components
 
 
 def from_unknown(
-    links: list[Link], matrices: list[dict[Any, sparse.csr_array]], unknown: Any
+    links: list[Link], matrices: list[dict[Any, sparse.csr_array]], unknown: Field
 ) -> dict[Any, sparse.csr_array]:
     """What the fixed matrices alone make of the unknown, for each target."""
     rows = links[-1].rows
@@ -77,7 +78,7 @@ class Shortcut:
         context.watch(system.forms, self._refresh)
 
     @staticmethod
-    def fits(links: list[Link], unknown: Any) -> bool:
+    def fits(links: list[Link], unknown: Field) -> bool:
         return (
             len(links) > 1
             and not any(link.rest for link in links[:-1])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from scipy import sparse
 from ..._base.alltoall import AllToAll
 from ..._base.native import Call
 from ..._base.numbering import Numbering
+from ..._base.types import Space
 from ..._mesh import internals
 from ..._mesh.grid import Grid
 
@@ -18,7 +18,7 @@ from ..._mesh.grid import Grid
 class Rows:
     """A row is one component at one node. Owned rows come first. Global numbers go rank by rank."""
 
-    def __init__(self, grid: Grid, space: Any) -> None:
+    def __init__(self, grid: Grid, space: Space) -> None:
         self.grid, self.comm, self.space = grid, grid.comm, space
         self.components = int(space.block_size)
         self.owned, self.local = (count * self.components for count in internals.node_counts(space))

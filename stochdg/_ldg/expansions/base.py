@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.types import Expression, Space
 from ..._compiler.maps import LinearMap, applied
 from ..._mesh.grid import Grid
 from ..._random.brownian import Modes
@@ -62,7 +63,7 @@ class Expansion(abc.ABC):
         """From (modes, paths) to the symbol's values, (rows, paths)."""
         return applied(self.maps, brownian)
 
-    def projected(self, space: Any, rule: int) -> Expansion | None:
+    def projected(self, space: Space, rule: int) -> Expansion | None:
         """The projection on a space, by the rule of this degree; None unless that is cheaper to evaluate."""
         return None
 
@@ -72,7 +73,7 @@ class NodalExpansion(Expansion):
 
     space: Any
 
-    def symbol(self) -> tuple[Any, Any]:
+    def symbol(self) -> tuple[Expression, Expression]:
         function = RunFunction(self.space, name="W")
         return function, function
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import ufl
@@ -15,6 +14,7 @@ from ..._base import arguments
 from ..._base.agreement import require_equal
 from ..._base.errors import warn
 from ..._base.memory import require_room
+from ..._base.types import Space
 from ..._compiler.maps import Contraction, LinearMap, Windows, along_axes, selection
 from ..._mesh.cells import reference_cell
 from ..._mesh.patches import Patch
@@ -65,7 +65,7 @@ class FourierExpansion(NodalExpansion):
         self._choose_space(min(math.ceil(significant * width / 2) + 2, HIGHEST_MODE_DEGREE[grid.dim]), integration)
         self.maps = self._on_lattice(self.space) if grid.lattice else self._at_scattered_nodes()
 
-    def projected(self, space: Any, rule: int) -> Expansion | None:
+    def projected(self, space: Space, rule: int) -> Expansion | None:
         grid, projection = self._grid, copy.copy(self)
         own, target = grid.basis(self.space), grid.basis(space)
         if not grid.lattice or own.size <= target.size:
@@ -88,7 +88,7 @@ class FourierExpansion(NodalExpansion):
         phases = 2 * np.pi * periods * (coordinates - self._grid.lower[axis])[..., None] / length
         return np.cos(phases - is_sine * np.pi / 2) * np.sqrt(np.where(periods, 2, 1) / length)
 
-    def _on_lattice(self, space: Any, in_each_cell: np.ndarray | None = None) -> list[LinearMap]:
+    def _on_lattice(self, space: Space, in_each_cell: np.ndarray | None = None) -> list[LinearMap]:
         """`in_each_cell` goes from this expansion's nodes along a line to those of the space."""
         grid, tables, places = self._grid, [], []
         assert grid.lattice is not None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import ufl
@@ -11,6 +10,7 @@ import ufl
 from ..._base import arguments
 from ..._base.agreement import require_equal
 from ..._base.memory import require_room
+from ..._base.types import Expression
 from ..._compiler.maps import Contraction
 from ..._compiler.numeric import Sampler
 from ..._mesh.quadrature import cell_rule
@@ -28,7 +28,7 @@ from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion
 class SymbolicExpansion(Expansion):
     """The sum over modes, written in UFL."""
 
-    def __init__(self, scaled_modes: list[Any], integration: Integration) -> None:
+    def __init__(self, scaled_modes: list[Expression], integration: Integration) -> None:
         self.scaled_modes = self.stated = scaled_modes
         self.modes = len(scaled_modes)
         self.variance = balanced_sum([mode**2 for mode in scaled_modes])
@@ -39,12 +39,12 @@ class SymbolicExpansion(Expansion):
             modes = ufl.as_vector(self.scaled_modes)
             self.degree = decisions.decide(lambda: _resolving_degree(modes, self._integration), modes)
 
-    def symbol(self) -> tuple[Any, Any]:
+    def symbol(self) -> tuple[Expression, Expression]:
         brownian = run_constant("B", self.modes)
         return brownian, balanced_sum([mode * brownian[m] for m, mode in enumerate(self.scaled_modes)])
 
 
-def modes_on_mesh(wiener: QWiener, integration: Integration) -> list[Any]:
+def modes_on_mesh(wiener: QWiener, integration: Integration) -> list[Expression]:
     mesh = integration.grid.mesh
     modes = called("modes", wiener.modes, ufl.SpatialCoordinate(mesh))
     if mesh.comm.size > 1:
@@ -59,7 +59,7 @@ def modes_on_mesh(wiener: QWiener, integration: Integration) -> list[Any]:
     ]
 
 
-def _resolving_degree(modes: Any, integration: Integration) -> int:
+def _resolving_degree(modes: Expression, integration: Integration) -> int:
     """The lowest degree at which aliasing changes the modes' projections by under 1e-4 of their size."""
     grid = integration.grid
     basis = grid.basis(grid.space(integration.degree))

@@ -13,6 +13,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._base.errors import warn
+from ..._base.types import Expression
 from ..._compiler.numeric import Sampler
 from ..._mesh import internals
 from ..._mesh.cells import Points
@@ -22,7 +23,6 @@ from ..._mesh.scattered import Scattered
 from ..._ufl import algebra
 from ..._ufl.inputs import depends_on, integrands, is_constant, symbols_in, terminals
 from ..._ufl.lookup import conditions_in
-from ..._ufl.types import Expression
 from .. import fluxes
 from ..phases import Phases
 from ..symbols import Symbols
@@ -129,7 +129,7 @@ def _levels(expression: Expression) -> list[Expression]:
     return [one for one in dict.fromkeys(levels) if algebra.varies_in_space(one) and algebra.is_scalar(one)]
 
 
-def _comparisons(condition: Any) -> Iterator[Any]:
+def _comparisons(condition: Expression) -> Iterator[Any]:
     if isinstance(condition.ufl_operands[0], classes.Condition):
         for part in condition.ufl_operands:
             yield from _comparisons(part)
@@ -137,7 +137,7 @@ def _comparisons(condition: Any) -> Iterator[Any]:
         yield condition
 
 
-def _stand_ins(unknown: Sequence[Any], symbols: Symbols, *, sweeps: bool) -> Iterator[dict[Any, Any]]:
+def _stand_ins(unknown: Sequence[Expression], symbols: Symbols, *, sweeps: bool) -> Iterator[dict[Any, Any]]:
     """Smooth values for what the run has yet to find. If conditions hold them, they pass through several ranges."""
     grid = symbols.integration.grid
     share = (symbols.x[0] - float(grid.lower[0])) / float(grid.upper[0] - grid.lower[0])

@@ -12,6 +12,7 @@ import ufl
 from ufl import classes
 
 from ..._base.errors import FallbackWarning, warn
+from ..._base.types import Expression, Form
 from ..._mesh.tags import with_markers
 from ..._ufl import algebra
 from ..._ufl.calling import called, evaluated
@@ -29,7 +30,7 @@ _HOW_TO_DIFFERENTIATE = (
 
 def read_expression(
     name: str, coefficient: Any, symbols: Symbols, shape: tuple[int, ...] | None = None, *, on_facets: bool = False
-) -> Any:
+) -> Expression:
     return checked_expression(name, value_of(name, coefficient, symbols), symbols, shape, on_facets=on_facets)
 
 
@@ -70,14 +71,16 @@ def checked_expression(
     return expression
 
 
-def split(expression: Any, field_shape: tuple[int, ...]) -> list[Any]:
+def split(expression: Expression, field_shape: tuple[int, ...]) -> list[Expression]:
     """A field's coefficient as one for each of its components."""
     if not field_shape:
         return [expression]
     return [ufl.as_tensor(part.tolist()) if isinstance(part, np.ndarray) else part for part in components(expression)]
 
 
-def read_components(name: str, coefficient: Any, symbols: Symbols, field: str, *, on_facets: bool = False) -> list[Any]:
+def read_components(
+    name: str, coefficient: Any, symbols: Symbols, field: str, *, on_facets: bool = False
+) -> list[Expression]:
     """A coefficient that has the shape of a field."""
     shape = symbols.shape(field)
     return split(
@@ -86,7 +89,7 @@ def read_components(name: str, coefficient: Any, symbols: Symbols, field: str, *
 
 
 def read_tested(
-    name: str, function: Callable[..., Any], symbols: Symbols, fields: str | list[str], *further: Any
+    name: str, function: Callable[..., Any], symbols: Symbols, fields: str | list[str], *further: Expression
 ) -> dict[Unknown, Any]:
     """`function(s, test, *further)`, as a form for each component. For a list of fields, `test` is a dictionary."""
     names = [fields] if isinstance(fields, str) else fields
@@ -100,7 +103,7 @@ def read_tested(
     return {one: form if whole is phi else form_of_component(form, whole, i, phi) for i, one in enumerate(unknowns)}
 
 
-def checked_form(name: str, value: Any, symbols: Symbols, test: Any = None) -> Any:
+def checked_form(name: str, value: Any, symbols: Symbols, test: Expression | None = None) -> Any:
     """A functional or, with `test`, a form that is linear in it."""
     grid, degree = symbols.integration.grid, symbols.integration.degree
     if isinstance(value, ufl.Form):
@@ -120,7 +123,7 @@ def checked_form(name: str, value: Any, symbols: Symbols, test: Any = None) -> A
     return form
 
 
-def _highest_derivative(expression: Any, symbols: Symbols, of_gradient: int = 1) -> int:
+def _highest_derivative(expression: Form | Expression, symbols: Symbols, of_gradient: int = 1) -> int:
     """Of those that are taken cell by cell. `s.grad_u` adds `of_gradient` to the order."""
     highest = 0
     for symbol in symbols.solution:
@@ -130,11 +133,11 @@ def _highest_derivative(expression: Any, symbols: Symbols, of_gradient: int = 1)
     return int(highest)
 
 
-def _with_functions(name: str, expression: Any, symbols: Symbols, rule: int | None) -> Any:
+def _with_functions(name: str, expression: Expression, symbols: Symbols, rule: int | None) -> Expression:
     """With plain Functions for symbolic interpolations, and for values at the points of another rule."""
     integration = symbols.integration
 
-    def plain(node: Any, operands: list[Any]) -> Any:
+    def plain(node: Expression, operands: list[Expression]) -> Any:
         if isinstance(node, classes.BaseFormOperator):
             if any(depends_on(operand, symbols.varying) for operand in operands):
                 raise ValueError(

@@ -9,6 +9,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._base import arguments
+from ..._base.types import Expression, Form, Mesh
 from ..._mesh.quadrature import require_affordable
 from ..._model.state import is_ufl, require_short
 from ..._ufl import algebra
@@ -23,8 +24,8 @@ TOO_DEEP = (
 
 
 def expression_of(
-    name: str, value: Any, mesh: Any, shape: tuple[int, ...] | None = None, *, on_facets: bool = False
-) -> Any:
+    name: str, value: Any, mesh: Mesh, shape: tuple[int, ...] | None = None, *, on_facets: bool = False
+) -> Expression:
     expression = shallow(name, as_tensor(name, value))
     if isinstance(expression, classes.Condition):
         raise TypeError(f"{name} is a condition; make it a number with ufl.conditional(condition, 1, 0)")
@@ -46,7 +47,7 @@ def expression_of(
     return expression
 
 
-def as_tensor(name: str, value: Any) -> Any:
+def as_tensor(name: str, value: Any) -> Expression:
     if is_ufl(value):
         return value
     if arguments.is_number(value):
@@ -61,7 +62,7 @@ def as_tensor(name: str, value: Any) -> Any:
     raise TypeError(f"{name} must give a number or a UFL expression, not {type(value).__name__}.{hint}")
 
 
-def shallow(name: str, expression: Any) -> Any:
+def shallow(name: str, expression: Expression) -> Expression:
     """A long sum, which Python nests term by term, is regrouped."""
     if algebra.depth(expression) > MOST_NESTING - 50:
         expression = algebra.with_balanced_sums(expression)
@@ -70,7 +71,7 @@ def shallow(name: str, expression: Any) -> Any:
     return expression
 
 
-def form_of(name: str, value: Any, mesh: Any, test: Any = None) -> Any:
+def form_of(name: str, value: Any, mesh: Mesh, test: Expression | None = None) -> Form:
     """A functional or, with `test`, a form that is linear in it."""
     if not isinstance(value, ufl.Form):
         example = "s.u**2 * dx" if test is None else "s.u * test * dx"
@@ -89,7 +90,7 @@ def form_of(name: str, value: Any, mesh: Any, test: Any = None) -> Any:
     return value
 
 
-def _checked_terminals(name: str, expression: Any, mesh: Any) -> list[Any]:
+def _checked_terminals(name: str, expression: Form | Expression, mesh: Mesh) -> list[Any]:
     nodes = [node for part in integrands(expression) for node in unique_post_traversal(part)]
     operands = (
         one

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ..._base import arguments
 from ..._base.alltoall import share_of
 from ..._base.memory import require_room
+from ..._base.types import Mesh
 from .. import internals
 from .arrays import NARROW_MESH, MeshArrays, unit_cube
 from .building import Part, mesh_of, with_corners
@@ -129,7 +130,7 @@ class Box(Domain):
             if ends[tag - 1]
         }
 
-    def _built(self, comm: MPI.Comm) -> Any:
+    def _built(self, comm: MPI.Comm) -> Mesh:
         """No rank holds more than its own block of the cells."""
         if comm.size > 1 and math.prod(self.cells) < 4 * comm.size:
             return super()._built(comm)

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from ..._base.alltoall import share_of
 from ..._base.nearest import search_tree
+from ..._base.types import Mesh
 from .. import internals
 from .arrays import MeshArrays, unique_rows
 
@@ -36,7 +37,7 @@ class Part(NamedTuple):
     cell_tags: dict[int, np.ndarray]
 
 
-def build_mesh(arrays: MeshArrays, comm: MPI.Comm) -> Any:
+def build_mesh(arrays: MeshArrays, comm: MPI.Comm) -> Mesh:
     """Collective. Every rank passes the same arrays."""
     if len(arrays.cells) < comm.size:
         raise ValueError(f"a mesh of {len(arrays.cells)} cells cannot be split over {comm.size} ranks")
@@ -73,7 +74,7 @@ def _markers(facet_tags: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     return facet_tags | dict(zip(itertools.count(FIRST_COMBINATION_MARKER), map(np.array, combinations.values())))
 
 
-def mesh_of(part: Part, comm: MPI.Comm, *, repartitions: bool) -> Any:
+def mesh_of(part: Part, comm: MPI.Comm, *, repartitions: bool) -> Mesh:
     """Collective. Unless PETSc `repartitions` them, each rank keeps the cells that it brings."""
     dim, corners = part.points.shape[1], part.cells.shape[1]
     cells = part.cells[:, _PLEX_ORDER.get((dim, corners), list(range(corners)))]
@@ -121,7 +122,7 @@ def _index_set(numbers: np.ndarray) -> Any:
     return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=MPI.COMM_SELF)
 
 
-def with_corners(mesh: Any, corners: np.ndarray) -> Any:
+def with_corners(mesh: Mesh, corners: np.ndarray) -> Mesh:
     """Give each local cell of a periodic mesh its true corners, as discontinuous coordinates."""
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = fd.VectorFunctionSpace(mesh, fd.FiniteElement(family, mesh.ufl_cell(), 1, variant="equispaced"))

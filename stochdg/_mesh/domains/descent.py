@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..._base.nearest import search_tree
+from ..._base.types import Field, Mesh
 from .. import internals
 from ..formats.interpolation import weights
 from .arrays import MeshArrays
@@ -21,7 +21,7 @@ _CELLS_AT_A_TIME = 2**14
 class Descent:
     """`mesh` must still have the straight cells of the arrays."""
 
-    def __init__(self, coarsest: MeshArrays, refinements: int, mesh: Any) -> None:
+    def __init__(self, coarsest: MeshArrays, refinements: int, mesh: Mesh) -> None:
         self._coarsest, self._refinements = coarsest, refinements
         self._cell, space = cell_of(coarsest.cells, coarsest.dim), mesh.coordinates.function_space()
         basis = internals.basis_of(space)
@@ -44,7 +44,7 @@ class Descent:
         ]
         return cells >> arrays.dim * self._refinements, arrays.within[cells[:, None], np.transpose(nearest)]
 
-    def function(self, mesh: Any, values: np.ndarray, degree: int, *, is_continuous: bool) -> Any:
+    def function(self, mesh: Mesh, values: np.ndarray, degree: int, *, is_continuous: bool) -> Field:
         """`values` is an array (the file's cells, the points of a lattice in each, ...). Collective."""
         shape, family = values.shape[2:], "CG" if is_continuous else "DG" if mesh.ufl_cell().is_simplex else "DQ"
         element = fd.FiniteElement(family, mesh.ufl_cell(), degree, variant=None if is_continuous else "equispaced")

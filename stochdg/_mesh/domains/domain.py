@@ -8,7 +8,7 @@ import itertools
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 from ..._base import arguments
 from ..._base.memory import require_room
+from ..._base.types import Mesh
 from .arrays import MeshArrays
 from .building import build_mesh
 
@@ -52,15 +53,15 @@ def refinements(name: str, value: Any, minimum: int = 0) -> int:
     return count
 
 
-def tag_names(mesh: Any) -> Names:
+def tag_names(mesh: Mesh) -> Names:
     return _tag_names.get(mesh.topology, Names({}, {}))
 
 
-def empty_group_advice(mesh: Any) -> str:
+def empty_group_advice(mesh: Mesh) -> str:
     return _advice.get(mesh.topology, "")
 
 
-def is_as_described(mesh: Any) -> bool:
+def is_as_described(mesh: Mesh) -> bool:
     """Whether a `Domain` has built it, and so checked its cells' neighbours, and it has not been moved since."""
     cache = _caches.get(comm_number(mesh.comm), {})  # type: ignore[var-annotated]
     return any(
@@ -97,10 +98,10 @@ class Domain(abc.ABC):
     def _names(self) -> Names:
         return Names(self.tags, {})
 
-    def _built(self, comm: MPI.Comm) -> Any:
+    def _built(self, comm: MPI.Comm) -> Mesh:
         return build_mesh(self._arrays(), comm)
 
-    def mesh(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    def mesh(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
         """The Firedrake mesh, split over `comm`: the one that runs on this domain and `comm` use. Collective."""
         if comm.size == 1:
             comm = MPI.COMM_SELF
@@ -117,6 +118,10 @@ class Domain(abc.ABC):
             entry = (mesh, mesh.coordinates.dat.data_ro.copy(), cells)
         cache[self._key()] = entry
         return entry[0]
+
+
+# What users pass as a domain.
+AnyDomain: TypeAlias = Domain | Mesh
 
 
 def _make_room(cache: OrderedDict[Hashable, tuple[Any, np.ndarray, int]], comm: MPI.Comm) -> None:

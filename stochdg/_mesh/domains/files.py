@@ -20,6 +20,7 @@ from ufl.domain import extract_unique_domain
 
 from ..._base import arguments
 from ..._base.errors import FallbackWarning, warn
+from ..._base.types import Expression, Mesh
 from ..._model.state import State
 from ..formats.cleaning import FileMesh
 from ..formats.reading import read_mesh
@@ -129,7 +130,7 @@ class MeshFile(Domain):
             arrays = arrays.refined()
         return arrays
 
-    def _built(self, comm: MPI.Comm) -> Any:
+    def _built(self, comm: MPI.Comm) -> Mesh:
         mesh = super()._built(comm)
         _descents[mesh.topology] = self._cells_digest, (descent := Descent(self._coarsest, self._refinements, mesh))
         if self._nodes is None:
@@ -143,7 +144,7 @@ class MeshFile(Domain):
         return len(self._coarsest.cells) * 2 ** (self.dim * self._refinements), self.dim, self._coarsest.is_simplex
 
 
-def _is_continuous(mesh: Any) -> bool:
+def _is_continuous(mesh: Mesh) -> bool:
     """The coordinates of a periodic mesh are not."""
     return mesh.coordinates.ufl_element().family() in ("Lagrange", "Q")
 
@@ -213,7 +214,7 @@ class _Field:
             return values[..., :dim]
         return values[..., 0] if values.shape[2] == 1 else values
 
-    def __call__(self, s: State) -> Any:
+    def __call__(self, s: State) -> Expression:
         if not isinstance(s, State):
             raise TypeError(f"{self._title} take the state itself: write data[name](s)")
         mesh = extract_unique_domain(s.x)

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..._ufl.structure import digest, structure
 from ..problem import Problem
 from ..randomness import Randomness
@@ -34,7 +36,7 @@ def of_problems(problems: Sequence[Problem], *, with_inputs: bool = True) -> Ide
     }
 
 
-def of_run(problems: Sequence[Problem], stops: Any, record: Record, randomness: Randomness) -> Identity:
+def of_run(problems: Sequence[Problem], stops: np.ndarray | None, record: Record, randomness: Randomness) -> Identity:
     return {
         **exact({"kind of run": record.kind, "saved times": stops, **randomness.described}),
         **of_problems(problems),

@@ -15,6 +15,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..._base.types import Expression
 from ..._compiler.numeric import Sampler
 from ..._ldg.symbols import Channel, Symbols, Unknown
 from ..._mesh import internals
@@ -24,7 +25,6 @@ from ..._random import brownian
 from ..._ufl.inputs import current_values, is_constant, symbols_in
 from ..._ufl.lookup import Entries
 from ..._ufl.structure import digest
-from ..._ufl.types import Expression
 from ..problem import Problem
 from ..quantities import Quantities
 from ..randomness import Randomness
@@ -43,7 +43,9 @@ def differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> list[str]:
     return [name for name in {**a, **b} if not agree(a.get(name), b.get(name))]
 
 
-def of_run(problems: Sequence[Problem], stops: Any, record: Record, randomness: Randomness) -> dict[str, Mark]:
+def of_run(
+    problems: Sequence[Problem], stops: np.ndarray | None, record: Record, randomness: Randomness
+) -> dict[str, Mark]:
     exact = {"kind of run": record.kind, **problems[0].method.described(problems[0].system), "saved times": stops}
     return {
         **{name: (digest(value), []) for name, value in (exact | randomness.described).items()},
@@ -161,7 +163,7 @@ def _mark_by_name(problem: Problem, named: Mapping[str, Any]) -> Mark:
     return _mark_of(problem, [part for name in sorted(named) for part in (name, named[name])])
 
 
-def _summary(problem: Problem, expression: Any) -> list[float]:
+def _summary(problem: Problem, expression: Expression) -> list[float]:
     """Sums of the positive and negative parts, with weights that no symmetry of the data can cancel."""
     grid = problem.grid
     degree = int(np.max(expression.ufl_element().embedded_superdegree)) if isinstance(expression, fd.Function) else 1
@@ -204,7 +206,7 @@ def _structure(part: Any, labels: Mapping[Any, str]) -> str:
     return found[part]
 
 
-def _kind(node: Any) -> str:
+def _kind(node: Expression) -> str:
     """Subclasses and the type of a number make no difference to the problem."""
     kinds = {"Number": classes.ScalarValue, "Constant": fd.Constant, "Function": fd.Function}
     return next((name for name, kind in kinds.items() if isinstance(node, kind)), type(node).__name__)

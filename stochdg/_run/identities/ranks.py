@@ -9,6 +9,7 @@ from typing import Any
 from ..._base.agreement import require_equal
 from ..._base.parallel import anywhere
 from ..._mesh import internals
+from ..._mesh.domains.domain import AnyDomain
 from ..._ufl.structure import structure
 from ..communicators import Communicators
 from ..problem import Problem
@@ -39,7 +40,7 @@ def require_same_call(comms: Communicators, arguments: Mapping[str, Any]) -> Non
 
 
 def require_same_problems(
-    comms: Communicators, problems: Sequence[Problem], domains: Sequence[Any], **asked: Any
+    comms: Communicators, problems: Sequence[Problem], domains: Sequence[AnyDomain], **asked: Any
 ) -> None:
     """Once the user's functions have been called. `asked` are the further arguments that hold some."""
     if comms.world.size == 1:

@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 from ufl import classes
 
+from ..._base.types import Field
 from ..._compiler.numeric import Sampler
 from ..._mesh import internals
 from ..._mesh.domains.building import FIRST_COMBINATION_MARKER
@@ -153,7 +154,7 @@ def _data_mark(grid: Grid, data: Any) -> Mark:
     return element_label(data.ufl_element()), sketch(_by_cell(grid, data), grid.position[: grid.owned], grid.comm)
 
 
-def _by_cell(grid: Grid, function: Any) -> np.ndarray:
+def _by_cell(grid: Grid, function: Field) -> np.ndarray:
     """An array (owned cells, nodes, components) that is the same however the mesh is numbered."""
     space, cells = function.function_space(), np.arange(grid.owned)
     if internals.basis_of(space) is not None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..._base.types import Expression, Symbol
 from ..._ldg.coefficients import owned
 from ..._ldg.input.reading import read_components, value_of
 from ..._ldg.symbols import Unknown
@@ -25,7 +26,6 @@ from ..._run.scheduling.task import Task
 from ..._run.simulation import Simulation
 from ..._ufl import algebra
 from ..._ufl.inputs import depends_on
-from ..._ufl.types import Expression
 
 NORMS = ("l2", "l2-normalised", "max", "gradient")
 
@@ -158,7 +158,7 @@ class _Row:
             norm: {name: measure(norm, ldg.symbols.fields[name]) for name in self.fields} for norm in norms
         }
 
-    def _copy_of(self, symbol: Any) -> Any:
+    def _copy_of(self, symbol: Symbol) -> Expression:
         ldg = self._fine.ldg
         self._copies.append((symbol, ldg.symbols.field(ldg.grid.space(ldg.options.degree, symbol.ufl_shape), "coarse")))
         return self._copies[-1][1]

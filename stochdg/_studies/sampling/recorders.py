@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.errors import warn
+from ..._base.types import Expression, Form, Symbol
 from ..._mesh.scattered import Located
 from ..._run import stopping
 from ..._run.level import Level
 from ..._run.samples import Piece, SampleStore
 from ..._run.scheduling.progress import Progress
 from ..._run.simulation import Simulation
-from ..._ufl.types import Expression, Form
 
 
 class Visit(NamedTuple):
@@ -144,7 +144,7 @@ class SnapshotMoments(Recorder):
     Unless the attempt `is_final`, a path may yet be run again. So its snapshots are `held` until the end.
     """
 
-    def __init__(self, level: Level, fields: Sequence[Expression], first: int, last: int, *, is_final: bool) -> None:
+    def __init__(self, level: Level, fields: Sequence[Symbol], first: int, last: int, *, is_final: bool) -> None:
         self._level, self._simulation = level, level.simulation
         self._first, self._last, self._is_final = first, last, is_final
         self._fields = list(map(self._simulation.interpolation, fields))

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.parallel import summed
+from ..._base.types import Symbol
 from ..._model.parameter import Parameter
 from ..._run.communicators import Communicators
 from ..._run.identities import identity
 from ..._run.simulation import Simulation
 from ..._ufl.inputs import current_values, is_internal, symbols_in
-from ..._ufl.types import Symbol
 
 
 class Changes(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 from ..._base.memory import require_room
 from ..._base.native import Call
 from ..._base.parallel import anywhere
+from ..._base.types import Expression
 from ..._run import quantities
 from ..._run.samples import SampleAt
 from ..._run.simulation import Simulation
@@ -67,7 +68,7 @@ class Measures:
             raise
         return Measure(self._simulation.measurement(observable), (), self._simulation.ldg.holds_time(observable))
 
-    def _sampled(self, value: Any, at: SampleAt) -> Measure:
+    def _sampled(self, value: Expression, at: SampleAt) -> Measure:
         grid, expression = self._simulation.ldg.grid, quantities.expression(self._simulation.ldg, _TITLE, value)
         self._require_room(math.prod(at.shape or ()), math.prod(expression.ufl_shape))
         places, points = at.on(grid)

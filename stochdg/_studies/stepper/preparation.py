@@ -8,12 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from mpi4py import MPI
 
+from ..._base.types import Expression, Symbol
 from ..._run.engine_choice import on_best_engine
 from ..._run.problem import Problem
 from ..._run.simulation import Simulation
 from ..._run.stopping import Stopping
 from ..._ufl.inputs import current_values
-from ..._ufl.types import Expression, Symbol
 from .measuring import Measures
 
 

@@ -7,6 +7,7 @@ import ufl
 
 Expression: TypeAlias = ufl.classes.Expr
 Form: TypeAlias = ufl.Form
+Mesh: TypeAlias = fd.MeshGeometry
 Space: TypeAlias = fd.functionspaceimpl.WithGeometry
 Field: TypeAlias = fd.Function
 Symbol: TypeAlias = fd.Function | fd.Constant
