@@ -42,7 +42,11 @@ def compiler() -> list[str]:
 
 def _run(command: list[str], source: str) -> str:
     try:
-        done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
+        # Not a pipe: if the compiler ends without reading it, PETSc's handler of SIGPIPE aborts the job.
+        with open(os.memfd_create("source"), "w+") as file:
+            file.write(source)
+            file.seek(0)
+            done = subprocess.run(command, stdin=file, capture_output=True, text=True, check=False)
     except OSError as error:
         raise CompilerError(f"cannot run the C compiler ({error}). Install gcc, or set STOCHDG_CC.") from None
     if done.returncode:

@@ -78,3 +78,13 @@ assert abs(fd.assemble(fd.SpatialCoordinate(sd.Box(2, bounds=(0, 2)).mesh())[0] 
         run("-c", program, processor, PYOP2_CACHE_DIR=str(tmp_path))
     first, second = ({file.name for file in (tmp_path / name).rglob("*.so")} for name in ("one", "another"))
     assert first == second != set()
+
+
+def test_a_compiler_that_ends_without_reading_its_input_gives_an_error_and_no_signal():
+    program = """
+import pytest, firedrake
+from stochdg._base import native
+with pytest.raises(native.CompilerError, match="false failed"):
+    native._run(["false"], " " * 2**20)
+"""
+    run("-c", program)
