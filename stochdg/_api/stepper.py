@@ -286,7 +286,7 @@ class Stepper:
             self._inputs.note_observable(observable, measure)
         self._inputs.require_same_observable(measure)
         if anywhere(self._comms.world, is_new):
-            self._ancestry.deliver(self._problem.ldg.symbols.parameters.symbols)
+            self._ancestry.deliver(self._problem.ldg.symbols.parameters.shapes)
             self._changed_inputs.extend(self._simulation)
         found = self._population.measured(measure, is_new=is_new)
         if measure.is_outside is None:
@@ -317,7 +317,7 @@ class Stepper:
         """After the paths have been replaced by others, with these values of the equation's Parameters."""
         for parameter, values in zip(self._changed_inputs.parameters, parameters, strict=True):
             parameter.values = values
-        self._ancestry.deliver(self._problem.ldg.symbols.parameters.symbols)
+        self._ancestry.deliver(self._problem.ldg.symbols.parameters.shapes)
         self._changed_inputs.accept_parameters()
         self._user_arrays.renew()
 
@@ -355,9 +355,7 @@ class Stepper:
             self._population.restore(saved.status, np.hstack([saved.values, saved.memory, saved.noise]))
             self._renew(saved.parameters)
             # The set-up has not yet seen these values of the Parameters.
-            self._preparation.unseen = [
-                self._problem.ldg.symbols.parameters.symbols[one] for one in self._changed_inputs.parameters
-            ]
+            self._preparation.unseen = self._problem.ldg.symbols.parameters.symbols_of(self._changed_inputs.parameters)
 
         self._all_or_nothing(replace_paths)
 
@@ -397,8 +395,8 @@ class Stepper:
             self._all_or_nothing(self._settle, uses_engine=True)
 
     def _follow(self, changes: Changes | None, time: float) -> None:
-        preparation, symbols = self._preparation, self._problem.ldg.symbols.parameters.symbols
-        changed = [*changes.inputs, *(symbols[one] for one in changes.parameters)] if changes else []
+        preparation, parameters = self._preparation, self._problem.ldg.symbols.parameters
+        changed = [*changes.inputs, *parameters.symbols_of(changes.parameters)] if changes else []
         before = preparation.simulation
         preparation.follow(changed, time, is_first_step=not self.step and time > 0)
         if preparation.simulation is not before:
@@ -417,7 +415,7 @@ class Stepper:
     def _all_or_nothing(self, act: Callable[[], R], *, uses_engine: bool = False) -> R:
         """Undo the call if it raises, or if a signal does so in its middle."""
         parts: list[Any] = [self._population, self._changed_inputs, self._ancestry, self._user_arrays]
-        parts += self._problem.ldg.symbols.parameters.symbols
+        parts += self._problem.ldg.symbols.parameters.shapes
         before = [vars(part).copy() for part in parts]
         try:
             return act()

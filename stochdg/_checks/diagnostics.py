@@ -61,9 +61,11 @@ class Diagnostics:
 
     @functools.cached_property
     def phases_of_diffusion(self) -> Phases:
-        """A matrix that turns indefinite changes the sign of an entry, or of its determinant."""
+        """A matrix that turns bad changes the sign of an entry, of its determinant, or of its asymmetry."""
         component, matrix = self._component, self._component.own_diffusion
-        signed = ufl.as_vector([*(matrix[i, i] for i in range(self._grid.dim)), ufl.det(matrix)])
+        axes = range(self._grid.dim)
+        asymmetry = [matrix[i, j] - matrix[j, i] for i in axes for j in range(i)]
+        signed = ufl.as_vector([*(matrix[i, i] for i in axes), ufl.det(matrix), *asymmetry])
         initial = algebra.expanded(component.coefficients.initial)
         return Phases(component.symbols, self._probe.at_state(algebra.expanded(signed), initial))
 

@@ -98,7 +98,7 @@ class Symbols:
         self._in_forms: dict[Quantity, list[Any]] = {}
         self._projected: dict[tuple[Expression, int], Expression | None] = {}
         self._random_fields: dict[RandomField, Any] = {}
-        self.parameters = Parameters()
+        self.parameters = Parameters(self._lasting_number)
         # What the run has not followed so far, and so can no longer give.
         self.lost: set[str] = set()
         self._indicators: dict[str, Any] = {}
@@ -333,14 +333,14 @@ class Symbols:
                 self.per_path(draw.symbol).is_lasting = True
         return self._random_fields[field]
 
-    def parameter(self, parameter: Parameter) -> Symbol:
-        known = self.parameters.symbols
-        if parameter not in known:
-            self.parameters.require_fitting([parameter])
-            # A path's value, for the checks before a run.
-            (symbol := run_constant(f"parameter{len(known)}")).assign(parameter.values[0])
-            known[parameter], symbol.is_lasting = self.per_path(symbol), True
-        return known[parameter]
+    def parameter(self, parameter: Parameter) -> Expression:
+        return self.parameters.expression(parameter)
+
+    def _lasting_number(self, name: str, value: float) -> Symbol:
+        """The value is some path's, for the checks before a run."""
+        (symbol := run_constant(name)).assign(value)
+        self.per_path(symbol).is_lasting = True
+        return symbol
 
 
 def _one_or_vector(terms: list[Expression]) -> Expression:

@@ -1,4 +1,4 @@
-"""A number for each path."""
+"""A number, a vector or a matrix for each path."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from .._base.errors import warn
 from .._base.types import Expression
 from .state import State
 
+_MOST_ENTRIES = 256
 _LIVING: weakref.WeakSet[Parameter] = weakref.WeakSet()
 
 
@@ -20,9 +21,10 @@ def living_parameters() -> list[Parameter]:
 
 
 class Parameter:
-    """One number for each path: in any coefficient or observable, `nu(s)` is `values[i]` on path i.
+    """A number, a vector or a matrix for each path: in any coefficient or observable, `nu(s)` is `values[i]` on path i.
 
-    values: a list of numbers, which is copied. A run of several paths must have as many.
+    values: an array (paths,), (paths, n) or (paths, n, m), with at most 256 numbers for each path. It is copied. A run
+        of several paths must have as many.
 
     `nu.values` may be assigned or changed between runs and between a Stepper's steps, which compiles nothing.
     `Stepper.resample` gives each path its parent's value, so two Steppers that resample need a Parameter each.
@@ -33,16 +35,19 @@ class Parameter:
 
     @property
     def values(self) -> np.ndarray:
-        """An array (paths,)."""
+        """An array (paths, ...)."""
         return self._values
 
     @values.setter
     def values(self, values: Any) -> None:
         array = arguments.real_array("the values of a Parameter", values)
-        if array.ndim != 1 or not array.size:
+        if not 1 <= array.ndim <= 3 or not array.size:
             raise ValueError(
-                f"a Parameter takes a list with one number for each path, not the shape {array.shape}. "
-                "For several numbers of a path, make several."
+                f"a Parameter takes a number, a vector or a matrix for each path, not the shape {array.shape}"
+            )
+        if array[0].size > _MOST_ENTRIES:
+            raise ValueError(
+                f"a Parameter has {array[0].size:,} numbers for each path, but the limit is {_MOST_ENTRIES}"
             )
         self._values = array.copy()
         _LIVING.add(self)
@@ -62,4 +67,5 @@ class Parameter:
         return state._maker.parameter(self)
 
     def __repr__(self) -> str:
-        return f"Parameter({len(self._values)} values from {self._values.min():g} to {self._values.max():g})"
+        shape = " x ".join(map(str, self._values.shape))
+        return f"Parameter({shape} values from {self._values.min():g} to {self._values.max():g})"

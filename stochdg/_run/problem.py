@@ -216,7 +216,7 @@ class Problem:
     @contextlib.contextmanager
     def naming(self, path: int) -> Iterator[None]:
         """With the path's Parameters in Firedrake, and in any complaint."""
-        values = [f"{float(parameter.values[path]):g}" for parameter in self.ldg.symbols.parameters.symbols]
+        values = [_brief(parameter.values[path]) for parameter in self.ldg.symbols.parameters.shapes]
         self.ldg.symbols.parameters.assign(path)
         try:
             yield
@@ -342,6 +342,11 @@ class Problem:
                 "one step.",
                 StabilityWarning,
             )
+
+
+def _brief(value: np.ndarray) -> str:
+    text = np.array2string(np.asarray(value), separator=", ", threshold=9, formatter={"all": "{:g}".format})
+    return " ".join(text.split())
 
 
 def warn_of_instability(problems: Sequence[Problem], steps: Sequence[float]) -> None:

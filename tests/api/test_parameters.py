@@ -1,8 +1,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import assert_same
-from ufl import as_vector, conditional, cos, dx, exp, sin
+from ufl import as_vector, conditional, cos, dot, dx, exp, sin
 
 import stochdg as sd
 from stochdg._base import native
@@ -164,7 +166,89 @@ def test_a_vector_of_parameters_on_a_square():
     assert abs(u[0] - u[1]).max() > 0.3
 
 
-@pytest.mark.parametrize("values", [[], 1.0, [[1, 2]], [1, np.nan], ["a"], [1j]])
+@pytest.mark.parametrize("engine", ["batched", "reference"])
+def test_each_path_has_its_own_vector_and_matrix(engine):
+    """A wave with the wave vector (1, 2) decays at the rate of that direction, and moves with the flow."""
+    matrices = np.array([[[1, 0], [0, 0.1]], [[0.2, 0.15], [0.15, 0.3]], [[0.2, -0.1], [-0.1, 0.1]]])
+    flows, xi = np.array([[1, 0], [0, -1], [0.5, 0.5]]), np.array([1, 2])
+    A, b = sd.Parameter(matrices), sd.Parameter(flows)
+    equation = sd.Equation(lambda s: sin(s.x[0] + 2 * s.x[1]), A, lambda s: b(s) * s.u)
+    parts = {f.__name__: lambda s, f=f: s.u * f(s.x[0] + 2 * s.x[1]) / (2 * np.pi**2) * dx for f in (sin, cos)}
+    parts["corner"] = lambda s: A(s)[0, 1]
+    call = {"T": 0.01, "steps": 2, "paths": 3, "observables": parts, "engine": engine, "save_at": [0]}
+    found = sd.ensemble(equation, sd.PeriodicBox((5, 9)), 2, **call).observables
+    amplitudes = found["sin"] + 1j * found["cos"]
+    expected = ((1 - 0.005j * flows @ xi) / (1 + 0.005 * matrices @ xi @ xi)) ** 2
+    assert_same(amplitudes[:, 1] / amplitudes[:, 0] - 1, expected - 1, 5e-3)
+    assert found["corner"][:, 1].tolist() == matrices[:, 0, 1].tolist()
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 99), shape=st.sampled_from([(3,), (2, 2)]))
+def test_a_stepper_takes_entries_as_it_takes_separate_parameters(tmp_path_factory, seed, shape):
+    random, file = np.random.default_rng(seed), tmp_path_factory.mktemp("entries") / "state.h5"
+    values, places = random.uniform(0.5, 1, (5, *shape)), list(np.ndindex(shape))[-3:]
+    whole, apart = sd.Parameter(values), [sd.Parameter(values[:, *place]) for place in places]
+    measured = sd.Parameter(values)
+
+    def new(a, b, c):
+        equation = sd.Equation(lambda s: a(s) * wave(s), b, noise=lambda s: c(s) * s.u)
+        return sd.Stepper(equation, RING, paths=5, seed=1)
+
+    entries = [lambda s, place=place: whole(s)[place] for place in places]
+    first, second, parents = new(*entries), new(*apart), random.integers(5, size=5)
+    for stepper in first, second:
+        stepper.advance(0.01, steps=2)
+        stepper.resample(parents)
+    assert first.measure(lambda s: measured(s)[places[0]]).tolist() == values[parents, *places[0]].tolist()
+    whole.values[3, *places[1]] = apart[1].values[3] = 2
+    first.save(file)
+    whole.values = values
+    (first := new(*entries)).restore(file)
+    for stepper in first, second:
+        stepper.advance(0.01, steps=2)
+    assert_same(first.values, second.values, 1e-12)
+    whole.values = np.ones((5, 2))
+    with pytest.raises(ValueError, match=r"for each path, but now has \(2,\)"):
+        first.advance(0.01)
+
+
+def test_the_checks_see_every_entry_and_every_parameter():
+    weights = np.full((40, 12), 0.1)
+    weights[np.arange(12), np.arange(12)] = 0.2
+    weights, speed = sd.Parameter(weights), sd.Parameter(np.where(np.arange(40) == 30, 50, 0))
+    equation = sd.Equation(lambda s: dot(weights(s), weights(s)), lambda s: weights(s)[11], lambda s: speed(s) * s.u)
+    with pytest.warns(sd.StabilityWarning, match="convection"):
+        sd.ensemble(equation, RING, T=0.1, steps=2, paths=40)
+    weights.values[25, 11] = -1
+    with pytest.raises(ValueError, match=r"on path 25, where the Parameters are \[0.1, .*, -1\], 0: .*semidefinite"):
+        sd.ensemble(equation, RING, T=0.1, steps=2, paths=40)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "words"),
+    [([[1.1, 1.5], [1.5, 1.1]], "negative eigenvalue -0.4"), ([[2, 0.3], [0.1, 2]], "not symmetric")],
+)
+def test_a_bad_matrix_is_found_on_a_path_with_no_extreme_entry(matrix, words):
+    good = [[[1, 0.1], [0.1, 1]], [[3, 1.9], [1.9, 3]], [[3, -1.9], [-1.9, 3]], *[[[2, 0.2], [0.2, 2]]] * 3]
+    with pytest.raises(ValueError, match=f"on path 6, .*{words}"):
+        sd.ensemble(sd.Equation(wave, sd.Parameter([*good, matrix, *good])), sd.PeriodicBox(3, 2), paths=13, **RUN)
+
+
+def test_a_stored_run_knows_each_entry(tmp_path):
+    p = sd.Parameter([[1, 2], [3, 4]])
+    call = {"domain": RING, "paths": 2, "output": tmp_path, **RUN}
+    sd.ensemble(sd.Equation(lambda s: p(s)[0]), **call)
+    with pytest.raises(sd.OutputError, match="differs in its equation"):
+        sd.ensemble(sd.Equation(lambda s: p(s)[1]), **call)
+    p.values[1, 0] = 5
+    with pytest.raises(sd.OutputError, match="differs in its Parameters"):
+        sd.ensemble(sd.Equation(lambda s: p(s)[0]), **call)
+
+
+@pytest.mark.parametrize(
+    "values", [[], 1.0, [[[[1]]]], [[1], [1, 2]], np.zeros((2, 0)), np.zeros((2, 257)), [1, np.nan], ["a"], [1j]]
+)
 def test_bad_values_are_refused(values):
     with pytest.raises((TypeError, ValueError), match="Parameter"):
         sd.Parameter(values)

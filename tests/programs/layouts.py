@@ -237,11 +237,11 @@ def questions():
 
 def steering():
     """The state is restored on other layouts too."""
-    rock, nu = sd.RandomField(per_path=True), sd.Parameter(np.linspace(0.5, 1, 7))
+    rock, nu = sd.RandomField(per_path=True), sd.Parameter(np.linspace([0.5, 1], [1, 2], 7))
     u = sd.Equation(
         initial=lambda s: sin(s.x[0]),
-        diffusion=lambda s: nu(s) * exp(rock(s)),
-        source=lambda s: s.p + s.W_integral[1],
+        diffusion=lambda s: nu(s)[0] * exp(rock(s)),
+        source=lambda s: nu(s)[1] * s.p + s.W_integral[1],
         noise=[sd.Noise(0.2, sd.WhiteNoise()), 0.3],
     )
     system = sd.System({"u": u, "p": sd.Constraint(source=lambda s: s.p - s.u**3)})

@@ -76,4 +76,4 @@ def exact(values: dict[str, Any]) -> Identity:
 
 
 def parameters_mark(problem: Problem, paths: slice) -> Mark:
-    return digest(*(parameter.values[paths] for parameter in problem.ldg.symbols.parameters.symbols)), []
+    return digest(*(parameter.values[paths] for parameter in problem.ldg.symbols.parameters.shapes)), []

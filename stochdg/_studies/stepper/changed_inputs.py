@@ -46,7 +46,7 @@ class ChangedInputs:
         held = [one for one in held if not is_internal(one) and one not in derived]
         self._inputs = {one: self._inputs[one] if one in self._inputs else current_values(one) for one in held}
         self._require_fitting()
-        self._values = {one: self._own(one) for one in self._parameters.symbols} | self._values
+        self._values = {one: self._own(one) for one in self._parameters.shapes} | self._values
 
     def _own(self, parameter: Parameter) -> np.ndarray:
         return parameter.values[self._paths.start : self._paths.stop].copy()
@@ -65,7 +65,7 @@ class ChangedInputs:
             return None
         is_changed = np.full(len(self._paths), not self.inputs.isdisjoint(inputs))
         for parameter in self.parameters:
-            is_changed |= differences[parameter]
+            is_changed |= differences[parameter].reshape(len(self._paths), -1).any(axis=1)
         return Changes(inputs, parameters, is_changed)
 
     def _changed_inputs(self) -> list[Symbol]:
