@@ -48,34 +48,41 @@ def rewritten(expression: Expression, rule: Callable[[Any, list[Any]], Any]) -> 
     return found[expression]
 
 
-def differentiable(expression: Form | Expression) -> Form | Expression:
-    """For taking derivatives: they are zero, not 0 x infinity, where a root or a quotient is singular.
+def singular_operand(node: Expression, operands: Sequence[Expression]) -> int | None:
+    """The place of the one at whose zero a root, a logarithm or a quotient is singular."""
+    if isinstance(node, classes.Power):
+        return None if _is_natural(operands[1]) else 0
+    return len(operands) - 1 if isinstance(node, classes.Sqrt | classes.Ln | classes.Division) else None
 
-    The argument is guarded as well, since Firedrake multiplies out both branches of a conditional.
+
+def guarded(node: Expression, operands: Sequence[Expression], place: int) -> Expression:
+    """That operation, but zero where it is singular.
+
+    The operand is guarded as well, since Firedrake multiplies out both branches of a conditional.
     """
+    may_be_negative = isinstance(node, classes.Division)
+    if isinstance(node, classes.Power):
+        may_be_negative = not isinstance(operands[1], classes.RealValue) or float(operands[1]).is_integer()
+    is_regular = ufl.gt(abs(operands[place]) if may_be_negative else operands[place], 1e-100)
+    safe = [*operands[:place], ufl.conditional(is_regular, operands[place], 1.0), *operands[place + 1 :]]
+    value = node._ufl_expr_reconstruct_(*safe)
+    return ufl.conditional(is_regular, value, 0 * value)
 
-    def guarded(node: Expression, operands: list[Expression]) -> Expression | None:
-        if isinstance(node, classes.Power) and not _is_natural(operands[1]):
-            place, may_be_negative = (
-                0,
-                not isinstance(operands[1], classes.RealValue) or float(operands[1]).is_integer(),
-            )
-        elif isinstance(node, classes.Sqrt | classes.Ln | classes.Division):
-            place, may_be_negative = len(operands) - 1, isinstance(node, classes.Division)
-        else:
+
+def differentiable(expression: Form | Expression) -> Form | Expression:
+    """For taking derivatives: they are zero, not 0 x infinity, where a root or a quotient is singular."""
+
+    def rule(node: Expression, operands: list[Expression]) -> Expression | None:
+        if (place := singular_operand(node, operands)) is None:
             return None
-        if not any(
-            isinstance(part, classes.Coefficient | classes.SpatialCoordinate) for part in terminals(operands[place])
-        ):
-            return None
-        is_regular = (abs(operands[place]) if may_be_negative else operands[place]) > 1e-100
-        safe = [*operands[:place], ufl.conditional(is_regular, operands[place], 1.0), *operands[place + 1 :]]
-        value = node._ufl_expr_reconstruct_(*safe)
-        return ufl.conditional(is_regular, value, 0 * value)
+        varies = any(
+            isinstance(one, classes.Coefficient | classes.SpatialCoordinate) for one in terminals(operands[place])
+        )
+        return guarded(node, operands, place) if varies else None
 
     if isinstance(expression, ufl.Form):
         return ufl.Form([part.reconstruct(differentiable(part.integrand())) for part in expression.integrals()])
-    return rewritten(expanded(expression), guarded)
+    return rewritten(expanded(expression), rule)
 
 
 def _radicands(expression: Expression, symbol: Symbol) -> Iterator[Any]:
@@ -112,6 +119,15 @@ def lower_bound(node: Expression) -> float:
             return floors[0] * floors[1]
         return floors[0] / floors[1] if isinstance(operands[1], classes.RealValue) else 0.0
     return -1.0 if isinstance(node, classes.Sin | classes.Cos | classes.Tanh) else -np.inf
+
+
+def comparisons(condition: Expression) -> Iterator[Any]:
+    """Those that And, Or and Not have joined."""
+    if isinstance(condition.ufl_operands[0], classes.Condition):
+        for part in condition.ufl_operands:
+            yield from comparisons(part)
+    else:
+        yield condition
 
 
 def depth(expression: Expression) -> int:

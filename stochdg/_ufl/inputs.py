@@ -31,7 +31,7 @@ def terminals(*expressions: Form | Expression) -> list[Expression]:
 def symbols_in(*expressions: Form | Expression) -> list[Symbol]:
     """The Functions and Constants that can be given new values, in an order that all ranks share."""
     found = (terminal for terminal in terminals(*expressions) if isinstance(terminal, fd.Function | fd.Constant))
-    found = (symbol for symbol in found if not isinstance(symbol, Entries))
+    found = (symbol for symbol in found if not isinstance(symbol, Entries) or symbol.may_change)
     return sorted(found, key=lambda symbol: (isinstance(symbol, fd.Function), symbol.count()))
 
 
@@ -41,6 +41,14 @@ def depends_on(expression: Form | Expression, symbols: Iterable[Symbol]) -> bool
 
 def is_constant(symbol: Any) -> bool:
     return isinstance(symbol, fd.Constant) or symbol.ufl_element().family() == "Real"
+
+
+def is_number_of_the_path(expression: Expression) -> bool:
+    """Whether it holds nothing that varies in space."""
+    return not any(
+        isinstance(part, ufl.classes.GeometricQuantity) or (isinstance(part, fd.Function) and not is_constant(part))
+        for part in terminals(expression)
+    )
 
 
 def is_lasting(symbol: Any) -> bool:

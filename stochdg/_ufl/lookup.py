@@ -17,16 +17,21 @@ from . import ufl_patches  # noqa: F401
 
 
 class Entries(fd.Constant):
-    """A flat array that never changes. Its rows are (entry, index, 1).
+    """A flat array. Its rows are (entry, index, 1). Unless it `may_change`, it counts as part of the formula.
 
     If it is the axis of a table, the table jumps at the points `jumps`, and its slope may jump at the `kinks`.
     """
+
+    may_change = False
 
     def __init__(self, array: np.ndarray, jumps: Sequence[float] = (), kinks: Sequence[float] = ()) -> None:
         self.jumps, self.kinks = jumps, kinks
         self.array = np.array(array, dtype=float).ravel()
         self.digest = hashlib.sha256(self.array.data).hexdigest()[:32]
         super().__init__(np.column_stack([self.array, np.arange(array.size), np.ones(array.size)]))
+
+    def set(self, array: np.ndarray) -> None:
+        self.dat.data.reshape(-1, 3)[:, 0] = self.array = np.array(array, dtype=float).ravel()
 
     def __str__(self) -> str:
         return "table"

@@ -118,7 +118,7 @@ def _levels(expression: Expression) -> list[Expression]:
     expression = algebra.expanded(expression)
     found = conditions_in(expression, holds_slopes=holds_slopes)
     levels = [argument - point for argument, point in found.jumps]
-    for a, b in (node.ufl_operands for condition in found.stated for node in _comparisons(condition)):
+    for a, b in (node.ufl_operands for condition in found.stated for node in algebra.comparisons(condition)):
         # Each end of abs(x) < b has its own, since a narrow band may lie between two samples.
         levels += [a.ufl_operands[0] - b, a.ufl_operands[0] + b] if isinstance(a, classes.Abs) else [a - b]
     # x / abs(x) is a step too.
@@ -127,14 +127,6 @@ def _levels(expression: Expression) -> list[Expression]:
     )
     levels += [one.ufl_operands[0] for one in divisors if isinstance(one, classes.Abs)]
     return [one for one in dict.fromkeys(levels) if algebra.varies_in_space(one) and algebra.is_scalar(one)]
-
-
-def _comparisons(condition: Expression) -> Iterator[Any]:
-    if isinstance(condition.ufl_operands[0], classes.Condition):
-        for part in condition.ufl_operands:
-            yield from _comparisons(part)
-    else:
-        yield condition
 
 
 def _stand_ins(unknown: Sequence[Expression], symbols: Symbols, *, sweeps: bool) -> Iterator[dict[Any, Any]]:
