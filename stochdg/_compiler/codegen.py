@@ -107,7 +107,7 @@ const int *index = indices + e * {self._offset(None)};
 {self._loop_over_points()}
 {text["scatter"]}
 }}
-{self._reduced() if is_reduction else ""}
+{self._reduced() if is_reduction else text["totals"]}
 }}
 }}
 """
@@ -149,14 +149,17 @@ const int *index = indices + e * {self._offset(None)};
         self._sections[section].append(template.replace("@", name))
         return name
 
-    def _write_terms(self) -> None:
-        terms = self._integral.terms
-        for node in ordered(terms.values(), stop=_is_fixed):
+    def _name_nodes(self) -> None:
+        for node in ordered(self._integral.terms.values(), stop=_is_fixed):
             if node.varies == Varies.WITH_PATH or (node.varies and not self._wide.isdisjoint(node.args)):
                 self._wide.add(node)
             self._names[node] = (
                 self._fixed(node) if _is_fixed(node) else self._operation(node) if node.args else self._leaf(node)
             )
+
+    def _write_terms(self) -> None:
+        self._name_nodes()
+        terms = self._integral.terms
         if self._result == "each":
             self._sections["point"].append(f"out[e * {len(self._points)} + q] = {self._vector(terms[None])};")
             return

@@ -59,6 +59,10 @@ class Graph:
     def apply(self, op: str, *args: Node) -> Node:
         return self._node(op, args, None, max(arg.varies for arg in args))
 
+    def accumulate(self, where: Hashable, *args: Node) -> Node:
+        """See `AccumulationWriter`."""
+        return self._node("accumulate", args, where, Varies.WITH_PATH)
+
     def add(self, a: Node, b: Node) -> Node:
         if a.op == b.op == "number":
             return self.number(a.data + b.data)

@@ -58,6 +58,16 @@ INLINE lanes lanes_entry(const double *array, lanes index) {
     return index;
 }
 
+INLINE void add_at(double *array, lanes index, lanes x) {
+    for (int l = 0; l < LANES; l++) array[(long)LANE(index, l)] += LANE(x, l);
+}
+
+INLINE double sum_of_lanes(lanes x) {
+    double sum = LANE(x, 0);
+    for (int l = 1; l < LANES; l++) sum += LANE(x, l);
+    return sum;
+}
+
 /* For a lone path, whose own cells are in at most four lanes. Lane l has `count` numbers from x + first[l] step on. */
 typedef lanes unaligned __attribute__((aligned(8), may_alias));
 

@@ -28,6 +28,9 @@ class Contraction(NamedTuple):
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         return (self.table @ values.reshape(self.before, self.table.shape[1], -1)).reshape(-1, values.shape[1])
 
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        return self._replace(table=self.table.T) @ values
+
 
 class Windows(NamedTuple):
     """Each row sums a cube of a lattice. `starts` are the cubes' first points, `weights` is (rows, axes, width)."""
@@ -50,6 +53,16 @@ class Windows(NamedTuple):
             for axis in range(dim):
                 partial = self.weights[rows, axis, None] @ partial.reshape(len(partial), width, -1)
             result[rows] = partial[:, 0]
+        return result
+
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        _, dim, width = self.weights.shape
+        result = np.zeros((self.shape[1], values.shape[1]))
+        for corner in np.ndindex((width,) * dim):
+            weights = self.weights[:, range(dim), corner].prod(axis=1)
+            result += (
+                selection(self.starts + np.ravel_multi_index(corner, self.lattice), len(result), weights).T @ values
+            )
         return result
 
 
@@ -75,4 +88,10 @@ def applied(maps: Sequence[LinearMap], values: np.ndarray) -> np.ndarray:
     """One after another, on an array (rows, paths)."""
     for one in maps:
         values = one @ values
+    return values
+
+
+def applied_transposed(maps: Sequence[LinearMap], values: np.ndarray) -> np.ndarray:
+    for one in reversed(maps):
+        values = one.transposed_times(values) if isinstance(one, Contraction | Windows) else one.T @ values
     return values

@@ -31,6 +31,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": np.fmin, "max": np.fmax, "pow": np.power, "erf": special.erf,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
+    "jv": special.jv, "yv": special.yv, "iv": special.iv, "kv": special.kv,
     "and": np.logical_and, "or": np.logical_or, "not": np.logical_not,
 }  # fmt: skip
 
@@ -42,7 +43,12 @@ _SWEPT_AT_A_TIME = 2**11
 def evaluate(roots: Sequence[Node], patch: Patch, values: Mapping[Any, np.ndarray]) -> list[np.ndarray]:
     """Arrays that broadcast to (entities, points)."""
     if patch.alike and depends_on_shape_alone(roots):
-        return [patch.of_each(found) for found in evaluate(roots, patch.alike[0], values)]
+        return [patch.of_each(found) for found in evaluate_on_each(roots, patch.alike[0], values)]
+    return evaluate_on_each(roots, patch, values)
+
+
+def evaluate_on_each(roots: Sequence[Node], patch: Patch, values: Mapping[Any, np.ndarray]) -> list[np.ndarray]:
+    """The same, entity by entity. The values may have further axes in front, which the results then have too."""
     nodes = list(ordered(roots))
     uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     results: dict[Node, np.ndarray] = {}
@@ -81,7 +87,7 @@ def _leaf(node: Node, patch: Patch, values: Mapping[Any, np.ndarray]) -> Any:
         return patch.table(node.data[0].function_space(), node.data[1])
     if node.op == "field":
         symbol, component, derivative, side = node.data
-        return patch.field(symbol.function_space(), values[symbol][:, component], derivative, side)
+        return patch.field(symbol.function_space(), values[symbol][..., component], derivative, side)
     return _geometry(patch, *node.data)
 
 
@@ -157,30 +163,30 @@ class Sampler:
         keeps_moments: int | None = None,
     ) -> None:
         self._rule = keeps_moments if has_macro_element(ufl.as_ufl(expression)) else None
-        self._patch = points if isinstance(points, Patch) else Patch.on_cells(grid, points, cells)
-        self._expression = ufl.as_ufl(expression)
+        self.patch = points if isinstance(points, Patch) else Patch.on_cells(grid, points, cells)
+        self.expression = ufl.as_ufl(expression)
         self._stand_ins: dict[Any, Any] = {}
         try:
-            self._lower(expanded(self._expression))
+            self._lower(expanded(self.expression))
         except UnsupportedFormError:
-            whole, degree = expanded(self._expression), _STAND_IN_DEGREE[grid.dim]
+            whole, degree = expanded(self.expression), _STAND_IN_DEGREE[grid.dim]
             parts = [part for part in _within_cells(whole) if not _has_graph(grid, part)]
             self._stand_ins = {part: fd.Function(grid.space(degree, part.ufl_shape)) for part in parts}
             self._lower(ufl.replace(whole, self._stand_ins))
 
     def _lower(self, expression: Expression) -> None:
-        self._inputs = Inputs(self._patch.grid, [expression])
-        self.roots = Lowering(self._patch, self._inputs, {}, exact_zeros=False).components(expression)
+        self._inputs = Inputs(self.patch.grid, [expression])
+        self.roots = Lowering(self.patch, self._inputs, {}, exact_zeros=False).components(expression)
 
     def at(self, points: Points, chosen: Any = slice(None)) -> Sampler:
         """The same expression at other points, on all of the same entities or on some."""
-        old = self._patch
+        old = self.patch
         return self.on(Patch(old.grid, old.cells[chosen], old.frames[chosen], points, old.on_facets))
 
     def on(self, patch: Patch) -> Sampler:
         """The same expression on another patch of the same kind."""
         moved = copy.copy(self)
-        moved._patch = patch
+        moved.patch = patch
         return moved
 
     def chunks(self) -> Iterator[tuple[Patch, np.ndarray]]:
@@ -189,13 +195,13 @@ class Sampler:
             if self._rule is None:
                 keeping_nan(function.interpolate, part)(part)
             else:
-                degree = self._rule + _STAND_IN_DEGREE[self._patch.grid.dim]
+                degree = self._rule + _STAND_IN_DEGREE[self.patch.grid.dim]
                 function.project(part, form_compiler_parameters={"quadrature_degree": degree})
         self._inputs.refresh()
-        for patch in self._patch.chunks(len(self._patch.points) * len(self.roots)):
+        for patch in self.patch.chunks(len(self.patch.points) * len(self.roots)):
             shape = (patch.size, len(patch.points))
             parts = [np.broadcast_to(part, shape) for part in evaluate(self.roots, patch, self._inputs.values)]
-            yield patch, np.stack(parts, axis=-1).reshape(*shape, *self._expression.ufl_shape)
+            yield patch, np.stack(parts, axis=-1).reshape(*shape, *self.expression.ufl_shape)
 
     def values(self) -> np.ndarray:
         return np.concatenate([values for _, values in self.chunks()])
@@ -207,11 +213,11 @@ class Sampler:
         """
         self._inputs.refresh()
         count = len(next(iter(swept.values())))
-        found, length = np.empty((2, count, len(nodes))), _SWEPT_AT_A_TIME // len(self._patch.points) + 1
+        found, length = np.empty((2, count, len(nodes))), _SWEPT_AT_A_TIME // len(self.patch.points) + 1
         for first in range(0, count, length):
             some = slice(first, first + length)
             values = self._inputs.values | {symbol: own[None, some, None, None] for symbol, own in swept.items()}
-            for place, part in enumerate(evaluate(nodes, self._patch, values)):
+            for place, part in enumerate(evaluate(nodes, self.patch, values)):
                 part = np.where(np.isnan(part), 0, part)
                 found[0, some, place] = -part.min(axis=(-2, -1), initial=np.inf)
                 found[1, some, place] = part.max(axis=(-2, -1), initial=-np.inf)

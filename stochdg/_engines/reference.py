@@ -13,18 +13,19 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._base.errors import Failed
-from .._base.native import Call
+from .._base.native import Call, InTurn
 from .._base.types import Form, Symbol
 from .._compiler.block import Block
 from .._compiler.graph import Varies
 from .._compiler.maps import applied
 from .._compiler.numeric import Sampler
+from .._compiler.point_values import PointValues
 from .._mesh import internals
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.quadrature import firedrake_rule
 from .._program import ops
-from .._program.variables import Load, Var
+from .._program.variables import Array, Load, Var
 from .._ufl.algebra import differentiable, sum_of_forms
 from .._ufl.expanding import expanded
 from .._ufl.inputs import current_values, depends_on, has_macro_element, is_constant, symbols_in
@@ -41,16 +42,28 @@ class ReferenceEngine(Engine):
     def __init__(self, grid: Grid, varying: Mapping[Symbol, Varies], solver_parameters: Mapping[str, Any]) -> None:
         super().__init__(grid, varying, solver_parameters, Block(1, 1))
         self._cofunction = functools.cache(lambda load: fd.Cofunction(load.space.dual()))
+        self._array = functools.cache(lambda variable: np.zeros(variable.rows))
 
     def write(self, variable: Var, values: np.ndarray | float) -> None:
-        internals.assign(self._holder(variable), np.asarray(values))
+        if isinstance(variable, Array):
+            self._array(variable)[...] = np.ravel(values)
+        else:
+            internals.assign(self._holder(variable), np.asarray(values))
 
     def read(self, variable: Var, out: np.ndarray | None = None) -> np.ndarray:
-        values = current_values(self._holder(variable)).reshape(-1, 1)
+        flat = self._array(variable).copy() if isinstance(variable, Array) else current_values(self._holder(variable))
+        values = flat.reshape(-1, 1)
         return values if out is None else np.positive(values, out=out)
 
     def bind(self, op: ops.Op) -> Any:
         match op:
+            case ops.Assemble(adds=True):
+                term = Load(op.target.space)
+                return InTurn(
+                    *map(self.bind, [ops.Assemble(term, op.form), ops.Combine([op.target], [[1]], [term], True)])
+                )
+            case ops.Accumulate():
+                return functools.partial(self._accumulate, op, PointValues(op.scalars, op.patch))
             case ops.Assemble():
                 form, load = _with_rules(self.grid, op.form), self._holder(op.target)
                 return keeping_nan(functools.partial(fd.assemble, form, tensor=load), form)
@@ -113,9 +126,19 @@ class ReferenceEngine(Engine):
         (source, place, count), target = op.source, self._holder(op.target.variable)
         values = self._holder(source).dat.data_ro
         if isinstance(target, fd.Constant):
-            internals.assign(target, values)
+            internals.assign(target, values + target.dat.data_ro if op.adds else values)
         else:
-            target.dat.data.reshape(-1, op.target.of)[:, op.target.place] = values.reshape(-1, count)[:, place]
+            slot, values = target.dat.data.reshape(-1, op.target.of)[:, op.target.place], values.reshape(-1, count)
+            slot[...] = slot + values[:, place] if op.adds else values[:, place]
+
+    def _accumulate(self, op: ops.Accumulate, scalars: PointValues) -> None:
+        found = [values[:, 0] for values in scalars()]
+        weights, indices = op.patch.weights().ravel() if op.is_integral else 1.0, iter(found[len(op.addends) :])
+        for (target, row, _), values in zip(op.addends, found, strict=False):
+            rows = np.arange(len(values)) if row is None else row if isinstance(row, int) else next(indices).astype(int)
+            total = self.read(target)[:, 0]
+            np.add.at(total, np.broadcast_to(rows, len(values)), weights * values)
+            self.write(target, total)
 
     def _reduction(self, op: ops.Reduce) -> Callable[[], np.ndarray]:
         (operand, where), grid = op.reduction, self.grid

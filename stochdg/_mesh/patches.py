@@ -118,7 +118,7 @@ class Patch:
         """A reference derivative of the function with these nodal values."""
         basis = self.grid.basis(space)
         return (
-            values[self.nodes(space, side)]
+            values[..., self.nodes(space, side)]
             @ basis.table(self.points.coordinates[: None if basis.degree else 1], derivative).T
         )
 

@@ -47,7 +47,7 @@ class Scattered(Patch):
         return basis.table(self._places, derivative) if self.size else np.zeros((0, basis.size))
 
     def field(self, space: Space, values: np.ndarray, derivative: tuple[int, ...] | None, side: int = 0) -> np.ndarray:
-        return (values[self.nodes(space)] * self.table(space, derivative)).sum(axis=1, keepdims=True)
+        return (values[..., self.nodes(space)] * self.table(space, derivative)).sum(axis=-1, keepdims=True)
 
     def jacobian(self, side: int = 0) -> np.ndarray:
         grid, space = self.grid, self.grid.coordinate_space

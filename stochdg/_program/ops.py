@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import ufl
@@ -30,16 +30,45 @@ class Op:
 
 @dataclass(frozen=True, eq=False)
 class Assemble(Op):
-    """target = form(test)"""
+    """target = form(test), or if it `adds`, target += form(test)"""
 
     target: Load
     form: Form
+    adds: bool = False
 
     def reads(self) -> Sequence[Var]:
-        return symbols_in(self.form)
+        return [*symbols_in(self.form), *[self.target] * self.adds]
 
     def writes(self) -> Sequence[Var]:
         return [self.target]
+
+
+class Addend(NamedTuple):
+    """The row is a number; None, for each point's own; or, in an `Array` that is shared, a scalar that works it out."""
+
+    target: Var
+    row: int | Expression | None
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Accumulate(Op):
+    """Adds scalars at the points of a patch to rows of variables. If it `is_integral`, times the points' weights."""
+
+    patch: Patch
+    addends: Sequence[Addend]
+    is_integral: bool
+
+    @property
+    def scalars(self) -> list[Expression]:
+        rows = [one.row for one in self.addends if not isinstance(one.row, int | None)]
+        return [*(one.value for one in self.addends), *rows]
+
+    def reads(self) -> Sequence[Var]:
+        return [*symbols_in(*self.scalars), *self.writes()]
+
+    def writes(self) -> Sequence[Var]:
+        return [one.target for one in self.addends]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +167,14 @@ class Combine(Op):
 class Copy(Op):
     target: Slot
     source: Slot
+    adds: bool = False
 
     @classmethod
     def whole(cls, targets: Sequence[Var], sources: Sequence[Var]) -> list[Op]:
         return [cls(Slot(target), Slot(source)) for target, source in zip(targets, sources, strict=True)]
 
     def reads(self) -> Sequence[Var]:
-        return [self.source.variable]
+        return [self.source.variable, *[self.target.variable] * self.adds]
 
     def writes(self) -> Sequence[Var]:
         return [self.target.variable]
@@ -199,13 +229,15 @@ class Feed(Op):
 class Native(Op):
     """Any function of a block's vectors. `bind` takes the block, the outputs' vectors and the inputs', and gives it.
 
-    An output is read too. If the function is C, steps that hold it need no Python.
+    An output is read too. If the function is C, steps that hold it need no Python. A step that holds it can be
+    differentiated only if it `is_piecewise_constant`, as a count is.
     """
 
     name: str
     bind: Callable[..., Call]
     outputs: Sequence[Var] = ()
     inputs: Sequence[Var] = ()
+    is_piecewise_constant: bool = False
 
     def reads(self) -> Sequence[Var]:
         return [*self.outputs, *self.inputs]

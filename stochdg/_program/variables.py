@@ -6,7 +6,7 @@ holds their values for a block of paths. A load is what a form assembles to.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -22,7 +22,15 @@ class Load:
     space: Space
 
 
-Var: TypeAlias = Symbol | Load
+@dataclass(frozen=True, eq=False)
+class Array:
+    """So many numbers for each path or, if it `is_shared`, for all paths together. No form can hold it."""
+
+    rows: int
+    is_shared: bool = False
+
+
+Var: TypeAlias = Symbol | Load | Array
 
 
 class Slot(NamedTuple):
@@ -31,6 +39,10 @@ class Slot(NamedTuple):
     variable: Var
     place: int = 0
     of: int = 1
+
+    def of_the(self, counterpart: Callable[[Var], Var]) -> Slot:
+        """The same component of another variable."""
+        return self._replace(variable=counterpart(self.variable))
 
 
 # What is known of some steps before they are taken, by name. Each array has the step as its first axis.
@@ -71,3 +83,4 @@ K, START, END = map(Signal.named, ("k", "start", "end"))
 INCREMENT, AREA = map(Signal.named, ("increment", "area"))
 # W and its integral in time, at the start and at the end.
 OLD_W, OLD_W_INTEGRAL, W, W_INTEGRAL = map(Signal.named, ("old value", "old integral", "value", "integral"))
+NOISE = ("increment", "area", "old value", "old integral", "value", "integral")

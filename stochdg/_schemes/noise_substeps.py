@@ -82,8 +82,8 @@ def _transport(step: Builder, rate: Forms) -> list[Op]:
     step.checks.append(Native("the check of the substeps", _bind_check, [is_too_far]))
     return [
         Reduce(Reduction(number, ldg.grid.cell.lattice(2)), courant),
-        Native("counting substeps", _bind_count, [left, share, is_too_far], [courant]),
-        Repeat([*substep, Native("the next substep", _bind_next, [left, share])]),
+        Native("counting substeps", _bind_count, [left, share, is_too_far], [courant], is_piecewise_constant=True),
+        Repeat([*substep, Native("the next substep", _bind_next, [left, share], is_piecewise_constant=True)]),
     ]
 
 

@@ -15,14 +15,14 @@ from ..._base import native
 from ..._base.native import Call
 from ..._base.types import Expression, Field, Form, Symbol
 from ..._compiler.block import Block
-from ..._compiler.graph import Varies
+from ..._compiler.graph import Node, Varies
 from ..._compiler.integrals import FormLowering, Integral, LinearPart, split_linear, without
 from ..._compiler.lowering import Lowering
 from ..._compiler.numeric import depends_on_shape_alone
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
-from ..._program.ops import Project
-from ..._program.variables import Load, Var
+from ..._program.ops import Accumulate, Project
+from ..._program.variables import Array, Load, Var
 from ..._ufl.expanding import expanded
 from ..._ufl.inputs import Inputs, is_constant, is_lasting
 from .assembly import assemble_matrices
@@ -97,6 +97,7 @@ class Context:
         return function
 
     def rows(self, variable: Var) -> Rows:
+        assert not isinstance(variable, Array)
         space = variable.space if isinstance(variable, Load) else variable.function_space()
         if (element := space.ufl_element()) not in self._rows:
             self._rows[element] = Rows(self.grid, space)
@@ -104,7 +105,11 @@ class Context:
 
     def vector(self, variable: Var) -> np.ndarray:
         if variable not in self._vectors:
-            if not isinstance(variable, Load) and self.varying[variable] == Varies.WITH_TIME:
+            if isinstance(variable, Array):
+                self._vectors[variable] = (native.aligned_zeros if variable.is_shared else self.block.zeros)(
+                    variable.rows
+                )
+            elif not isinstance(variable, Load) and self.varying[variable] == Varies.WITH_TIME:
                 self._vectors[variable] = native.aligned_zeros(1)
             elif not isinstance(variable, Load) and is_constant(variable):
                 self._vectors[variable] = self.block.zeros(int(np.prod(variable.ufl_shape)))
@@ -114,7 +119,7 @@ class Context:
 
     def kernels(self, form: Form, out: np.ndarray, reduction: str | None = None) -> Kernels:
         integrals, inputs = self.lower(form, self.varying)
-        return self._watched(form, inputs, Kernels(integrals, inputs, self.block, self.vector, out, reduction))
+        return self._watched([form], inputs, Kernels(integrals, inputs, self.block, self.vector, out, reduction))
 
     def at_points(self, expression: Expression, patch: Patch, reduction: str) -> Kernels:
         """For a scalar."""
@@ -122,11 +127,26 @@ class Context:
         lowering = Lowering(patch, inputs, self._varying, exact_zeros=True)
         integral = Integral(patch, lowering.graph, {None: lowering.components(expanded(expression))[0]})
         out = self.block.zeros(patch.size * len(patch.points) if reduction == "each" else 1)
-        return self._watched(expression, inputs, Kernels([integral], inputs, self.block, self.vector, out, reduction))
+        return self._watched([expression], inputs, Kernels([integral], inputs, self.block, self.vector, out, reduction))
 
-    def _watched(self, form: Form | Expression, inputs: Inputs, kernels: Kernels) -> Kernels:
-        self.watch([form], inputs.refresh)
-        self.watch([form], kernels.refresh)
+    def accumulation(self, op: Accumulate) -> Kernels:
+        inputs = Inputs(self.grid, op.scalars, skipped=self._varying)
+        lowering = Lowering(op.patch, inputs, self._varying, exact_zeros=True)
+        graph, terms = lowering.graph, dict[Node | None, Node]()
+        weight = graph.multiply(*(graph.leaf("geometry", (name, 0, 0)) for name in ("density", "weight")))
+        for number, (target, row, scalar) in enumerate(op.addends):
+            value = graph.multiply(weight if op.is_integral else graph.one, *lowering.components(scalar))
+            place, index = (row, []) if isinstance(row, int | None) else (number, lowering.components(row))
+            if value is not graph.zero:
+                node = graph.accumulate((target, place), value, *index)
+                terms[node] = node
+        integrals = [Integral(op.patch, graph, terms)]
+        kernels = Kernels(integrals, inputs, self.block, self.vector, self.block.zeros(1), "accumulate")
+        return self._watched(op.scalars, inputs, kernels)
+
+    def _watched(self, held: Collection[Form | Expression], inputs: Inputs, kernels: Kernels) -> Kernels:
+        self.watch(held, inputs.refresh)
+        self.watch(held, kernels.refresh)
         return kernels
 
     def matrices(self, form: Form, fields: Collection[Symbol], rows: Rows, *, is_made_up: bool = False) -> Matrices:
@@ -160,7 +180,7 @@ class Context:
 class Operator:
     """out = [inverse mass] form. What is linear in the fields, with fixed factors, becomes sparse matrices.
 
-    The form is affine in the `vanishing` fields, which are taken as zero.
+    The form is affine in the `vanishing` fields, which are taken as zero. If it `adds`, out += form.
     """
 
     def __init__(
@@ -171,8 +191,10 @@ class Operator:
         out: np.ndarray,
         inverse_mass: sparse.csr_array | None = None,
         vanishing: Collection[Symbol] = (),
+        *,
+        adds: bool = False,
     ) -> None:
-        self._context, self._rows, self.out, self._inverse_mass = context, rows, out, inverse_mass
+        self._context, self._rows, self.out, self._inverse_mass, self._adds = context, rows, out, inverse_mass, adds
         varying = context.varying
         integrals, self._inputs = context.lower(form, varying)
         integrals = without(integrals, vanishing) if vanishing else integrals
@@ -188,7 +210,8 @@ class Operator:
                 scales = np.pad(inverse_mass.diagonal(), (0, rows.local - rows.owned))
             elif inverse_mass is not None:
                 scratch = context.block.zeros(rows.local)
-            self._kernels = Kernels(rest, self._inputs, context.block, context.vector, scratch, scales=scales)
+            result = "add" if adds else None
+            self._kernels = Kernels(rest, self._inputs, context.block, context.vector, scratch, result, scales)
         context.watch([form], self._refresh)
 
     def _refresh(self) -> None:
@@ -207,9 +230,10 @@ class Operator:
                 calls.append(multiplication(library, inverse, self._kernels.out, self.out))
         for field, matrix in assemble_matrices(self._linear, self._inputs.values, self._rows).items():
             product = matrix if inverse is None else premultiplied(inverse, matrix, field.function_space().block_size)
-            calls.append(multiplication(library, product, self._context.vector(field), self.out, beta=bool(calls)))
+            beta = self._adds or bool(calls)
+            calls.append(multiplication(library, product, self._context.vector(field), self.out, beta))
         sharing = [] if inverse is None else self._rows.sharing(self.out)
-        return [*(calls or [clearing(self._context.block, self.out)]), *sharing]
+        return [*(calls if calls or self._adds else [clearing(self._context.block, self.out)]), *sharing]
 
     def __call__(self) -> None:
         for call in self.calls:

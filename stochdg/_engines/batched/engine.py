@@ -25,7 +25,7 @@ from ..._program.variables import Load, Var
 from ..._ufl.inputs import is_lasting
 from ..base import Engine, NotUniformError, Solver
 from .condensation import Condensed
-from .context import Context
+from .context import Context, Operator
 from .maps import mapping
 from .matrices import multiplication
 from .solvers.choice import SolverChoice
@@ -53,7 +53,7 @@ class BatchedEngine(Engine):
     def write(self, variable: Var, values: np.ndarray | float) -> None:
         vector = self._context.vector(variable)
         if vector.ndim == 1:
-            vector[0] = values
+            vector[...] = np.ravel(values)
         else:
             self.block.write(np.asarray(values), vector)
         if is_lasting(variable):
@@ -69,6 +69,10 @@ class BatchedEngine(Engine):
     def bind(self, op: ops.Op) -> Any:
         context = self._context
         match op:
+            case ops.Assemble(adds=True):
+                return Operator(context, op.form, context.rows(op.target), context.vector(op.target), adds=True)
+            case ops.Accumulate():
+                return context.accumulation(op)
             case ops.Assemble():
                 return context.kernels(op.form, context.vector(op.target))
             case ops.Project(form=Load()):
@@ -159,10 +163,10 @@ def _combination(context: Context, op: ops.Combine) -> Call:
 
 def _copy(context: Context, op: ops.Copy) -> Call:
     x, y = context.vector(op.source.variable), context.vector(op.target.variable)
-    if op.source.of == op.target.of == 1:
+    if op.source.of == op.target.of == 1 and not op.adds:
         return native.bind(context.library, "copy", x.size, x, y)
-    count = len(x) * x.shape[1] // op.source.of
-    return native.bind(context.library, "copy_rows", count, x, *op.source[1:], y, *op.target[1:])
+    count, name = len(x) * x.shape[1] // op.source.of, "add_rows" if op.adds else "copy_rows"
+    return native.bind(context.library, name, count, x, *op.source[1:], y, *op.target[1:])
 
 
 def _reduction(context: Context, op: ops.Reduce) -> Call:

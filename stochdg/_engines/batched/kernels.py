@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._base import native
+from ..._compiler.accumulation import AccumulationWriter
 from ..._compiler.across import AcrossWriter
 from ..._compiler.block import Block
 from ..._compiler.codegen import KernelWriter, fixed_nodes
@@ -22,7 +23,7 @@ from .matrices import SPARSE, clearing
 
 class Kernels:
     """Calling it sets `out`: a vector or, if `reduction` is "sum" or "max", one number for each path.
-    With "each", it has a row for each point.
+    With "each", it has a row for each point. With "add", the vector gains. With "accumulate", the terms say what does.
 
     The vector's rows are multiplied by `scales`.
     """
@@ -42,9 +43,10 @@ class Kernels:
         # A first integral that sets every row saves clearing the vector.
         stores = reduction is None and bool(self._integrals) and _covers_all_rows(self._integrals[0])
         self._writers, tables = [], []
-        is_pointwise = reduction == "each" or any(isinstance(one.patch, Scattered) for one in integrals)
+        is_pointwise = reduction in ("each", "accumulate") or any(isinstance(one.patch, Scattered) for one in integrals)
         in_lanes = block if is_pointwise else block.across
         kind = KernelWriter if in_lanes.lanes == block.lanes else functools.partial(AcrossWriter, in_lanes)
+        kind = AccumulationWriter if reduction == "accumulate" else kind
         for position, integral in enumerate(self._integrals):
             values = self._fixed_values(integral)
             result = reduction or ("store" if stores and position == 0 else "add")
@@ -52,7 +54,7 @@ class Kernels:
             writer = kind(integral, shapes, result, is_scaled=scales is not None)
             self._writers.append(writer)
             tables.append(writer.tables(values))
-        self._clearing = [] if stores or reduction == "each" else [clearing(block, out)]
+        self._clearing = [] if stores or reduction in ("each", "add", "accumulate") else [clearing(block, out)]
         if reduction == "max":
             self._clearing = [native.bind(block.library(SPARSE), "copy", out.size, np.full(out.size, -np.inf), out)]
         self._binders = self._compiled(in_lanes, vector_of) if self._integrals else []

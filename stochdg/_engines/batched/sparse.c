@@ -147,6 +147,10 @@ void copy_rows(long count, const lanes *x, long x_first, long x_step, lanes *y, 
     for (long i = 0; i < count; i++) y[y_first + i * y_step] = x[x_first + i * x_step];
 }
 
+void add_rows(long count, const lanes *x, long x_first, long x_step, lanes *y, long y_first, long y_step) {
+    for (long i = 0; i < count; i++) y[y_first + i * y_step] += x[x_first + i * x_step];
+}
+
 /* y[t] = a x + b z, or y[t] += that if `adds`, where a and b are row t of `factors`. x may be a lone y. */
 void combine(long count, long targets, lanes *const *y, const double *factors, const lanes *x, const lanes *z, long adds) {
     enum { PIECE = 64 }; /* of x and z, which then stays in the nearest cache for all targets */
