@@ -70,7 +70,7 @@ class Parameters:
                 )
             if paths and (count < paths.stop or (len(paths) > 1 and count > paths.stop)):
                 wanted = f"{len(paths)} paths" if len(paths) > 1 else f"path={paths.start}"
-                raise ValueError(f"a Parameter has a value for each of {count} paths, but the run has {wanted}")
+                raise ValueError(f"{parameter._title} has a value for each of {count} paths, but the run has {wanted}")
 
     @property
     def count(self) -> int:

@@ -30,6 +30,8 @@ class Parameter:
     `Stepper.resample` gives each path its parent's value, so two Steppers that resample need a Parameter each.
     """
 
+    _title = "a Parameter"
+
     def __init__(self, values: Any) -> None:
         self.values = values
 

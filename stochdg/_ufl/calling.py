@@ -59,6 +59,7 @@ _HINTS = {
 _REDUCTIONS = {"max", "amax", "min", "amin", "sum", "prod", "mean", "average", "median", "std", "var", "ptp", "norm"}
 _LIBRARIES = {"ufl", "firedrake", "finat", "tsfc", "gem", "pyop2", "pyadjoint", "stochdg", "numpy"}
 _is_calling = contextvars.ContextVar("is_calling", default=False)
+_state: contextvars.ContextVar[State | None] = contextvars.ContextVar("state", default=None)
 
 
 class _MisuseError(TypeError):
@@ -129,7 +130,7 @@ def evaluated(name: str, coefficient: Any, *states: Any) -> Any:
 def called(name: str, function: Callable[..., Any], *values: Any, names_line: bool = False) -> Any:
     state = values[0] if values else None
     try:
-        with _traps(name), _default_mesh(state), _noting_vanished_derivatives(state):
+        with _traps(name), _called_with(state), _default_mesh(state), _noting_vanished_derivatives(state):
             value = function(*values)
     except Exception as error:
         if not _accepts(function, len(values)):
@@ -147,6 +148,20 @@ def called(name: str, function: Callable[..., Any], *values: Any, names_line: bo
     if isinstance(state, State):
         state._maker.returned.note(name, function, Call(values[1:], value))
     return value
+
+
+def state_of_the_call() -> State | None:
+    """The one with which a user's function is being called."""
+    return _state.get()
+
+
+@contextlib.contextmanager
+def _called_with(state: Any) -> Iterator[None]:
+    token = _state.set(state if isinstance(state, State) else None)
+    try:
+        yield
+    finally:
+        _state.reset(token)
 
 
 @contextlib.contextmanager

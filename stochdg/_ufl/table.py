@@ -12,7 +12,9 @@ from scipy.interpolate import RegularGridInterpolator
 
 from .._base import arguments
 from .._base.types import Expression
+from .._model.parameter import Parameter
 from .._model.state import State, is_ufl
+from .calling import state_of_the_call
 from .lookup import Entries
 from .structure import Meaning, digest, stands_for
 
@@ -28,9 +30,12 @@ class Table:
     A point that is given twice states a jump; at the point itself, the value on the side of larger coordinates holds.
     Further dimensions of `values` make the result a vector or a matrix.
     Beyond the end of an axis, the value at that end holds. The data are copied.
+
+    With `per_path=True`, `values[p]` is the table of path p, and a run of several paths must have as many.
     """
 
-    def __init__(self, values: Any, *axes: Any) -> None:
+    @arguments.suggests_keywords
+    def __init__(self, values: Any, *axes: Any, per_path: bool = False) -> None:
         arguments.require_unmasked("the values of a Table", values)
         data = np.asarray(values, dtype=float) if getattr(values, "dtype", None) == np.bool_ else values
         data = arguments.real_array("the values of a Table", data)
@@ -39,23 +44,35 @@ class Table:
             raise ValueError(
                 f"a Table takes 1 to {_MOST_AXES} axes, each a list of two or more numbers: sd.Table(values, x, y)"
             )
-        lengths = tuple(map(len, self._axes))
-        self._shape = data.shape[len(axes) :]
-        if data.shape[: len(axes)] != lengths or len(self._shape) > 2 or not 1 <= math.prod(self._shape) <= 9:
+        if not isinstance(per_path, bool | np.bool_):
+            raise TypeError(f"per_path is True or False, not {per_path!r}")
+        lengths, self._first_axis = tuple(map(len, self._axes)), int(per_path)
+        of_a_path = data.shape[self._first_axis :]
+        self._shape = of_a_path[len(axes) :]
+        if of_a_path[: len(axes)] != lengths or len(self._shape) > 2 or math.prod(self._shape) > 9 or not data.size:
             raise ValueError(
                 f"the axes of a Table have the lengths {lengths}, but its values have the shape {data.shape}. "
-                "Give one axis for each dimension, in the same order."
+                f"Give one axis for each dimension{' after that of the paths' * per_path}, in the same order."
             )
+        self._falling = tuple(self._first_axis + number for number, axis in enumerate(self._axes) if axis[-1] < axis[0])
+        self._axes = [axis[::-1] if axis[-1] < axis[0] else axis for axis in self._axes]
         for number, axis in enumerate(self._axes):
-            if axis[-1] < axis[0]:
-                self._axes[number], data = axis[::-1], np.flip(data, number)
-            _require_sorted(number, self._axes[number])
-        self._values = data.copy()
-        # A further interval at each end holds the end's value.
-        padded = np.pad(data, [(1, 1)] * len(axes) + [(0, 0)] * len(self._shape), mode="edge")
-        self._entries = [Entries(padded[(..., *component)]) for component in np.ndindex(self._shape)]
+            _require_sorted(number, axis)
+        self._values = np.flip(data, self._falling).copy()
+        self._entries = list(map(Entries, self._arranged(data)))
         self._digest = digest(data.shape, self._values, *self._axes)
         self._intervals = [_Intervals(axis) for axis in self._axes]
+        self._path = _PathNumber(np.arange(len(data))) if per_path else None
+
+    @property
+    def _given(self) -> np.ndarray:
+        return np.flip(self._values, self._falling)
+
+    def _arranged(self, given: np.ndarray) -> list[np.ndarray]:
+        """For each component, the flat array of its entries. A further interval at each end holds the end's value."""
+        margins = [(0, 0)] * self._first_axis + [(1, 1)] * len(self._axes) + [(0, 0)] * len(self._shape)
+        padded = np.pad(np.flip(given, self._falling), margins, mode="edge")
+        return [padded[(..., *component)].ravel() for component in np.ndindex(self._shape)]
 
     def __repr__(self) -> str:
         return f"Table(values of shape {self._values.shape})"
@@ -72,6 +89,10 @@ class Table:
         places = [intervals.place(ufl.as_ufl(x)) for intervals, x in zip(self._intervals, coordinates, strict=True)]
         strides = [math.prod(len(axis) + 2 for axis in self._axes[after:]) for after in range(1, len(places) + 1)]
         first = sum(stride * number for stride, (number, _) in zip(strides, places, strict=True))
+        if self._path is not None:
+            if (state := state_of_the_call()) is None:
+                raise TypeError("a Table with per_path=True has a path only within a function of the state s")
+            first += strides[0] * (len(self._axes[0]) + 2) * self._path(state)
         offsets = [int(np.dot(corner, strides)) for corner in itertools.product((0, 1), repeat=len(places))]
         components = np.empty(len(self._entries), dtype=object)
         for component, entries in enumerate(self._entries):
@@ -83,16 +104,26 @@ class Table:
         return ufl.as_tensor(components.reshape(self._shape).tolist()) if self._shape else components[0]
 
     def _at_numbers(self, coordinates: list[Any]) -> Any:
-        """Masked where a coordinate is."""
+        """Masked where a coordinate is. With `per_path`, the first axis is the path."""
         counts = [np.arange(len(axis), dtype=float) for axis in self._axes]
         # Between the numbers of the points, which rise strictly even where an axis repeats one.
         places = map(np.interp, (np.ma.filled(x, 0) for x in coordinates), self._axes, counts)
         points = np.stack(np.broadcast_arrays(*places), axis=-1)
-        values = RegularGridInterpolator(counts, self._values)(points[None])[0]
+        if self._path is None:
+            values = RegularGridInterpolator(counts, self._values)(points[None])[0]
+        else:
+            by_path = np.moveaxis(self._values[self._path.values.astype(int)], 0, -1)
+            values = np.moveaxis(RegularGridInterpolator(counts, by_path)(points[None])[0], -1, 0)
         if not any(map(np.ma.is_masked, coordinates)):
             return values
         mask = np.any(np.broadcast_arrays(*map(np.ma.getmaskarray, coordinates)), axis=0)
         return np.ma.array(values, mask=np.broadcast_to(mask[..., *[None] * len(self._shape)], values.shape).copy())
+
+
+class _PathNumber(Parameter):
+    """Which path's entries a path reads. As a Parameter, it follows a path through `resample`."""
+
+    _title = "a Table with per_path=True"
 
 
 def _require_sorted(number: int, axis: np.ndarray) -> None:

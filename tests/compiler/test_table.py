@@ -120,3 +120,37 @@ def test_a_wrong_call_is_named():
         sd.solve(sd.Equation(table), sd.Box(2), T=1, steps=1)
     with pytest.raises(ValueError, match="1 axes, but was given 2"):
         sd.solve(sd.Equation(lambda s: table(s.x)), sd.Box(2, 2), T=1, steps=1)
+
+
+@pytest.mark.parametrize("engine", ["batched", "reference"])
+def test_each_path_may_have_its_own_table(engine):
+    values, axes = np.random.default_rng(0).normal(size=(3, 2, 5, 2)), ([1.0, 0], np.linspace(0, 2 * np.pi, 5))
+
+    def energy(table, **keywords):
+        equation = sd.Equation(
+            lambda s: table(0.3, s.x)[0], 0.5, source=lambda s: table(s.t, s.x)[1] * s.u, noise=lambda s: s.u / 2
+        )
+        run = sd.ensemble if "paths" in keywords else sd.solve
+        observables = {"energy": lambda s: s.u**2 * ufl.dx}
+        result = run(
+            equation, sd.PeriodicBox(4), T=0.2, steps=4, seed=1, observables=observables, engine=engine, **keywords
+        )
+        return result.observables["energy"]
+
+    whole, singles = sd.Table(values, *axes, per_path=True), [sd.Table(one, *axes) for one in values]
+    np.testing.assert_allclose(energy(whole, paths=3)[2], energy(singles[2], path=2), rtol=1e-12)
+    np.testing.assert_allclose(whole(0.2, [1.0, 2.0, 9.0]), [one(0.2, [1.0, 2.0, 9.0]) for one in singles], rtol=1e-14)
+    with pytest.raises(ValueError, match="a Table with per_path=True has a value for each of 3 paths"):
+        energy(whole, paths=4)
+    with pytest.raises(TypeError, match="only within a function of the state"):
+        whole(0.3, ufl.SpatialCoordinate(sd.PeriodicBox(4).mesh()))
+    with pytest.raises(ValueError, match="after that of the paths"):
+        sd.Table(values[0], *axes, per_path=True)
+
+
+def test_a_path_takes_its_parents_table():
+    table = sd.Table([[0, 1], [0, 2], [0, 3]], [0, 1], per_path=True)
+    stepper = sd.Stepper(sd.Equation(0.0, source=lambda s: table(s.t)), sd.PeriodicBox(3), paths=3)
+    stepper.resample([2, 2, 0])
+    stepper.advance(0.5, steps=2)
+    np.testing.assert_allclose(stepper.values[:, 0], [0.75, 0.75, 0.25])
