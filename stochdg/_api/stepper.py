@@ -38,7 +38,7 @@ from .._studies.auto_steps.trials import Asked
 from .._studies.stepper.ancestry import Ancestry
 from .._studies.stepper.changed_inputs import ChangedInputs, Changes
 from .._studies.stepper.population import Population
-from .._studies.stepper.preparation import Preparation
+from .._studies.stepper.preparation import StepperPreparation
 from .._studies.stepper.time_levels import TimeLevels
 from .._studies.stepper.user_arrays import UserArrays
 from .glossary import explained
@@ -132,7 +132,7 @@ class Stepper:
         self._time_levels = TimeLevels(timeline, randomness, None if paths is None else count, problem.modes)
         comms, self._inputs = self._comms, StepperInputs(self._comms, problem, stop_when)
         with comms.shared_errors():
-            self._preparation = Preparation(problem, math.ceil(count / comms.across.size), condition)
+            self._preparation = StepperPreparation(problem, math.ceil(count / comms.across.size), condition)
         self._warned: set[str] = set()
         if timeline:
             self._warn_about(timeline.sizes.max(), timeline.end)

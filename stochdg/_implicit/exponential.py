@@ -28,9 +28,9 @@ class PhiSolver:
     """Chooses the method for each step size. Collective."""
 
     def __init__(self, op: Exponential, engine: Engine, bind: Callable[[Sequence[Op]], InTurn]) -> None:
-        self._op, self._engine, self._bind = op, engine, bind
+        self._op, self._engine = op, engine
         self._resolvent = Resolvent(op, engine, bind)
-        self._by_series = functools.cache(self._series)
+        self._by_series = functools.cache(lambda lowest: bind(self.series(lowest)))
         # By the step's size, for the present materials: the lower end of the spectrum of the resolvent, if it is real.
         self._lowest: dict[float, float | None] = {}
         # Bound now, so that a form that cannot be compiled is known before the run.
@@ -40,6 +40,11 @@ class PhiSolver:
         engine.watchers.add(symbols, self._lowest.clear)
 
     def plan(self) -> Call:
+        lowest = self.lowest()
+        return functools.partial(by_arnoldi, self._resolvent) if lowest is None else self._by_series(lowest)
+
+    def lowest(self) -> float | None:
+        """For the present step and materials. It may overwrite the fields."""
         engine, k = self._engine, self._engine.read(self._op.k).item()
         before, self._seen = self._seen, list(map(engine.read, self._materials))
         is_same = before and all(map(np.array_equal, before, self._seen))
@@ -48,10 +53,9 @@ class PhiSolver:
         if k not in self._lowest:
             with np.errstate(all="ignore"):
                 self._lowest[k] = next(filter(self._holds_spectrum, _LOWEST), None)
-        lowest = self._lowest[k]
-        return functools.partial(by_arnoldi, self._resolvent) if lowest is None else self._by_series(lowest)
+        return self._lowest[k]
 
-    def _series(self, lowest: float) -> Call:
+    def series(self, lowest: float) -> list[Op]:
         """Clenshaw's recurrence, on loads. A solve also adds the boundary data, which the solve of zero takes off."""
         op, (a, b) = self._op, phi.interval(lowest)
         zero, data, this, last = (Load(op.weigh.target.space) for _ in range(4))
@@ -67,7 +71,7 @@ class PhiSolver:
             this, last = last, this
         ops += solve[this][:-1]
         ops += [Combine([field], [[1, -1]], [field, copy]) for field, copy in zip(op.fields, op.copies, strict=True)]
-        return self._bind(ops)
+        return ops
 
     def _holds_spectrum(self, lowest: float) -> bool:
         """Chebyshev's polynomials make no rough field larger, unless an eigenvalue lies outside their interval."""

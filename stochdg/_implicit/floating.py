@@ -30,12 +30,24 @@ class Floating(NamedTuple):
 
 
 class MeanFreeSolver(Solver):
-    """`floating` goes by places in the unknown. `is_shift_free` says that their constants act on no other component."""
+    """`floating` goes by places in the unknown. `is_shift_free` says that their constants act on no other component.
+
+    A system that `is_transposed` is linear, and holds no data.
+    """
 
     def __init__(
-        self, ldg: LDG, engine: Engine, system: ImplicitSystem, floating: Mapping[int, Floating], *, is_shift_free: bool
+        self,
+        ldg: LDG,
+        engine: Engine,
+        system: ImplicitSystem,
+        floating: Mapping[int, Floating],
+        *,
+        is_shift_free: bool,
+        is_transposed: bool = False,
     ) -> None:
-        self._pin = functools.partial(_Pinned, ldg, engine, system, floating, is_shift_free)
+        self._pin = functools.partial(
+            _PinnedTranspose if is_transposed else _Pinned, ldg, engine, system, floating, is_shift_free
+        )
         try:
             self._solver = engine.solver(system, list(floating))
         except NotUniformError:
@@ -110,3 +122,25 @@ class _Pinned(Solver):
         values.reshape(-1, self._count, engine.width)[:, self._places] -= mean
         engine.write(self._unknown, values)
         return failed
+
+
+class _PinnedTranspose(_Pinned):
+    """A constant need not leave its terms alone. But it is linear, so a solve for each level and excess finds them."""
+
+    def solve(self, load: Load) -> Failed:
+        engine, count, failed = self._engine, len(self._places), dict[int, str]()
+        solutions, misses = [], []
+        for setting in np.eye(2 * count + 1)[:, 1:]:
+            for symbol, values in zip((self._levels, self._excess), np.split(setting, 2), strict=True):
+                engine.write(symbol, values[:, None].repeat(engine.width, axis=1))
+            failed |= self._solver.solve(self._nothing if setting.any() else load)
+            solutions.append(engine.read(self._unknown))
+            misses.append([measure() for some in self._measures[:2] for measure in some])
+        first, responses = np.split(np.nan_to_num(misses).T, [1], axis=2)
+        factors = -(np.linalg.pinv(responses, rcond=0) @ first)[:, :, 0].T
+        engine.write(self._unknown, solutions[0] + (np.array(solutions[1:]) * factors[:, None]).sum(axis=0))
+        return failed
+
+    @functools.cached_property
+    def _nothing(self) -> Load:
+        return Load(self._unknown.function_space())

@@ -45,20 +45,20 @@ _MOST_ROUNDS = 30
 
 
 class CarefulSolver(Solver):
-    """Of the components' system. `further` is the first one's, beyond diffusion."""
+    """Of the components' system. `further` is the first one's, beyond diffusion; None for a linearised system."""
 
     def __init__(
-        self, ldg: LDG, engine: Engine, system: ImplicitSystem, components: Sequence[Component], further: Form
+        self, ldg: LDG, engine: Engine, system: ImplicitSystem, components: Sequence[Component], further: Form | None
     ) -> None:
         self._solver, self._engine, self._system = engine.solver(system), engine, system
         first, stiffness = components[0], [one.stiffness for one in components]
         self._eigenvalue = _largest_eigenvalue(ldg, engine, ufl.zero() if system.is_algebraic else sum(stiffness))
         self._is_closed = len(components) == 1 and all(part.diffusive_flux is not None for part in first.boundary)
         # Dispersion that varies in space is no divergence.
-        self._is_closed &= not algebra.varies_in_space(first.coefficients.dispersion)
+        self._is_closed &= not algebra.varies_in_space(first.coefficients.dispersion) and further is not None
         # Most runs never need these.
         self._restorer = functools.cache(lambda: _MassRestorer(ldg, engine, first, further))
-        self._refinement = functools.cache(lambda: _Refinement(ldg, engine, system, components))
+        self._refinement = functools.cache(lambda: _Refinement(ldg, engine, system, components, further is None))
 
     @property
     def method(self) -> str:
@@ -164,7 +164,9 @@ def _assembled(engine: Engine, form: Form) -> np.ndarray:
 class _Refinement:
     """Newton's method on the residual, with GMRES that the rounded matrix only preconditions."""
 
-    def __init__(self, ldg: LDG, engine: Engine, system: ImplicitSystem, components: Sequence[Component]) -> None:
+    def __init__(
+        self, ldg: LDG, engine: Engine, system: ImplicitSystem, components: Sequence[Component], is_linearised: bool
+    ) -> None:
         self._engine, self._grid, self._u = engine, ldg.grid, system.unknown
         self._owned, local = (count * len(components) for count in internals.node_counts(ldg.space))
         self._algebra = PathwiseAlgebra(ldg.grid, engine.block, self._owned, local)
@@ -179,7 +181,7 @@ class _Refinement:
             return list(field) if field.ufl_shape else [field]
 
         def shifted(plain: ImplicitSystem, change: Expression, state: Field) -> Solver:
-            at = {one.u: part for one, part in zip(components, parts(state), strict=True)}
+            at = {} if is_linearised else {one.u: part for one, part in zip(components, parts(state), strict=True)}
             dx = ldg.dx(degree=2 * ldg.options.degree)
             shifts = [
                 -_SHIFT * algebra.replaced(one.stiffness, at) * part * ldg.phi * dx

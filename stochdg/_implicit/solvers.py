@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from .._base.errors import Failed
 from .._base.native import Call
 from .._engines.base import BLOW_UP, Engine, Solver
 from .._ldg.forms import Component
-from .._ldg.subsystems import Subsystem, Subsystems, SubsystemSolve
-from .._program.ops import ImplicitSystem
+from .._ldg.subsystems import LinearisedSolve, Subsystem, Subsystems, SubsystemSolve
+from .._program.ops import Exponential, ImplicitSystem
 from .._ufl.inputs import depends_on
+from .exponential import PhiSolver
 from .floating import Floating, MeanFreeSolver
 from .long_steps import CarefulSolver
 from .poles import solver_within_poles
@@ -27,6 +28,8 @@ class ImplicitSolvers:
     def __init__(self, subsystems: Subsystems, engine: Engine) -> None:
         self._engine, self._floating = engine, dict[Component, Floating]()
         self.made: dict[Subsystem, Solver] = {}
+        self._linearised: dict[ImplicitSystem, Solver] = {}
+        self.phi_solvers: dict[Exponential, PhiSolver] = {}
         for components in subsystems.among(subsystems.ldg.constraints):
             self._solver(subsystems.subsystem(components))
 
@@ -53,6 +56,16 @@ class ImplicitSolvers:
             self.made[subsystem] = self._new_solver(subsystem)
         return self.made[subsystem]
 
+    def bind_linearised(self, op: LinearisedSolve) -> Call:
+        if op.system not in self._linearised:
+            whole, components, _, _ = op.subsystem
+            if self._floating_in(components):
+                solver = self._mean_free(op.subsystem, op.system, is_transposed=op.is_transposed)
+            else:
+                solver = CarefulSolver(whole.ldg, self._engine, op.system, components, None)
+            self._linearised[op.system] = solver
+        return loops.Planned(functools.partial(self._linearised[op.system].plan, op.load))
+
     def _new_solver(self, subsystem: Subsystem) -> Solver:
         whole, components, system, _ = subsystem
         ldg, engine, solvability = whole.ldg, self._engine, None
@@ -60,20 +73,25 @@ class ImplicitSolvers:
             engine.write(system.step, 1.0)
             solvability = Solvability(ldg, engine, whole, components, system)
             self._floating |= solvability.floating()
-        floating = {place: self._floating[one] for place, one in enumerate(components) if one in self._floating}
-        solver_of: Callable[[ImplicitSystem], Solver]
-        if floating:
-            forms = [
-                form for one in components for form in (one.coefficients.implicit_form, one.coefficients.drift_form)
-            ]
-            is_free = solvability is not None or not any(
-                whole.holds_value(components, components[place])
-                or any(depends_on(form, [components[place].u]) for form in forms)
-                for place in floating
-            )
-            solver_of = functools.partial(MeanFreeSolver, ldg, engine, floating=floating, is_shift_free=is_free)
-        else:
+        solver_of: Callable[[ImplicitSystem], Solver] = functools.partial(self._mean_free, subsystem)
+        if not self._floating_in(components):
             further = whole.terms[components[0]].further
             solver_of = functools.partial(CarefulSolver, ldg, engine, components=components, further=further)
         solver = solver_within_poles(ldg, engine, system, solver_of, subsystem.suffix)
         return ConstraintSolver(solver, solvability, engine, system.unknown) if solvability else solver
+
+    def _floating_in(self, components: Sequence[Component]) -> dict[int, Floating]:
+        return {place: self._floating[one] for place, one in enumerate(components) if one in self._floating}
+
+    def _mean_free(self, subsystem: Subsystem, system: ImplicitSystem, *, is_transposed: bool = False) -> Solver:
+        whole, components, _, _ = subsystem
+        floating = self._floating_in(components)
+        forms = [form for one in components for form in (one.coefficients.implicit_form, one.coefficients.drift_form)]
+        is_free = all(one.is_constraint for one in components) or not any(
+            whole.holds_value(components, components[place])
+            or any(depends_on(form, [components[place].u]) for form in forms)
+            for place in floating
+        )
+        return MeanFreeSolver(
+            whole.ldg, self._engine, system, floating, is_shift_free=is_free, is_transposed=is_transposed
+        )

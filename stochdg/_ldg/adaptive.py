@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.types import Expression, Field, Space
 from .._compiler.numeric import Sampler
+from .._compiler.point_values import WeightedSum
 from .._mesh import internals
 from .._mesh.cells import Basis, Points, ReferenceCell, reference_cell
 from .._mesh.domains.arrays import MeshArrays
@@ -17,7 +18,7 @@ from .._mesh.location import Locator
 from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule, facet_rule, gauss_line
 from .._mesh.rim import onto_boundary
-from .._mesh.scattered import cells_of
+from .._mesh.scattered import Scattered, cells_of
 
 # On the whole mesh: the points of the first look, which must not step over a peak, and of any later one.
 _FIRST_POINTS, _MOST_POINTS = 2**15, 2**21
@@ -86,8 +87,9 @@ class AdaptiveMoments:
         halvings = min(affordable(_FIRST_POINTS), 5, _MOST_HALVINGS[dim] - 1)
         before = rule(halvings - 1) if halvings else rule(0, degree=degree - 2)
         found, change = self._by(before, chosen), np.zeros(len(chosen))
+        self._rule, self._halvings = rule, np.zeros(len(chosen), dtype=int)
         while True:
-            finer = self._by(rule(halvings), chosen)
+            finer, self._halvings[chosen] = self._by(rule(halvings), chosen), halvings
             with np.errstate(invalid="ignore"):
                 change[chosen], found[chosen] = _size_of((finer - found[chosen])[:, :-1]), finer
             self.size = self._total(found[:, -1])
@@ -99,6 +101,18 @@ class AdaptiveMoments:
                 break
             halvings += 1
         self.values, self.uncertainty = found[:, :-1], self._share(change[chosen])
+
+    def projection(self, space: Space, is_wanted: np.ndarray) -> list[WeightedSum]:
+        """What `projected` makes of the `values` of these cells, by the rules that gave them."""
+        found = []
+        for halvings in np.unique(self._halvings[is_wanted]).tolist():
+            patch = self._sampler.at(
+                self._rule(halvings), np.flatnonzero(is_wanted & (self._halvings == halvings))
+            ).patch
+            moments = self._basis.table(patch.points.coordinates).T * patch.weights()[:, None]
+            weights = _inverse_masses(self._grid, space, patch.cells[:, 0]) @ moments
+            found.append(WeightedSum(self._sampler.expression, patch, patch.nodes(space), weights))
+        return found
 
     def _is_rounding(self, rule: Points) -> bool:
         terms = self._total(self._by(rule, self._everywhere, self._sampler.without_cancelling())[:, -1])
@@ -135,6 +149,11 @@ def projected(grid: Grid, space: Space, cells: np.ndarray, moments: np.ndarray) 
     return np.linalg.solve(table.T * patch.weights()[:, None, :] @ table, moments[:, :, None])[:, :, 0]
 
 
+def _inverse_masses(grid: Grid, space: Space, cells: np.ndarray) -> np.ndarray:
+    units = np.eye(grid.basis(space).size)
+    return np.stack([projected(grid, space, cells, np.tile(unit, (len(cells), 1))) for unit in units], axis=2)
+
+
 class PointSource:
     """A unit mass at a point. The cells that touch it share it equally. Collective."""
 
@@ -163,3 +182,9 @@ class PointSource:
         if moments is not None:
             values[grid.nodes(space, self._cells)] = projected(grid, space, self._cells, strengths[:, None] * moments)
         internals.node_values(function)
+
+    def sums(self, space: Space, strength: Expression) -> list[WeightedSum]:
+        """The same, point by point."""
+        patch = Scattered(self._grid, self._cells, self._points)
+        weights = _inverse_masses(self._grid, space, self._cells) @ patch.table(space, None)[:, :, None] / self._count
+        return [WeightedSum(strength, patch, patch.nodes(space), weights)]

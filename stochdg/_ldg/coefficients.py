@@ -108,7 +108,9 @@ class _FieldReader:
         if depends_on(initial, symbols.solution):
             fields = "s.u or s.grad_u" if is_lone else "any field"
             raise ValueError(f"{title} gives {self._name} at t = 0, so it cannot depend on {fields}")
-        if depends_on(initial := symbols.present(initial), at_start := [symbols.t, *symbols.history()]):
+        if depends_on(
+            initial := symbols.present(initial), at_start := [symbols.t, *symbols.history(), *symbols.time_integrals]
+        ):
             zeros = {symbol: ufl.zero(*symbol.ufl_shape) for symbol in at_start}
             initial = ufl.replace(algebra.expanded(initial), zeros)
         if shape:

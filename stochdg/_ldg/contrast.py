@@ -20,6 +20,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from .._base.errors import FallbackWarning, warn
 from .._base.types import Expression
 from .._compiler.numeric import Sampler
+from .._compiler.point_values import WeightedSum
 from .._mesh import internals
 from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule
@@ -31,7 +32,7 @@ from .adaptive import AdaptiveMoments
 from .decisions import Decisions
 from .phases import Phases
 from .resolution import Resolution
-from .symbols import Symbols
+from .symbols import Derived, Symbols
 
 # Up to this ratio between neighbours, the paper's flux is left alone.
 _MILD = 10.0
@@ -57,7 +58,7 @@ class Contrast:
         self.caps: tuple[Any, Any] | None = None
         self.projection: Project | None = None
         matrix, integration = algebra.expanded(symbols.present(matrix)), symbols.integration
-        others = [symbol for symbol in [*symbols.solution, *symbols.reductions] if symbol is not u]
+        others = [symbol for symbol in [*symbols.solution, *symbols.numbers] if symbol is not u]
         matrix = algebra.replaced(matrix, {symbol: fd.Constant(np.full(symbol.ufl_shape, 0.7)) for symbol in others})
         if not any(algebra.varies_in_space(part) for part in terminals(matrix) if part is not u):
             return
@@ -85,7 +86,7 @@ class Contrast:
             form = integration.finished(resolution.form("diffusion", ufl.inner(material, test) * integration.dx))
             self.projection = Project(means, integration.mass(means, test), form)
         else:
-            symbols.derive([means], material, self._average)
+            symbols.derived.append(Derived(means, symbols_in(material), self._average, functools.cache(self._sums)))
         plus, minus = self._normal_diffusivities(means)
         self.caps = _cap(plus, minus), _cap(minus, plus)
 
@@ -142,6 +143,14 @@ class Contrast:
                     axis=1
                 )
         internals.assign(self._means, np.nan_to_num(values))
+
+    def _sums(self) -> list[WeightedSum]:
+        found = []
+        for place, sampler in self._entries:
+            weights, cells = sampler.patch.weights()[:, None], sampler.patch.nodes(self._grid.space(0))
+            shares = weights / weights.sum(axis=2, keepdims=True)
+            found.append(WeightedSum(sampler.expression, sampler.patch, cells * self._grid.dim**2 + place, shares))
+        return found
 
     def _warn_of_thin_barriers(self, material: Expression) -> None:
         """A cell conducts as its mean does, so a poor conductor that fills no cell holds nothing back."""

@@ -16,6 +16,7 @@ class _Decision(NamedTuple):
     inputs: list[Symbol]
     judge: Call
     verdict: Any
+    is_quadrature: bool
 
 
 class Decisions:
@@ -25,18 +26,22 @@ class Decisions:
         self.end_time = end_time
         self._made: list[_Decision] = []
 
-    def decide(self, judge: Callable[[], Verdict], *expressions: Expression) -> Verdict:
+    def decide(self, judge: Callable[[], Verdict], *expressions: Expression, is_quadrature: bool = False) -> Verdict:
         """`judge` reads the present values of the symbols in these expressions. It may raise a refusal."""
         verdict = judge()
         if inputs := symbols_in(*expressions):
-            self._made.append(_Decision(inputs, judge, verdict))
+            self._made.append(_Decision(inputs, judge, verdict, is_quadrature))
         return verdict
 
     @property
     def inputs(self) -> list[Symbol]:
         return [symbol for decision in self._made for symbol in decision.inputs]
 
-    def still_hold(self, changed: Collection[Symbol]) -> bool:
+    def still_hold(self, changed: Collection[Symbol], *, keeps_quadrature: bool = False) -> bool:
         """After these have got new values. The time among them stands for a later `end_time`."""
         due = [decision for decision in self._made if not set(changed).isdisjoint(decision.inputs)]
-        return all(decision.judge() == decision.verdict for decision in due)
+        return all(
+            decision.judge() == decision.verdict
+            for decision in due
+            if not (keeps_quadrature and decision.is_quadrature)
+        )

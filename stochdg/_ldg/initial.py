@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from .._base.types import Expression
 from .._compiler.numeric import Sampler
+from .._compiler.point_values import WeightedSum
 from .._mesh.cells import Basis, Points
 from .._mesh.patches import Patch
 from .._mesh.quadrature import cell_rule, gauss_line
@@ -41,6 +44,16 @@ class InitialValue:
                 values[self._nodes[patch.cells[:, 0]]] = project(patch, samples)
         return values
 
+    def sums(self) -> list[WeightedSum]:
+        """The same, point by point."""
+        patch = self._sampler.patch
+        if self._grid.is_cartesian:
+            weights = functools.reduce(np.kron, [self._line_projection] * self._grid.dim)[None]
+        else:
+            table, weighted = self._tables(patch)
+            weights = np.linalg.inv(weighted @ table) @ weighted
+        return [WeightedSum(self._sampler.expression, patch, self._nodes, weights)]
+
     def _gauss_radau(self, patch: Patch, samples: np.ndarray) -> np.ndarray:
         values = samples.reshape(patch.size, *[self._line_projection.shape[1]] * self._grid.dim)
         for _ in range(self._grid.dim):
@@ -48,10 +61,14 @@ class InitialValue:
         return values.reshape(patch.size, self._basis.size)
 
     def _least_squares(self, patch: Patch, samples: np.ndarray) -> np.ndarray:
+        table, weighted = self._tables(patch)
+        return (np.linalg.inv(weighted @ table) @ (weighted @ samples[:, :, None]))[:, :, 0]
+
+    def _tables(self, patch: Patch) -> tuple[np.ndarray, np.ndarray]:
+        """The basis at the points, and its transpose times their weights."""
         table = self._basis.table(patch.points.coordinates)
         density = np.ones((1, 1)) if self._grid.is_affine else patch.density
-        weighted = table.T * (density * patch.points.weights)[:, None, :]
-        return (np.linalg.inv(weighted @ table) @ (weighted @ samples[:, :, None]))[:, :, 0]
+        return table, table.T * (density * patch.points.weights)[:, None, :]
 
 
 def gauss_radau(basis: Basis, quadrature_degree: int, end: float) -> tuple[np.ndarray, np.ndarray]:

@@ -19,15 +19,16 @@ from ufl.corealg.traversal import unique_post_traversal
 from .._base.errors import FallbackWarning, warn
 from .._base.types import Expression, Field, Form
 from .._compiler.graph import Varies
+from .._compiler.point_values import WeightedSum
 from .._mesh.patches import Patch
 from .._ufl import algebra
-from .._ufl.inputs import depends_on, terminals
+from .._ufl.inputs import depends_on, symbols_in, terminals
 from .._ufl.lookup import Entries, looked_up
 from .adaptive import AdaptiveMoments, projected, rule_on
 from .axes import has_axis
 from .decisions import Decisions
 from .raised_rules import WORTH_A_WARNING, WORTH_MENDING, RaisedRule
-from .symbols import Symbols
+from .symbols import Derived, Symbols
 
 _LINEAR_IN_FIRST_OPERAND = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Division)
 
@@ -158,14 +159,14 @@ class Resolution:
             moments.refine()
             return moments.error_of(rule_on(patch, rule)) > limit
 
-        return self._decisions.decide(judge, data)
+        return self._decisions.decide(judge, data, is_quadrature=True)
 
     def _decide_on_rule(
         self, data: Expression, rule: int, patch: Patch, is_continuous: bool = False
     ) -> tuple[int, float]:
         """The degree, and the error that it leaves."""
         raised = RaisedRule(self._symbols, self._decisions, data, rule, patch, is_continuous=is_continuous)
-        return self._decisions.decide(raised.choose, data)[0], raised.error
+        return self._decisions.decide(raised.choose, data, is_quadrature=True)[0], raised.error
 
     def _unresolved(self, expression: Expression, rule: int, patch: Patch) -> Iterator[tuple[int, float]]:
         """The higher rules that its data need, each with the error that it leaves."""
@@ -244,9 +245,14 @@ class Resolution:
             function.dat.data[patch.nodes(space)] = projected(self._grid, space, patch.cells[:, 0], moments.values)
             cells = moments.missed_by(points) & (not moves or moments.error_of(points) > WORTH_MENDING)
             is_missed.dat.data[patch.nodes(is_missed.function_space())[:, 0]] = cells
+            sums.cache_clear()
+
+        @functools.cache
+        def sums() -> list[WeightedSum]:
+            return moments.projection(space, is_missed.dat.data_ro[patch.nodes(is_missed.function_space())[:, 0]] > 0)
 
         update()
-        self._symbols.derive([function, is_missed], data, update)
+        self._symbols.derived.append(Derived(function, symbols_in(data), update, sums, [is_missed]))
         return ufl.conditional(is_missed > 0.5, function, data)
 
     def _point_source(self, name: str, data: Expression, degree: int) -> Field:
@@ -257,7 +263,8 @@ class Resolution:
         strength, function = ufl.replace(data, {delta: 1}), fd.Function(self._grid.space(degree))
         update = functools.partial(deltas[delta].represent, function, strength)
         update()
-        self._symbols.derive([function], strength, update)
+        sums = functools.cache(lambda: deltas[delta].sums(function.function_space(), strength))
+        self._symbols.derived.append(Derived(function, symbols_in(strength), update, sums))
         return function
 
     def _warn_if(self, error: float, name: str, how: str) -> None:

@@ -57,6 +57,14 @@ class SubsystemSolve(Solve):
     earlier: Sequence[Field]
 
 
+@dataclass(frozen=True, eq=False)
+class LinearisedSolve(Solve):
+    """Of the derivative of a subsystem at its solution, or of the transpose of that."""
+
+    subsystem: Subsystem
+    is_transposed: bool
+
+
 class Subsystems:
     """The implicit terms take s.explicit and s.integral from before the solve: they lag.
 

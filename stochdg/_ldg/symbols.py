@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +16,7 @@ from .._base.agreement import require_equal
 from .._base.native import Call
 from .._base.types import Expression, Field, Form, Space, Symbol
 from .._compiler.graph import Varies
+from .._compiler.point_values import WeightedSum
 from .._mesh import internals
 from .._mesh.tags import indicator
 from .._model.parameter import Parameter
@@ -25,7 +26,7 @@ from .._random.process import Process
 from .._random.wiener import Brownian, WhiteNoise
 from .._ufl.algebra import replaced, varies_in_space
 from .._ufl.calling import RunFunction, run_constant
-from .._ufl.inputs import symbols_in
+from .._ufl.inputs import is_number_of_the_path, symbols_in
 from .._ufl.returned import Returned
 from .._ufl.structure import structure
 from .adaptive import PointSource
@@ -63,6 +64,27 @@ class Unknown:
         return self.name if self.index is None else f"{self.name}[{self.index}]"
 
 
+class TimeIntegral(NamedTuple):
+    """What is integrated, and the field that holds the total in a path's stored state."""
+
+    rate: Expression
+    field: Field
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """A Function that `update` works out from the user's `inputs`, together with some `others`.
+
+    `sums` gives it point by point, for its derivative. It returns the same list for as long as the points stay.
+    """
+
+    function: Field
+    inputs: list[Symbol]
+    update: Call
+    sums: Callable[[], Sequence[WeightedSum]] | None = None
+    others: Sequence[Field] = ()
+
+
 class Symbols:
     """All fields are scalars until `make_vector`."""
 
@@ -89,6 +111,9 @@ class Symbols:
         self.reductions: dict[Symbol, Form | Expression] = {}
         self.points: dict[Symbol, tuple[float, ...]] = {}
         self._reduced: dict[tuple[Any, ...], Symbol] = {}
+        # By the symbols of their totals. Once a simulation follows them, no more can be added.
+        self.time_integrals: dict[Symbol, TimeIntegral] = {}
+        self.has_all_time_integrals = False
         # An equation without noise may still depend on a Brownian motion, through s.W.
         self.processes = list(processes or [Brownian()])
         self._stated = [expansion_of(process._in_space, integration) for process in self.processes]
@@ -104,7 +129,7 @@ class Symbols:
         self._indicators: dict[str, Any] = {}
         self.deltas: dict[Any, PointSource] = {}
         self._delta_at: dict[bytes, Any] = {}
-        self.derived: list[tuple[list[Any], list[Any], tuple[Call, ...]]] = []
+        self.derived: list[Derived] = []
         # Stands for the share of '+' in the flux of u, which is known only once the diffusion is.
         self.behind = run_constant("behind")
 
@@ -166,6 +191,32 @@ class Symbols:
             raise TypeError(f"s.integral takes a form such as s.u * dx, not {type(form).__name__}")
         return self._reduction("integral", form)
 
+    def time_integral(self, quantity: Form | Expression) -> Symbol:
+        if isinstance(quantity, ufl.Form):
+            quantity = self.integral(quantity)
+        rate = self.present(expression_of("what s.time_integral is given", quantity, self.integration.grid.mesh, ()))
+        if not is_number_of_the_path(rate):
+            raise TypeError(
+                "s.time_integral takes a form such as s.u**2 * dx, or one number for the path such as "
+                "s.at(s.u, point). This one varies in space."
+            )
+        for total, known in self.time_integrals.items():
+            if known.rate == rate:
+                return total
+        if self.has_all_time_integrals:
+            raise ValueError(
+                "a Stepper follows an s.time_integral only if the equation or stop_when holds it. Add up what measure "
+                "gives after each step, or use ensemble."
+            )
+        total = self.per_path(run_constant(f"time_integral{len(self.time_integrals)}"))
+        self.time_integrals[total] = TimeIntegral(rate, self.field(self.space, "time_integral"))
+        return total
+
+    @property
+    def numbers(self) -> list[Symbol]:
+        """The symbols behind s.integral, s.at, s.max and s.time_integral."""
+        return [*self.reductions, *self.time_integrals]
+
     def at(self, quantity: Expression, point: Any) -> Expression:
         position = tuple(self._position("s.at", point).tolist())
         quantity = expression_of("the expression of s.at", quantity, self.integration.grid.mesh)
@@ -202,21 +253,16 @@ class Symbols:
         finally:
             self.t.assign(before)
 
-    def derive(self, functions: list[Expression], expression: Expression, *updates: Call) -> None:
-        """Note that `updates` work these Functions out anew from the user's symbols in the expression."""
-        self.derived.append((functions, symbols_in(expression), updates))
-
     @property
     def inputs_of_derived(self) -> list[Symbol]:
-        return [symbol for _, inputs, _ in self.derived for symbol in inputs if symbol not in self.varying]
+        return [symbol for one in self.derived for symbol in one.inputs if symbol not in self.varying]
 
     def follow(self, changed: list[Symbol]) -> list[Symbol]:
         """After the user has changed some symbols: those, and the Functions that have changed with them."""
-        for functions, inputs, updates in self.derived:
-            if not set(inputs).isdisjoint(changed):
-                for update in updates:
-                    update()
-                changed = [*changed, *functions]
+        for one in self.derived:
+            if not set(one.inputs).isdisjoint(changed):
+                one.update()
+                changed = [*changed, one.function, *one.others]
         return changed
 
     def trace(self, quantity: Expression, side: str) -> Expression:

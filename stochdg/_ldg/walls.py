@@ -129,9 +129,7 @@ class _WallFluxes:
         self._grid, n = grid, symbols.n
         # Each component is a number plus a quadratic form in n.
         self._state, self._turn = fd.Constant(np.zeros(count)), fd.Constant(np.zeros((count, grid.dim, grid.dim)))
-        values = {
-            one: fd.Constant(0.7) for one in [*symbols.reductions, *symbols.parameters.symbols.values(), symbols.t]
-        }
+        values = {one: fd.Constant(0.7) for one in [*symbols.numbers, *symbols.parameters.symbols.values(), symbols.t]}
         values |= {one.u: fd.Constant(0.7) for one in symbols.unknowns}
         values |= {one.v: fd.Constant(np.zeros(grid.dim)) for one in symbols.unknowns}
         others = [one for one in coupled[0].setting.components.values() if one not in self.components]

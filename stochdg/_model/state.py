@@ -36,6 +36,8 @@ class SymbolMaker(Protocol):
 
     def integral(self, form: Form) -> Expression: ...
 
+    def time_integral(self, quantity: Form | Expression) -> Expression: ...
+
     def at(self, quantity: Expression, point: Any) -> Expression: ...
 
     def extreme(self, quantity: Expression, name: str) -> Expression: ...
@@ -87,6 +89,15 @@ class State:
         """The value of a form such as `s.u * dx` on this path. In a coefficient, it is taken at the old time."""
         return self._maker.integral(form)
 
+    @property
+    def time_integral(self) -> Any:
+        """`s.time_integral(q)` is the integral of a form, or of a number of the path, from time 0 to the present.
+
+        It is taken by the trapezoidal rule over all steps. In a coefficient, it is taken at the old time.
+        """
+        # A system's field may have this name.
+        return self.__getattr__("time_integral") if "time_integral" in self._values else self._maker.time_integral
+
     def at(self, quantity: Expression, point: Any) -> Expression:
         """The value of a quantity at a point, on this path. In a coefficient, it is taken at the old time."""
         return self._maker.at(quantity, point)
@@ -123,7 +134,7 @@ class State:
         values = vars(self).get("_values", {})
         if name in values:
             return self._timed(values[name])
-        known = ("x", *values, "n", *_METHODS)
+        known = ("x", *values, "n", *_METHODS, "time_integral")
         raise AttributeError(f"the state has no {name!r}, only {', '.join(known)}.{arguments.suggestion(name, known)}")
 
 

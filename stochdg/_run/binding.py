@@ -15,7 +15,7 @@ from .._base.native import Call, InTurn
 from .._engines.base import Engine
 from .._implicit.exponential import PhiSolver
 from .._implicit.solvers import ImplicitSolvers
-from .._ldg.subsystems import SubsystemSolve
+from .._ldg.subsystems import LinearisedSolve, SubsystemSolve
 from .._program.ops import Exponential, Iterate, Native, Op, Repeat
 
 _MOST_ROUNDS = 200
@@ -29,19 +29,24 @@ class Bound(InTurn):
         self.ops = ops
 
 
-def bind(ops: Sequence[Op], engine: Engine, solvers: ImplicitSolvers) -> Bound:
-    """An op that stands in the list several times is set up once."""
+def bind(ops: Sequence[Op], engine: Engine, solvers: ImplicitSolvers, known: dict[Op, Call] | None = None) -> Bound:
+    """An op is set up once, even if it stands in the list several times. `known` has those that are set up already."""
+    calls = {} if known is None else known
 
     def bound(some: Sequence[Op]) -> Bound:
         return Bound(some, list(map(call_of, some)))
 
-    @functools.cache
-    def call_of(op: Op) -> Any:
+    def call_of(op: Op) -> Call:
+        return calls[op] if op in calls else calls.setdefault(op, new_call(op))
+
+    def new_call(op: Op) -> Any:
         match op:
             case SubsystemSolve():
                 return solvers.bind(op)
+            case LinearisedSolve():
+                return solvers.bind_linearised(op)
             case Exponential():
-                return loops.Planned(PhiSolver(op, engine, bound).plan)
+                return loops.Planned(solvers.phi_solvers.setdefault(op, PhiSolver(op, engine, bound)).plan)
             case Repeat():
                 return loops.Repeated(bound(op.body[:-1]), call_of(op.body[-1]))
             case Iterate():

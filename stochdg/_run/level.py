@@ -27,6 +27,7 @@ class Level:
         self._feed: NoiseFeed | None = None
         # The most steps for which noise is made at a time.
         self.steps_ahead = 512
+        self.may_go_back = False
         self._most = max(_VALUES_IN_A_RUN * problem.grid.comm.size // (problem.dofs * simulation.engine.width), 1)
         # How many steps the paths remember at the first time level.
         self._first_age = 0
@@ -34,6 +35,10 @@ class Level:
     @property
     def moment(self) -> Moment | None:
         return self._feed.now if self._feed else None
+
+    @property
+    def has_areas(self) -> bool:
+        return bool(self._feed and self._feed.has_areas)
 
     def moment_at(self, time: float) -> Moment | None:
         """At a time level that the last `advance` has passed."""
@@ -60,6 +65,7 @@ class Level:
         modes, comm = self._randomness.drawn(self._problem.ldg.symbols.modes), self._problem.grid.comm
         size = (comm.allreduce(modes, op=MPI.MAX) if comm.size > 1 else modes) * self.simulation.engine.width
         self._feed = NoiseFeed(block, step, self.timeline.steps, needed, size, self.steps_ahead, integral)
+        self._feed.may_go_back = self.may_go_back
 
     def age(self, step: int) -> int:
         """Of the steps that the scheme looks back on, how many lie before this one and have its size."""
@@ -72,19 +78,45 @@ class Level:
 
     def advance(self, target: int) -> None:
         """One step towards this one, or as many as need no Python."""
-        simulation, feed, times, sizes = self.simulation, self._feed, self.timeline.times, self.timeline.sizes
+        simulation, sizes = self.simulation, self.timeline.sizes
         step = simulation.step
         count = min(target - step, self._most)
         if count > 1 and not simulation.may_loop:
             count = 1
         if count > 1 and (others := np.flatnonzero(sizes[step : step + count] != sizes[step])).size:
             count = int(others[0])
-        data = feed.ahead(count) if feed else {}
-        end = step + (len(data["increment"]) if feed else count)
-        data["k"], data["start"], data["end"] = sizes[step:end], times[step:end], times[step + 1 : end + 1]
-        taken = simulation.advance(data, self.age(step))
-        if feed:
-            feed.advance(taken)
+        self._pass(simulation.advance(self._ahead(step, count), self.age(step)))
+
+    def _ahead(self, step: int, most: int) -> dict[str, np.ndarray]:
+        """The data of the steps from this one on, which is the feed's next."""
+        data, times = self._feed.ahead(most) if self._feed else {}, self.timeline.times
+        end = step + (len(data["increment"]) if self._feed else most)
+        data["k"], data["start"], data["end"] = (
+            self.timeline.sizes[step:end],
+            times[step:end],
+            times[step + 1 : end + 1],
+        )
+        return data
+
+    def _pass(self, steps: int) -> None:
+        if self._feed:
+            self._feed.advance(steps)
+
+    def go_back(self, step: int) -> None:
+        """To a time level that has been passed. The simulation's fields are not set."""
+        self.simulation.step, self.simulation.time = step, self.timeline.times[step]
+        if self._feed:
+            self._feed.go_back(step)
+
+    def behind(self, step: int, first: int) -> dict[str, np.ndarray]:
+        """The data of some steps of one size and age before this level, but not before the `first`, latest first."""
+        sizes, depth = self.timeline.sizes, self._problem.scheme.depth
+        first = max(
+            first, step - self._most, min(depth, step - 1), self._feed.first_with(step - 1) if self._feed else 0
+        )
+        first += int(np.flatnonzero(sizes[first:step] != sizes[step - 1]).max(initial=-1)) + 1
+        self.go_back(first)
+        return {name: values[::-1] for name, values in self._ahead(first, step - first).items()}
 
     def look_ahead(self) -> None:
         """At the last time level: fail the paths that are on their way to blowing up. This spoils the fields."""

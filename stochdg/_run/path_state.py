@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from .._engines.base import Engine
 from .._random.blocks import Moment
 from .._random.brownian import own_numbers
 from .problem import Problem
 from .scheduling.progress import Extent
+from .simulation import Simulation
 
 
 class PathState:
@@ -25,7 +25,6 @@ class PathState:
         symbols, self._nodes = problem.ldg.symbols, problem.grid.nodes(problem.ldg.space).size
         self.followed = ["value", *["integral"] * ("integral" in symbols.channels)] * bool(problem.modes)
         self._modes, self._own_modes = problem.modes, own_numbers(symbols.modes)[: problem.drawn_modes]
-        self._fields = problem.carried
         self._field_rows = self._extent.components * self._nodes
         self.rows = self._field_rows + len(self.followed) * problem.drawn_modes
 
@@ -49,10 +48,10 @@ class PathState:
         noise = self._noise(columns)
         return Moment(noise[0], noise[1] if len(noise) > 1 else np.zeros_like(noise[0])) if self.followed else None
 
-    def fill(self, columns: np.ndarray, engine: Engine, moment: Moment | None) -> None:
-        """With all of the engine's paths."""
-        for field, rows in zip(self._fields, self.fields(columns), strict=True):
-            engine.read(field, rows)
+    def fill(self, columns: np.ndarray, simulation: Simulation, moment: Moment | None) -> None:
+        """With all of its paths."""
+        for field, rows in zip(simulation.carried(), self.fields(columns), strict=True):
+            simulation.engine.read(field, rows)
         for quantity, rows in zip(self.followed, self._noise(columns), strict=True):
             rows[...] = getattr(moment, quantity)
 

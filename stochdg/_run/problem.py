@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import StabilityWarning, warn
-from .._base.types import Mesh, Symbol
+from .._base.types import Field, Mesh, Symbol
 from .._checks.diagnostics import Diagnostics
 from .._checks.preflight import Preflight
 from .._checks.probe import Probe
@@ -75,31 +75,23 @@ class Problem:
         self._examined_paths = None if examines_all else paths
         self.extent = Extent(len(ldg.components), self.grid.share, self.grid.basis(ldg.space).size)
         self.dofs = self.extent.dofs
-        # A path's whole state, but for its noise.
-        self.carried = [*(one.u for one in ldg.components), *self.scheme.memory]
-        self.carried_extent = self.extent._replace(components=len(self.carried))
         initials, draws = [one.coefficients.initial for one in ldg.components], [d.symbol for d in ldg.symbols.draws]
         draws += parameters.symbols.values()
-        self._initial_reductions = ldg.reductions_in(*initials)
+        self.initial_reductions = ldg.reductions_in(*initials)
         changing = [*ldg.symbols.solution, *ldg.symbols.history(), ldg.symbols.t]
-        operands = [one.operand for one in self._initial_reductions.values()]
+        operands = [one.operand for one in self.initial_reductions.values()]
         if any(depends_on(operand, changing) for operand in operands):
             raise ValueError(
                 "s.integral in an initial value may depend on s.x, random fields and Parameters only. "
                 "The same goes for s.at, s.max and s.min."
             )
         # The initial value is taken once, so what is decided for it is not watched.
-        resolution = Resolution(ldg.symbols, Decisions(0))
-        self._initial = [InitialValue(initial, ldg.integration, resolution) for initial in initials]
+        resolution, count = Resolution(ldg.symbols, Decisions(0)), len(ldg.symbols.derived)
+        self.initial = [InitialValue(initial, ldg.integration, resolution) for initial in initials]
+        self._derived_for_initial = ldg.symbols.derived[count:]
         self._held = set(symbols_in(*self.terms()))
-        self._is_initial_random = any(depends_on(part, draws) for part in [*initials, *operands])
-        self._fixed_initial = self._draw_initial(0, self.telling_paths[0])
-        for one, values in zip(ldg.components, self._fixed_initial, strict=True):
-            if not self._is_initial_random and self.grid.comm.allreduce(not (abs(values) < BLOW_UP).all()):
-                raise ValueError(
-                    f"{one.title('initial')} is NaN or infinite somewhere on the mesh, or beyond {BLOW_UP:.0e}: then "
-                    "rescale it"
-                )
+        self.is_initial_random = any(depends_on(part, draws) for part in [*initials, *operands])
+        self._project_initial()
         self._bound_the_noise()
         self._has_moved_mass: set[Component] = set()
         self.preflights: list[Preflight] = []
@@ -107,10 +99,39 @@ class Problem:
         self._starts: dict[int, Sequence[np.ndarray]] = {}
         self._definite_phases: set[tuple[Component, bytes]] = set()
         for path in () if ldg.constraints else self.telling_paths:
-            is_known = path == self.telling_paths[0]
-            self.examine(path, list(self._fixed_initial if is_known else self._draw_initial(0, path)))
+            self.examine(path, self._start_of(path))
         self.orders = self.scheme.orders(ldg)
         warn_of_missing_limits(ldg)
+
+    def _project_initial(self) -> None:
+        self._fixed_initial = self._draw_initial(0, self.telling_paths[0])
+        for one, values in zip(self.ldg.components, self._fixed_initial, strict=True):
+            if not self.is_initial_random and self.grid.comm.allreduce(not (abs(values) < BLOW_UP).all()):
+                raise ValueError(
+                    f"{one.title('initial')} is NaN or infinite somewhere on the mesh, or beyond {BLOW_UP:.0e}: then "
+                    "rescale it"
+                )
+
+    def _start_of(self, path: int) -> list[np.ndarray]:
+        return list(self._fixed_initial if path == self.telling_paths[0] else self._draw_initial(0, path))
+
+    def renew_initial(self, changed: Sequence[Symbol]) -> None:
+        """After these symbols have got new values, for runs that start again."""
+        initials = [one.coefficients.initial for one in self.ldg.components]
+        if any(depends_on(one, changed) for one in [*initials, *(a.operand for a in self.initial_reductions.values())]):
+            self._project_initial()
+            if not self.ldg.constraints:
+                self._starts = {path: self._start_of(path) for path in self.telling_paths}
+
+    @property
+    def carried(self) -> list[Field]:
+        """A path's whole state, but for its noise."""
+        integrals = [one.field for one in self.ldg.symbols.time_integrals.values()]
+        return [*(one.u for one in self.ldg.components), *self.scheme.memory, *integrals]
+
+    @property
+    def carried_extent(self) -> Extent:
+        return self.extent._replace(components=len(self.carried))
 
     @property
     def telling_paths(self) -> list[int]:
@@ -181,6 +202,7 @@ class Problem:
     def decide_again(self, end_time: float) -> None:
         """All that depends on the values of the inputs. Simulations that were made before are void."""
         self.ldg.decide(end_time)
+        self.ldg.symbols.derived += self._derived_for_initial
         self._bound_the_noise()
         for name in ("limiters", "_averages"):
             vars(self).pop(name, None)
@@ -298,17 +320,21 @@ class Problem:
         described = {name: algebra.brief(term, names) for name, term in named.items()}
         return {**described, "noise": noise, "boundary": boundary, "calculus": calculus}
 
-    def _draw_initial(self, seed: int, path: int) -> np.ndarray:
+    def choose_path(self, seed: int, path: int) -> None:
+        """Give all that the initial value holds this path's values, in Firedrake."""
         for draw in self.ldg.symbols.draws:
             internals.assign(draw.symbol, draw.values(seed, np.array([path])))
         self.ldg.symbols.parameters.assign(path)
         self.ldg.symbols.follow(list(self.ldg.symbols.parameters.symbols.values()))
-        self.ldg.sample_reductions(self._initial_reductions)
-        return np.array([initial.values() for initial in self._initial])
+        self.ldg.sample_reductions(self.initial_reductions)
+
+    def _draw_initial(self, seed: int, path: int) -> np.ndarray:
+        self.choose_path(seed, path)
+        return np.array([initial.values() for initial in self.initial])
 
     def initial_values(self, seed: int, paths: np.ndarray) -> np.ndarray:
         """An array (components, local nodes, paths)."""
-        if not self._is_initial_random:
+        if not self.is_initial_random:
             return np.repeat(self._fixed_initial[:, :, None], len(paths), axis=2)
         distinct, places = np.unique(paths, return_inverse=True)
         return np.stack([self._draw_initial(seed, path) for path in distinct], axis=2)[:, :, places]

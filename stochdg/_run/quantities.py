@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import ufl
 from ufl import classes
 
@@ -15,7 +14,7 @@ from .._base.types import Expression, Form
 from .._ldg.discretisation import LDG
 from .._model.state import checked_function, is_ufl
 from .._ufl.calling import called
-from .._ufl.inputs import is_constant, terminals
+from .._ufl.inputs import is_number_of_the_path
 from .problem import deep_expressions_refused
 
 _EXAMPLES = {
@@ -77,9 +76,8 @@ def value_of(ldg: LDG, title: str, function: Any, *, refuses_explicit: bool = Fa
 
 def _of_the_path(ldg: LDG, title: str, value: Expression, demand: str) -> Expression:
     scalar = ldg.pointwise(title, value)
-    for part in terminals(scalar):
-        if isinstance(part, classes.GeometricQuantity) or (isinstance(part, fd.Function) and not is_constant(part)):
-            raise TypeError(f"{title} {demand}, from s.integral, s.at, s.max or s.min. This one varies in space.")
+    if not is_number_of_the_path(scalar):
+        raise TypeError(f"{title} {demand}, from s.integral, s.at, s.max or s.min. This one varies in space.")
     if scalar.ufl_shape:
         raise ValueError(f"{title} must be a scalar, but it has the shape {scalar.ufl_shape}")
     ldg.reductions_in(scalar)

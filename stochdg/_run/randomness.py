@@ -131,6 +131,7 @@ class NoiseFeed:
     ) -> None:
         self._block, self._steps, self._needs_integral = block, steps, "integral" in needed
         origin, is_direct = block.values(0, 0)[0], block.increments(0, 0) is not None
+        self.has_areas = block.areas(0, 0) is not None
         self._needs_history = self._needs_integral or "value" in needed
         self._needs_values = self._needs_history or not is_direct
         # The tree is walked from its root for each run of steps, and direct increments come in twos.
@@ -140,6 +141,9 @@ class NoiseFeed:
         self._first = self._last = self._step = 0 if self._needs_integral else step
         value = block.values(self._step, self._step)[0] if self._needs_values else origin
         self._at_first, self._data = Moment(value, np.zeros(origin.shape) + integral), dict[str, np.ndarray]()
+        # If it `may_go_back`, the integrals at the levels where data began.
+        self.may_go_back = False
+        self._integrals: dict[int, np.ndarray] = {}
         while self._step < step:
             self.advance(len(self.ahead(step - self._step)["increment"]))
 
@@ -167,6 +171,19 @@ class NoiseFeed:
         """Past some of those."""
         self._step += steps
 
+    def first_with(self, step: int) -> int:
+        """The first step whose data are at hand together with this one's, if the feed began at level 0."""
+        return step - step % self._length
+
+    def go_back(self, step: int) -> None:
+        """For such a feed. The noise is drawn again."""
+        if not self._first <= step < self._last:
+            self._step = self._first = self._last = first = self.first_with(min(step, self._steps - 1))
+            value = self._block.values(first, first)[0] if self._needs_values else self._at_first.value
+            self._at_first = Moment(value, self._integrals[first] if self._needs_integral else self._at_first.integral)
+            self._fetch()
+        self._step = step
+
     def _fetch(self) -> None:
         block, before, first = self._block, self.now, self._last
         last = min(first + self._length, self._steps)
@@ -180,6 +197,7 @@ class NoiseFeed:
             if self._needs_history:
                 data["old value"] = np.concatenate([before.value[None], values[:-1]])
         if self._needs_integral:
+            self._integrals |= {first: before.integral.copy()} if self.may_go_back else {}
             data["integral"] = integrals = before.integral + block.integrals(first, last).cumsum(axis=0)
             data["old integral"] = np.concatenate([before.integral[None], integrals[:-1]])
         self._at_first, self._first, self._last = before, first, last

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from .._ufl.inputs import is_lasting, symbols_in
 from .binding import Bound, bind, looped
 from .failure_causes import FailureCauses
 from .problem import Problem
+from .time_integrals import TimeIntegrals
 
 _STEPS_AHEAD, _RUNAWAY = 12, 1.1
 _GUESS = ". A nonlinear sd.Constraint may need a first guess, initial=..."
@@ -41,12 +43,16 @@ _GUESS = ". A nonlinear sd.Constraint may need a first guess, initial=..."
 _FEWEST_FOR_A_LOOP = 4
 
 
-@dataclass
-class _Step:
-    """The bound program of one kind of step. `loop` may be the name of the op that keeps it from being one."""
+@dataclasses.dataclass(eq=False)
+class BoundStep:
+    """The program of one kind of step. `loop` may be the name of the op that keeps it from being one.
+
+    `integrate` follows the limiters. Without `checks` it is no step of the paths, and its ops run alone.
+    """
 
     ops: Bound
-    checks: Bound
+    checks: Bound | None = None
+    integrate: Bound = dataclasses.field(default_factory=Bound)
     loop: loops.Loop | str | None = None
     # Since anything that a loop relies on has changed.
     taken_in_python: int = 0
@@ -64,13 +70,19 @@ class Simulation:
             engine.watchers.add(expansion.inputs, expansion.refresh)
         self._failure_causes = FailureCauses(problem, engine)
         self._blow_up = self.bind([_blow_up_check(one.u, problem.grid) for one in ldg.components])
-        self._limit, self._settle = self.bind(problem.limiters), self._built(Builder.settle_constraints)
+        self._limit, self.settling = self.bind(problem.limiters), self._built(Builder.settle_constraints)
         self._after_limiting = self._built(Builder.solve_constraints) if problem.limiters else Bound()
         self._remember, self._before_step, self._after_step = self.bind(self._failure_causes.remember), Bound(), Bound()
+        self.time_integrals, self._symbols.has_all_time_integrals = TimeIntegrals(ldg, engine), True
+        self.begin_integrals, self._integrate = map(self.bind, (self.time_integrals.begin, self.time_integrals.advance))
+        self._knows_rates = False
         # By whether the noise comes with areas, and by the path's age.
-        self.steps: dict[tuple[bool, int], _Step] = {}
+        self.steps: dict[tuple[bool, int], BoundStep] = {}
+        # Those that are derived from them; and what takes the place of each, if anything.
+        self.further_steps: list[BoundStep] = []
+        self.variant: Callable[[BoundStep], BoundStep] | None = None
         for age in range(problem.scheme.depth + 1):
-            self._step_for(problem.scheme.uses_areas and problem.modes > 0, age)
+            self.step_for(problem.scheme.uses_areas and problem.modes > 0, age)
         self._history, self._late_history = self._symbols.history(), Bound()
         self._set_time = self._built(lambda step: step.move_to(1))
         self._lasting_materials = [
@@ -91,7 +103,7 @@ class Simulation:
         for path in () if problem.preflights else problem.telling_paths:
             zeros, paths = np.zeros((problem.drawn_modes, engine.width)), np.full(engine.width, path)
             self.load(paths, paths, 0, 0.0, Moment(zeros, zeros), problem.initial_values(0, paths))
-            self._settle()
+            self.settling()
             start = [np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components]
             problem.examine(path, start)
 
@@ -103,13 +115,14 @@ class Simulation:
         write(builder := Builder(self._subsystems))
         return bind(builder.program().ops, self.engine, self.solvers)
 
-    def _step_for(self, has_areas: bool, age: int) -> _Step:
+    def step_for(self, has_areas: bool, age: int) -> BoundStep:
         if (has_areas, age) not in self.steps:
             self.problem.scheme.build(
                 step := Builder(self._subsystems, self.problem.limiters, has_areas=has_areas, age=age)
             )
             program = step.program()
-            self.steps[has_areas, age] = _Step(bind(program.ops, self.engine, self.solvers), self.bind(program.checks))
+            ops = bind(program.ops, self.engine, self.solvers)
+            self.steps[has_areas, age] = BoundStep(ops, self.bind(program.checks), self._integrate)
         return self.steps[has_areas, age]
 
     def around_steps(self, *, before: Sequence[Op] | None = None, after: Sequence[Op] | None = None) -> None:
@@ -119,7 +132,7 @@ class Simulation:
         self._forget_loops()
 
     def _forget_loops(self) -> None:
-        for step in self.steps.values():
+        for step in [*self.steps.values(), *self.further_steps]:
             step.loop, step.taken_in_python = None, 0
 
     def measurement(self, observable: Form | Expression) -> Callable[[], np.ndarray]:
@@ -166,8 +179,6 @@ class Simulation:
         self.load(paths, paths, seed, time, moment, self.problem.initial_values(seed, paths) if values is None else ())
         self.step = step
         if values is None:
-            for field in self.problem.scheme.memory:
-                self.engine.write(field, np.zeros((self._nodes.size, len(paths))))
             self._note_failures({}, "its initial value is not finite")
             self._limit()
             self.problem.check_limiters()
@@ -195,8 +206,19 @@ class Simulation:
         self.step, self.failures, self.alive = 0, [], np.ones(engine.width, dtype=bool)
         self.endings.fill(np.inf)
         self._go_to(time, moment)
-        for field, columns in zip(self.problem.carried, fields, strict=False):
-            engine.write(field, columns)
+        self._write_carried(fields)
+
+    def _write_carried(self, fields: Iterable[np.ndarray]) -> None:
+        """Those that are left out become zero."""
+        for variable, columns in itertools.zip_longest(self.problem.carried, fields):
+            self.engine.write(variable, np.zeros((self._nodes.size, self.engine.width)) if columns is None else columns)
+        self.time_integrals.unpack()
+        self._knows_rates = False
+
+    def carried(self) -> list[Field]:
+        """The fields that hold the paths' state, brought up to date."""
+        self.time_integrals.pack()
+        return self.problem.carried
 
     def _go_to(self, time: float, moment: Moment | None) -> None:
         if len(history := self._symbols.history()) > len(self._history):
@@ -227,40 +249,47 @@ class Simulation:
     def refresh(self, changed: list[Symbol]) -> None:
         """After the user has given these Functions or Constants new values."""
         self.engine.watchers.notify(changed)
+        self._knows_rates = False
         self._forget_loops()
 
     def assign(self, values: np.ndarray) -> None:
-        """The fields, or all carried ones, from canonical values (dofs, paths)."""
+        """The carried fields, from canonical values (dofs, paths)."""
         grid, extent = self.problem.grid, self.problem.extent
         parts = values.reshape(
             -1 if len(values) else len(self.problem.carried), extent.cells.size * extent.nodes, self.engine.width
         )
-        for field, columns in zip(self.problem.carried, parts, strict=False):
-            self.engine.write(field, grid.nodes_from_share(self.ldg.space, columns))
+        self._write_carried(grid.nodes_from_share(self.ldg.space, columns) for columns in parts)
 
     def settle(self) -> None:
         """After the fields have been set: make the constraints hold, and do what follows a step."""
         if self.ldg.constraints:
-            self._note_failures(self._settle(), "a constraint has no finite solution")
+            self._note_failures(self.settling(), "a constraint has no finite solution")
+        self._knows_rates = False
         self._after_step()
 
     @property
     def may_loop(self) -> bool:
         """False if `advance` is sure to take only one step."""
-        return any(
-            isinstance(one.loop, loops.Loop) or one.taken_in_python.bit_count() == 1 for one in self.steps.values()
-        )
+        steps = self.further_steps if self.variant else self.steps.values()
+        return any(isinstance(one.loop, loops.Loop) or one.taken_in_python.bit_count() == 1 for one in steps)
+
+    def set_step_size(self, size: float) -> None:
+        if size != self._size:
+            self._size = size
+            self.engine.write(self._symbols.k, size)
+            self._forget_loops()
 
     def advance(self, data: StepData, age: int) -> int:
         """Take the first of these steps, which are of one size, or more: as far as C gets without Python.
 
         The paths remember so many steps. Returns how many were taken.
         """
-        if (size := data["k"][0]) != self._size:
-            self._size = size
-            self.engine.write(self._symbols.k, size)
-            self._forget_loops()
-        step, count = self._step_for("area" in data, age), len(data["k"])
+        self.set_step_size(data["k"][0])
+        if not self._knows_rates:
+            self.begin_integrals()
+            self._knows_rates = True
+        step, count = self.step_for("area" in data, age), len(data["k"])
+        step = self.variant(step) if self.variant else step
         if not (loop := self._loop_of(step, count)):
             step.taken_in_python += age == self.problem.scheme.depth
             self._prepare(data, 0)
@@ -280,14 +309,25 @@ class Simulation:
             self._note_failures({})
         return count
 
-    def _loop_of(self, step: _Step, count: int) -> loops.Loop | None:
+    def repeat(self, step: BoundStep, data: StepData) -> tuple[int, Failed]:
+        """The same for ops that run alone. Also returns the paths on which they have failed."""
+        if loop := self._loop_of(step, len(data["k"])):
+            return loop(len(data["k"]), data), {}
+        step.taken_in_python += 1
+        self._prepare(data, 0)
+        return 1, step.ops()
+
+    def _loop_of(self, step: BoundStep, count: int) -> loops.Loop | None:
         if not self.alive.all():
             return None
         # A solver may first want to check itself, so this is tried after 1, 2, 4, ... steps.
         is_due = step.taken_in_python.bit_count() == 1 and count + step.taken_in_python // 2 >= _FEWEST_FOR_A_LOOP
         if is_due and not isinstance(step.loop, loops.Loop):
-            first = [self._before_step, self._remember, step.ops, step.checks, self._blow_up]
-            step.loop = looped([*first, self._late_history, self._limit, self._after_limiting, self._after_step])
+            parts = [step.ops]
+            if step.checks is not None:
+                parts = [self._before_step, self._remember, step.ops, step.checks, self._blow_up, self._late_history]
+                parts += [self._limit, self._after_limiting, step.integrate, self._after_step]
+            step.loop = looped(parts)
             names = self.problem.grid.comm.allreduce([step.loop] if isinstance(step.loop, str) else [])
             step.loop = names[0] if names else step.loop
         return step.loop if isinstance(step.loop, loops.Loop) else None
@@ -297,8 +337,9 @@ class Simulation:
         self.engine.data = data if is_alone else {name: values[place : place + 1] for name, values in data.items()}
         self.time = data["end"][place]
 
-    def _finish(self, step: _Step, failed: Failed) -> None:
+    def _finish(self, step: BoundStep, failed: Failed) -> None:
         """All that follows the scheme's own ops."""
+        assert step.checks is not None
         self.step += 1
         self._note_failures({**step.checks(), **failed})
         self._late_history()
@@ -307,6 +348,7 @@ class Simulation:
             self.problem.check_limiters()
         if self._after_limiting.calls:
             self._note_failures(self._after_limiting())
+        step.integrate()
         self._after_step()
 
     def look_ahead(self, still: StepData, moment: Moment | None, age: int) -> None:

@@ -33,7 +33,7 @@ class Stopping:
         self._simulation, ldg, engine = simulation, simulation.ldg, simulation.engine
         symbols, fields = ldg.symbols, simulation.problem.carried
         flag = symbols.per_path(run_constant("stops"))
-        kept = [*fields, *symbols.history()]
+        kept = [*fields, *symbols.history(), *symbols.time_integrals]
         self._kept = [engine.block.zeros(len(engine.read(symbol))) for symbol in kept]
         end = Native("ending paths", functools.partial(self._bind, "end_paths"), kept, [flag, symbols.t])
         self._restore = engine.bind(Native("restoring paths", functools.partial(self._bind, "put_back"), kept))

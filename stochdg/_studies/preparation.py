@@ -1,30 +1,32 @@
-"""Keep a Stepper's simulation the same as one that is set up afresh, for the inputs and the times of now."""
+"""Keep a simulation the same as one that is set up afresh, for the inputs and the times of now."""
 
 from __future__ import annotations
 
+import abc
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
 
-from ..._base.types import Expression, Symbol
-from ..._run.engine_choice import on_best_engine
-from ..._run.problem import Problem
-from ..._run.simulation import Simulation
-from ..._run.stopping import Stopping
-from ..._ufl.inputs import current_values
-from .measuring import Measures
+from .._base.types import Symbol
+from .._run.problem import Problem
+from .._run.simulation import Simulation
+from .._ufl.inputs import current_values
 
 
-class Preparation:
-    """For so many paths on this worker. Collective over the mesh.
+class Preparation(abc.ABC):
+    """Collective over the mesh.
 
     It `is_broken` from a refusal or an interruption that may have left it half done, until it is made anew.
     """
 
-    def __init__(self, problem: Problem, paths: int, stop_when: Expression | None) -> None:
-        self._problem, self._paths, self._stop_when = problem, paths, stop_when
+    simulation: Simulation
+    # Then its runs begin at the initial value for the present inputs, and keep their quadrature rules.
+    _starts_again = False
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._build()
         self.is_broken = False
         # The signs and octaves of the inputs for which the step limits have been examined.
@@ -34,12 +36,9 @@ class Preparation:
         # A later time for which the equation was refused.
         self._refused_time = math.inf
 
+    @abc.abstractmethod
     def _build(self) -> None:
-        def build(simulations: list[Simulation]) -> tuple[Simulation, Stopping | None]:
-            return simulations[0], None if self._stop_when is None else Stopping(simulations[0], self._stop_when, ())
-
-        self.simulation, self.stopping = on_best_engine([self._problem], self._paths, build, takes_turns=True)
-        self.measures = Measures(self.simulation)
+        """Set the simulation."""
 
     def is_due(self, time: float) -> bool:
         return self.is_broken or bool(self.unseen) or time > self._problem.ldg.decisions.end_time * (1 + 1e-9)
@@ -71,7 +70,9 @@ class Preparation:
         inputs = symbols.inputs_of_derived if was_broken else [one for one in changed if one not in symbols.varying]
         inputs = symbols.follow(inputs)
         changed, magnitudes = [*changed, *inputs], set(self._magnitudes(stated))
-        if was_broken or not problem.ldg.decisions.still_hold(changed):
+        if self._starts_again:
+            problem.renew_initial(changed)
+        if was_broken or not problem.ldg.decisions.still_hold(changed, keeps_quadrature=self._starts_again):
             problem.decide_again(end_time)
             self._build()
         else:

@@ -37,7 +37,9 @@ class SymbolicExpansion(Expansion):
     def choose_degree(self, decisions: Decisions) -> None:
         if self._integration.fixed is None and varies_in_space(self.variance):
             modes = ufl.as_vector(self.scaled_modes)
-            self.degree = decisions.decide(lambda: _resolving_degree(modes, self._integration), modes)
+            self.degree = decisions.decide(
+                lambda: _resolving_degree(modes, self._integration), modes, is_quadrature=True
+            )
 
     def symbol(self) -> tuple[Expression, Expression]:
         brownian = run_constant("B", self.modes)

@@ -17,8 +17,8 @@ from ..._mesh.tags import with_markers
 from ..._ufl import algebra
 from ..._ufl.calling import called, evaluated
 from ..._ufl.components import components, form_of_component
-from ..._ufl.inputs import depends_on
-from ..symbols import Symbols, Unknown
+from ..._ufl.inputs import depends_on, symbols_in
+from ..symbols import Derived, Symbols, Unknown
 from .jumps import warn_of_missed_jumps
 from .user_input import as_tensor, expression_of, form_of
 
@@ -145,7 +145,8 @@ def _with_functions(name: str, expression: Expression, symbols: Symbols, rule: i
                     "or assign it to a Function between the steps of a Stepper."
                 )
             function = fd.assemble(node)
-            symbols.derive([function], node, functools.partial(fd.assemble, node, tensor=function))
+            update = functools.partial(fd.assemble, node, tensor=function)
+            symbols.derived.append(Derived(function, symbols_in(node), update))
             return function
         if isinstance(node, fd.Function) and node.ufl_element().family() == "Quadrature":
             own = node.ufl_element().degree()
@@ -155,7 +156,7 @@ def _with_functions(name: str, expression: Expression, symbols: Symbols, rule: i
             ):
                 function = fd.Function(integration.grid.space(own // 2, node.ufl_shape))
                 project = functools.partial(function.project, node, form_compiler_parameters={"quadrature_degree": own})
-                symbols.derive([project()], node, project)
+                symbols.derived.append(Derived(project(), [node], project))
                 return function
         return None
 

@@ -131,6 +131,7 @@ def _symbols(problem: Problem) -> dict[Any, Meaning]:
         found |= {draw.symbol: Meaning("modes", [meaning.parts]), draw.expression: meaning}
     found |= {one: Meaning("Parameter", [place]) for place, one in enumerate(symbols.parameters.symbols.values())}
     found |= {one: Meaning("reduction", [of, symbols.points.get(one)]) for one, of in symbols.reductions.items()}
+    found |= {one: Meaning("time integral", [of.rate]) for one, of in symbols.time_integrals.items()}
     found |= {one: Meaning("delta", np.frombuffer(point).tolist()) for point, one in symbols._delta_at.items()}
     if (flux := problem.method.space.numerical_flux) is not None:
         outside = symbols.returned.calls(flux)[-1].arguments[0]

@@ -92,7 +92,7 @@ class Worker:
     def _present_batch(self) -> Batch:
         assert self._paths is not None
         steps = tuple(simulation.step for simulation in self._simulations)
-        whole = [*(simulation.values(simulation.problem.carried) for simulation in self._simulations), *self._task.held]
+        whole = [*(simulation.values(simulation.carried()) for simulation in self._simulations), *self._task.held]
         return Batch(self._paths, self._stop, steps, [columns[:, : len(self._paths)] for columns in whole])
 
     def _begin_batch(self) -> bool:

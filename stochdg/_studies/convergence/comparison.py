@@ -42,7 +42,7 @@ def exact_solution(problem: Problem, exact: Any) -> Exact:
     for name in (name for name in system.fields if name in given):
         title = owned(system, "exact", name)
         parts = [symbols.present(part) for part in read_components(title, given[name], symbols, name)]
-        if any(depends_on(part, [*symbols.solution, *symbols.reductions]) for part in parts):
+        if any(depends_on(part, [*symbols.solution, *symbols.numbers]) for part in parts):
             raise ValueError(
                 f"{title} may depend on s.x, s.t, s.W and s.W_integral, but not on s.{name} or s.grad_{name}"
             )

@@ -42,7 +42,7 @@ class ChangedInputs:
         """After the engine has been given other forms."""
         ldg = simulation.ldg
         held = symbols_in(*simulation.engine.watchers.symbols, *ldg.symbols.inputs_of_derived, *ldg.decisions.inputs)
-        derived = {function for functions, _, _ in ldg.symbols.derived for function in functions}
+        derived = {function for one in ldg.symbols.derived for function in [one.function, *one.others]}
         held = [one for one in held if not is_internal(one) and one not in derived]
         self._inputs = {one: self._inputs[one] if one in self._inputs else current_values(one) for one in held}
         self._require_fitting()

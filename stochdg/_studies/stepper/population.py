@@ -20,7 +20,7 @@ from ..._run.path_state import PathState
 from ..._run.randomness import Randomness
 from ..._run.timeline import Timeline
 from .measuring import Measure
-from .preparation import Preparation
+from .preparation import StepperPreparation
 
 
 class Status(NamedTuple):
@@ -60,7 +60,7 @@ class Population:
     """
 
     def __init__(
-        self, preparation: Preparation, comms: Communicators, paths: range, seed: int, *, is_strict: bool
+        self, preparation: StepperPreparation, comms: Communicators, paths: range, seed: int, *, is_strict: bool
     ) -> None:
         simulation, self._stopping = preparation.simulation, preparation.stopping
         self._simulation, self._comms, self._is_strict = simulation, comms, is_strict
@@ -80,7 +80,7 @@ class Population:
         self._blocks = self._new_blocks()
         self._change(self._start, self._blocks)
 
-    def move_to(self, preparation: Preparation) -> None:
+    def move_to(self, preparation: StepperPreparation) -> None:
         """Its simulation was made anew for the same problem."""
         simulation = preparation.simulation
         if PathState(simulation.problem).shape != self.state.shape:
@@ -145,7 +145,7 @@ class Population:
                         endings < np.inf, np.minimum(stopping_times[places], endings), np.inf
                     )
                 columns = own[:, block.span] if block.span else np.empty((len(own), len(block.lanes)))
-                self.state.fill(columns, simulation.engine, moment)
+                self.state.fill(columns, simulation, moment)
                 if not block.span:
                     own[:, places] = columns[:, block.real]
                 found |= {one.path: one for one in simulation.failures if one.path in self._numbers[places]}
