@@ -18,6 +18,7 @@ LAYERS = [
     "_engines",
     "_implicit",
     "_schemes",
+    "_derivatives",
     "_checks",
     "_run",
     "_studies",
