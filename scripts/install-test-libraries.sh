@@ -9,3 +9,10 @@ source "$scripts/common.sh"
 
 # For the tests of MP4 movies.
 command -v ffmpeg >/dev/null || install_system_packages ffmpeg
+
+# For the tests of model.jax() and model.torch(). One environment may have several runs of make.
+install_bridges() { .venv/bin/python -m pip install --constraint scripts/pins.txt --requirement tests/requirements.txt; }
+cd "$scripts/.."
+exec 8<"$scripts/install-test-libraries.sh"
+flock 8
+step .venv/bridges-ready "$(sha256sum <tests/requirements.txt)" "Installing JAX and PyTorch (1 to 5 minutes)" install_bridges

@@ -3,7 +3,7 @@
     du = [div(A(u) grad u) - div F(u) + psi] dt + g(u, grad u) dW
 
 State an `Equation`, or a `System` of them, and a domain, then call `solve`, `ensemble`, `convergence` or `multilevel`,
-or own the time loop with a `Stepper`.
+own the time loop with a `Stepper`, or differentiate a `Model`.
 """
 
 import importlib as _importlib
@@ -35,6 +35,7 @@ if _typing.TYPE_CHECKING:
         MaternSpectrum,
         MaternWiener,
         MeshFile,
+        Model,
         MultilevelResult,
         Neumann,
         Noise,
@@ -83,6 +84,7 @@ __all__ = [
     "MaternSpectrum",
     "MaternWiener",
     "MeshFile",
+    "Model",
     "MultilevelResult",
     "Neumann",
     "Noise",

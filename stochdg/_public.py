@@ -4,6 +4,7 @@
 from ._api.convergence import convergence
 from ._api.diagnose import Diagnosis, diagnose
 from ._api.load import load
+from ._api.model import Model
 from ._api.multilevel import multilevel
 from ._api.runs import ensemble, solve
 from ._api.stepper import Stepper

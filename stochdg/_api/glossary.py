@@ -32,6 +32,10 @@ explained = explained_by(
         "save_at": 'the times at which all is recorded, or "all". Each moves to the nearest time level, and T is '
         "always among them.",
         "snapshots": "whether the fields are kept at the saved times, or at T alone.",
+        "inputs": "{name: object} for all that the outputs are a function of: a Firedrake `Constant` or `Function`, a "
+        '`Table`, a `Parameter`, or the string "increments".',
+        "memory_gb": "what each rank may use for the states of a backward sweep. Those that do not fit are worked out "
+        "again. By default it is 0.1, or up to a tenth of the rank's memory for at most 1,024 steps.",
         "stability": "a `Stability`, to record the terms of the paper's stability theorem.",
         "scheme": '"imex-euler" is the paper\'s. "order-one" adds the Milstein terms, "runge-kutta" has high order, '
         '"midpoint" damps nothing, and "implicit-euler" and "tamed-euler" serve stiff reactions. '

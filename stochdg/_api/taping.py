@@ -22,8 +22,8 @@ def untaped(function: Callable[P, R]) -> Callable[P, R]:
         if not annotate_tape():
             return function(*args, **kwargs)
         warn(
-            "firedrake.adjoint is recording, but stochdg has no adjoint, so a gradient through this run will be zero. "
-            "Take finite differences with one seed. A run that needs no gradient can stand under "
+            "firedrake.adjoint is recording, but this run has no adjoint, so a gradient through it will be zero. "
+            "Use an sd.Model, which has one. A run that needs no gradient can stand under "
             "`with firedrake.adjoint.stop_annotating():`.",
             RuntimeWarning,
         )

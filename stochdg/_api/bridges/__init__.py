@@ -1,0 +1,1 @@
+"""A Model as a function that JAX, PyTorch or firedrake.adjoint can differentiate."""

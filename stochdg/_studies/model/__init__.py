@@ -1,0 +1,1 @@
+"""An ensemble as a function of its inputs, with its derivatives."""
