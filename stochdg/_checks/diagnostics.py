@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import ufl
@@ -29,18 +29,22 @@ class Diagnostics:
     def __init__(self, probe: Probe) -> None:
         self._probe, self._component, self._grid = probe, probe.component, probe.component.grid
 
-    def _samples(self, expression: Expression) -> Iterator[np.ndarray]:
-        """Arrays (samples, *shape) on the initial value."""
+    def _sampling(self, expression: Expression) -> Callable[[], Iterator[np.ndarray]]:
+        """Each call gives arrays (samples, *shape) on the initial value, for the present inputs."""
         is_uniform = not algebra.varies_in_space(expression)
         patch = (
             Patch.on_cells(self._grid, self._probe.points, np.arange(min(1, self._grid.owned))) if is_uniform else None
         )
-        for _, (values,) in self._probe.samples([expression], patch, [self._component.coefficients.initial]):
-            yield values.reshape(-1, *expression.ufl_shape)
+        samples = self._probe.sampling([expression], patch, [self._component.coefficients.initial])
+        return lambda: (values.reshape(-1, *expression.ufl_shape) for _, (values,) in samples())
+
+    @functools.cached_property
+    def _diffusion_samples(self) -> Callable[[], Iterator[np.ndarray]]:
+        return self._sampling(self._component.own_diffusion)
 
     def require_positive_semidefinite(self) -> None:
         found = []
-        for matrices in self._samples(self._component.own_diffusion):
+        for matrices in self._diffusion_samples():
             is_finite = np.isfinite(matrices).all(axis=(1, 2))
             finite = matrices[is_finite]
             asymmetry = abs(finite - finite.transpose(0, 2, 1)).max(initial=0)
@@ -74,7 +78,7 @@ class Diagnostics:
         component = self._component
         if component.penalty or not depends_on(component.symbols.present(component.own_diffusion), [component.u]):
             return False
-        traces = list(self._samples(ufl.tr(component.own_diffusion)))
+        traces = list(self._sampling(ufl.tr(component.own_diffusion))())
         is_zero, is_positive = self._probe.largest([[(t == 0).sum() > 0.01 * len(t), (t > 0).any()] for t in traces], 2)
         return bool(is_zero > 0 and is_positive > 0)
 
@@ -118,7 +122,7 @@ class Diagnostics:
         """The smallest eigenvalue of A less the roughening; rounding counts as zero."""
         diffusion, roughening = self._component.own_diffusion, self._probe.roughening
         found = []
-        for pairs in self._samples(ufl.as_tensor([diffusion - roughening, diffusion])):
+        for pairs in self._sampling(ufl.as_tensor([diffusion - roughening, diffusion]))():
             finite = pairs[np.isfinite(pairs).all(axis=(1, 2, 3))]
             found.append([-np.linalg.eigvalsh(finite[:, 0]).min(initial=np.inf), abs(finite).max(initial=0)])
         negativity, size = self._probe.largest(found, 2)

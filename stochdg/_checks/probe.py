@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import firedrake as fd
@@ -45,6 +45,12 @@ class Probe:
 
         By default u is the initial value, and then the extremes of what flows in.
         """
+        return self.sampling(expressions, patch, states)()
+
+    def sampling(
+        self, expressions: list[Expression], patch: Patch | None = None, states: list[Any] | None = None
+    ) -> Callable[[], Iterator[tuple[Patch, list[np.ndarray]]]]:
+        """The same, as a function that reads the inputs anew at each call."""
         component, time = self.component, self.component.symbols.t
         parts = [ufl.as_ufl(expression) for expression in expressions]
         joined = algebra.expanded(ufl.as_vector([part[i] for part in parts for i in np.ndindex(part.ufl_shape)]))
@@ -54,18 +60,22 @@ class Probe:
                 component.coefficients.initial,
                 *(self._boundary_extremes if depends_on(joined, [component.u]) else []),
             ]
-        for state in states:
-            expression = self.at_state(joined, algebra.expanded(ufl.as_ufl(state)))
-            sampler = Sampler(self._grid, expression, patch or self.points, np.arange(self._grid.owned))
-            times = [0.0]
-            if depends_on(expression, [time]):
-                end_time = self.ldg.decisions.end_time
-                usual = np.linspace(0, end_time, _SAMPLED_TIMES)
-                times = Phases(component.symbols, expression, patch).times(end_time, usual)
-            for _ in component.symbols.at_times(times):
-                for piece, values in sampler.chunks():
-                    arrays = zip(np.split(values, ends, axis=2), parts, strict=True)
-                    yield piece, [array.reshape(*array.shape[:2], *part.ufl_shape) for array, part in arrays]
+        at_states = [self.at_state(joined, algebra.expanded(ufl.as_ufl(state))) for state in states]
+        samplers = [Sampler(self._grid, one, patch or self.points, np.arange(self._grid.owned)) for one in at_states]
+
+        def samples() -> Iterator[tuple[Patch, list[np.ndarray]]]:
+            for sampler in samplers:
+                times = [0.0]
+                if depends_on(sampler.expression, [time]):
+                    end_time = self.ldg.decisions.end_time
+                    usual = np.linspace(0, end_time, _SAMPLED_TIMES)
+                    times = Phases(component.symbols, sampler.expression, patch).times(end_time, usual)
+                for _ in component.symbols.at_times(times):
+                    for piece, values in sampler.chunks():
+                        arrays = zip(np.split(values, ends, axis=2), parts, strict=True)
+                        yield piece, [array.reshape(*array.shape[:2], *part.ufl_shape) for array, part in arrays]
+
+        return samples
 
     def at_state(self, expression: Expression, value: Expression) -> Expression:
         component, broken = self.component, self.source_and_broken_gradient[1]

@@ -59,6 +59,13 @@ class Graph:
     def apply(self, op: str, *args: Node) -> Node:
         return self._node(op, args, None, max(arg.varies for arg in args))
 
+    def copied(self, root: Node) -> Node:
+        """From another graph."""
+        found: dict[Node, Node] = {}
+        for node in ordered([root]):
+            found[node] = self._node(node.op, tuple(found[arg] for arg in node.args), node.data, node.varies)
+        return found[root]
+
     def accumulate(self, where: Hashable, *args: Node) -> Node:
         """See `AccumulationWriter`."""
         return self._node("accumulate", args, where, Varies.WITH_PATH)
@@ -147,7 +154,7 @@ class Graph:
         for node in ordered([root]):
             parts = [found[arg] for arg in node.args]
             found[node] = {node: self.one} if is_variable(node) else {None: node}
-            if all(part.keys() == {None} for part in parts):
+            if is_variable(node) or all(part.keys() == {None} for part in parts):
                 continue
             if node.op == "add":
                 keys = parts[0] | parts[1]

@@ -90,25 +90,31 @@ def split_linear(
     With `may_vary`, what changes in the matrices is made up, so that they have every entry that they can ever have.
     """
     linear, rest = [], []
-
     for integral in integrals:
-        factors, remainder = {}, {}
-        for test, term in integral.terms.items():
-            try:
-                parts = dict(integral.graph.coefficients(term, _trace_of(fields)))
-            except NotLinearError:
-                return None
-            if None in parts:
-                remainder[test] = parts.pop(None)
-            factors.update({(test, field): factor for field, factor in parts.items() if test and field})
-        if any(factor.varies for factor in factors.values()):
+        try:
+            part, remainder = linear_part(integral, fields)
+        except NotLinearError:
+            return None
+        if any(factor.varies for factor in part.factors.values()):
             if not may_vary:
                 return None
-            factors = dict(zip(factors, integral.graph.made_up(list(factors.values())), strict=True))
-        linear.append(LinearPart(integral.patch, factors))
-        if remainder:
-            rest.append(dataclasses.replace(integral, terms=remainder))
+            made_up = integral.graph.made_up(list(part.factors.values()))
+            part = LinearPart(part.patch, dict(zip(part.factors, made_up, strict=True)))
+        linear.append(part)
+        if remainder.terms:
+            rest.append(remainder)
     return linear, rest
+
+
+def linear_part(integral: Integral, fields: Collection[Symbol]) -> tuple[LinearPart, Integral]:
+    """Of an integral that is affine in the fields; and what does not depend on them."""
+    factors, remainder = {}, {}
+    for test, term in integral.terms.items():
+        parts = dict(integral.graph.coefficients(term, _trace_of(fields)))
+        if None in parts:
+            remainder[test] = parts.pop(None)
+        factors.update({(test, field): factor for field, factor in parts.items() if test and field})
+    return LinearPart(integral.patch, factors), dataclasses.replace(integral, terms=remainder)
 
 
 def split_fixed(integrals: list[Integral], fields: Collection[Symbol]) -> tuple[list[LinearPart], list[Integral]]:

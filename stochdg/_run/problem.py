@@ -212,15 +212,16 @@ class Problem:
         """After these symbols have got new values."""
         parameters = self.ldg.symbols.parameters.symbols.values()
         for one, diagnostics in self.preflights[0].definite.items():
-            if not depends_on(one.own_diffusion, changed):
+            if not (new := set(changed).intersection(symbols_in(one.own_diffusion))):
                 continue
-            has_new_inputs = depends_on(one.own_diffusion, set(changed).difference(parameters))
+            has_new_inputs = not new.issubset(parameters)
             self._definite_phases = set() if has_new_inputs else self._definite_phases
             # The phases tell all of a diffusion that is the same everywhere.
             for path in self.telling_paths if has_new_inputs or algebra.varies_in_space(one.own_diffusion) else ():
                 with self.naming(path):
                     diagnostics.require_positive_semidefinite()
-            self._require_definite_on_other_paths()
+            if parameters:
+                self._require_definite_on_other_paths()
 
     def _require_definite_on_other_paths(self) -> None:
         """A diffusion need not be least where its Parameters are."""

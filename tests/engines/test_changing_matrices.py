@@ -9,6 +9,7 @@ from support import ENERGY, MASS, assert_same, mesh_file, slow, solver_of
 from ufl import as_matrix, conditional, exp, sin, sqrt
 
 import stochdg as sd
+from stochdg._engines.batched.separated import Separated
 from stochdg._engines.batched.solvers import choice, elimination, newton
 
 BY_NEWTON = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -125,3 +126,26 @@ def test_a_path_whose_matrix_becomes_undefined_fails_alone():
     assert "diffusion" in result.failures[0].cause
     alone = sd.solve(equation, LINE, 1, 0.1, 8, increments=increments[0], observables=ENERGY)
     assert_same(result.observables["energy"][2], alone.observables["energy"], 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "is_separated"),
+    [
+        (lambda s, c, f: c[0], True),
+        (lambda s, c, f: c[0] - c[1] + f * exp(c[2]), True),
+        (lambda s, c, f: as_matrix([[c[0], c[1]], [c[1], c[2] + s.x[0] ** 2]]), None),
+        (lambda s, c, f: exp(c[0] * s.x[0] / 9), False),
+    ],
+)
+@pytest.mark.parametrize("domain", [sd.Box((4, 3)), slow(TRIANGLES)])
+def test_new_constants_give_the_matrix_of_a_fresh_assembly(diffusion, is_separated, domain, monkeypatch):
+    mesh = domain.mesh()
+    c, f = fd.Constant([1.0, 0.5, 1.0]), fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1.0)
+    equation = heat(lambda s: diffusion(s, c, f), domain).replace(source=lambda s: f)
+    found, of = [], Separated.of
+    monkeypatch.setattr(Separated, "of", lambda condensed: found.append(of(condensed)) or found[-1])
+    run = {"inputs": {"c": c, "f": f}, "seed": 1, "observables": ENERGY}
+    ours, theirs = (sd.Model(equation, mesh, 1, 0.3, 2, 1, engine=engine, **run) for engine in ("batched", "reference"))
+    for values in [{"c": [1.5, 0.0, 0.7]}, {"c": [1.2, 0.6, 1.1], "f": 1 + np.cos(np.arange(f.dat.data.size)) / 2}, {}]:
+        np.testing.assert_allclose(ours(values)["energy"], theirs(values)["energy"], rtol=1e-10)
+    assert is_separated is None or {one is not None for one in found} == {is_separated}

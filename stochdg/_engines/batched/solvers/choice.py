@@ -126,11 +126,15 @@ class SolverChoice:
             return self._factorised(stiffness, is_exact=False)
         return self._multigrid(stiffness, None) or self._petsc(stiffness, {"ksp_rtol": 1e-2})
 
+    @functools.cached_property
+    def _face_basis(self) -> FaceBasis:
+        return FaceBasis(self._rows, is_gathered=self._rows.is_split)
+
     def _factorised(self, stiffness: sparse.csr_array, *, is_exact: bool = True) -> MatrixSolver:
         rows, matrix = self._rows, self._mass + stiffness
 
         def solver_of(whole: sparse.csr_array, block: Block) -> MatrixSolver:
-            return Factorised(whole, FaceBasis(rows, is_gathered=rows.is_split), block, is_exact=is_exact)
+            return Factorised(whole, self._face_basis, block, is_exact=is_exact)
 
         if not rows.is_split:
             return solver_of(matrix, self._block)

@@ -75,7 +75,8 @@ class FaceBasis:
     def transformed(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """It has global columns, before and after. Collective, unless it is gathered."""
         if not self._is_split:
-            return self._by_blocks(matrix[self.order][:, self.order])
+            is_in_order = (np.diff(self.order) == 1).all()
+            return self._by_blocks(matrix if is_in_order else matrix[self.order][:, self.order])
         numbering = self._rows.numbering
         narrow, others = numbering.narrowed(matrix[self.order])
         places = numbering.first + self.order.argsort()

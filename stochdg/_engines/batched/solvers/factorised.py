@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ class Factors:
         row_scales, column_scales = _balancing(matrix, components)
         if components > 1:
             matrix = sparse.diags_array(row_scales) @ matrix @ sparse.diags_array(column_scales)
-        found, self.error = _factors(sparse.csr_array(matrix), is_banded)
+        found, self.error = _factors(matrix.tocsr(), is_banded)
         factors, self.source, self.target = found.factors, found.source, found.target
         self.lower, self.upper = (pruned(sparse.csr_array(one), _BELOW_ROUNDING) for one in (factors.L, factors.U))
         if components > 1:
@@ -74,19 +75,25 @@ class _ByRows:
     def __init__(self, factors: Factors, labels: np.ndarray, block: Block) -> None:
         self._block, source, target = block, labels[factors.source], labels[factors.target]
         inverse_diagonal = 1 / factors.upper.diagonal()
-        lower = -sparse.tril(factors.lower, -1, format="csr")
+        starts, columns, values = _off_diagonal(factors.lower)
+        self._arguments = [starts, target[columns], -values]
         # Reversed both ways, each row ends with the unknown that was found last, and so waits least for it.
-        upper = -sparse.triu(sparse.diags_array(inverse_diagonal) @ factors.upper, 1, format="csr")[::-1, ::-1]
-        self._arguments: list[np.ndarray] = []
-        for factor, rows_of_columns in [(lower, target), (upper, target[::-1])]:
-            factor.sort_indices()
-            starts, columns, values = csr_arguments(factor)
-            self._arguments += [starts, rows_of_columns[columns], values]
+        starts, columns, values = _off_diagonal(factors.upper)
+        values *= -inverse_diagonal.repeat(np.diff(starts))
+        self._arguments += [starts[-1] - starts[::-1], target[columns[::-1]], values[::-1].copy()]
         self._arguments += [inverse_diagonal[::-1].copy(), source, target]
         self.size = sum(array.size for array in self._arguments)
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         return native.bind(self._block.library(SPARSE), "substitute", *x.shape[:2], *self._arguments, b, x)
+
+
+def _off_diagonal(triangle: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its row starts, sorted columns and values, without the diagonal."""
+    triangle.sort_indices()
+    starts, columns, values = csr_arguments(triangle)
+    kept = np.flatnonzero(columns != np.arange(triangle.shape[0]).repeat(np.diff(starts)))
+    return kept.searchsorted(starts).astype(np.int32), columns[kept], values[kept]
 
 
 class _Alone:
@@ -140,9 +147,14 @@ def _balancing(matrix: sparse.csr_array, components: int) -> tuple[np.ndarray, n
     return first, second
 
 
+@functools.lru_cache(1)
+def _rough_vector(size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(size)
+
+
 def _factors(matrix: sparse.csr_array, is_banded: bool) -> tuple[Any, float]:
     """And their backward error. Pivots stay on the diagonal if they can, since others multiply the fill."""
-    b = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
+    b = matrix @ _rough_vector(matrix.shape[0])
 
     def with_error(factors: Any) -> tuple[Any, float]:
         x = factors.solve(b)

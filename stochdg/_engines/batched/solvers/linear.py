@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -11,6 +14,7 @@ from ...._program.variables import Load
 from ...base import Solver
 from ..condensation import Condensed
 from ..context import Context
+from ..separated import Separated
 from .base import MatrixSolver
 from .choice import SolverChoice
 
@@ -26,27 +30,39 @@ class LinearSolver(Solver):
         self._matrix: sparse.csr_array | None = None
         self._cells: np.ndarray | None = None
         self._solvers: dict[float, tuple[MatrixSolver, dict[Load, Call]]] = {}
-        self._method = ""
+        self._method, self._is_stale = "", False
         _ = condensed.at_zero  # compiled now, so that a form that cannot be is known before the run
-        context.watch(condensed.system.forms, self._check_matrix)
+        context.watch(condensed.system.forms, self._mark_stale)
+
+    def _mark_stale(self) -> None:
+        self._is_stale = bool(self._solvers)
+        self._matrix = self._matrix if self._solvers else None
+
+    @functools.cached_property
+    def _whole_matrix(self) -> Callable[[], sparse.csr_array]:
+        return (Separated.of(self._condensed) or self._condensed).matrix
 
     def _assemble(self) -> None:
         """Only a few rows, if the FFT can do with those."""
         sample = self._condensed.sample() if self._choice.may_transform else None
-        self._matrix, self._cells = sample or (self._condensed.matrix(), None)
+        self._matrix, self._cells = sample or (self._whole_matrix(), None)
 
     def _check_matrix(self) -> None:
         """New boundary values leave the matrix alone, and then the solvers stay."""
         old = self._matrix
         self._assemble()
-        if self._condensed.rows.comm.allreduce(old is None or (old != self._matrix).nnz):
+        arrays = ((getattr(one, name) for one in (old, self._matrix)) for name in ("data", "indices", "indptr"))
+        if self._condensed.rows.comm.allreduce(not all(np.array_equal(*pair) for pair in arrays)):
             self._solvers.clear()
+        self._is_stale = False
 
     @property
     def method(self) -> str:
         return self._method
 
     def plan(self, load: Load) -> Call:
+        if self._is_stale:
+            self._check_matrix()
         condensed = self._condensed
         step = condensed.system.weight * self._step.item()
         try:
@@ -74,7 +90,7 @@ class LinearSolver(Solver):
         solver = None if self._cells is None else self._choice.from_sample(-step * self._matrix, self._cells)
         if solver is None:
             if self._cells is not None:
-                self._matrix, self._cells = self._condensed.matrix(), None
+                self._matrix, self._cells = self._whole_matrix(), None
             solver = self._choice.exact(-step * self._matrix)
         self._method, self._capacity = solver.name, max(1, _KEPT_VALUES // solver.size)
         self._solvers[step] = solver, {}

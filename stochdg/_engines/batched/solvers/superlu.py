@@ -53,7 +53,7 @@ def on_the_diagonal(matrix: sparse.csr_array, smallest_pivot: float, *, is_bande
         graph.destroy()
         matrix = matrix[order][:, order]
     options = {"diag_pivot_thresh": smallest_pivot, "options": {"SymmetricMode": True}}
-    return Factored(splu(sparse.csc_matrix(matrix), permc_spec=own_ordering, **options), order)
+    return Factored(splu(matrix.tocsc(), permc_spec=own_ordering, **options), order)
 
 
 def with_pivoting(matrix: sparse.csr_array) -> Factored:
