@@ -4,12 +4,14 @@ import statistics
 
 import numpy as np
 from timing import dof_cost
-from ufl import as_vector, conditional, dx, exp, max_value, sin, sqrt
+from ufl import as_vector, conditional, dot, dx, exp, max_value, sin, sqrt
 
 import stochdg as sd
 
 _AXIS = np.linspace(-1, 7, 200)
 _SERIES, _IMAGE = sd.Table(np.sin(_AXIS), _AXIS), sd.Table(np.sin(np.add.outer(_AXIS, _AXIS)), _AXIS, _AXIS)
+_OWN_SERIES = sd.Table(np.sin(np.add.outer(np.arange(64), _AXIS)), _AXIS, per_path=True)
+_PAIR = sd.Parameter(np.random.default_rng(0).random((64, 2)))
 ROCK = sd.RandomField(sd.FourierWiener(sd.MaternSpectrum(length=1.0), 8), per_path=True)
 
 
@@ -52,6 +54,11 @@ FEATURES = {
     "a table of t in the source": ({"source": lambda s: _SERIES(s.t)}, {}),
     "a table of x in the source": ({"source": lambda s: _IMAGE(s.x[0], s.x[len(s.x) - 1])}, {}),
     "a table of u in the source": ({"source": lambda s: _SERIES(s.u)}, {}),
+    "a table of x for each path in the source": ({"source": lambda s: _OWN_SERIES(s.x[0])}, {"paths": 64}),
+    "a vector Parameter in the source": (
+        {"source": lambda s: dot(_PAIR(s), as_vector([s.u, sin(s.x[0])]))},
+        {"paths": 64},
+    ),
     "a narrow source": ({"source": lambda s: exp(-1e5 * sum((x - 1) ** 2 for x in s.x))}, {}),
     "a point sink, u times s.delta": ({"source": lambda s: -s.u * s.delta([1.0] * len(s.x))}, {}),
     "a centred gradient in the source": ({"source": lambda s: s.grad_u[0] ** 2}, {"source_gradient": "centred"}),
@@ -85,6 +92,7 @@ FEATURES = {
         {},
         {"observables": {"e": lambda s: s.u**2 * dx}, "save_at": "all", "snapshots": False},
     ),
+    "s.time_integral of a form": ({}, {"observables": {"e": lambda s: s.time_integral(s.u**2 * dx)}}),
     "a snapshot at every step": ({}, {"save_at": "all"}),
     "one path alone": ({}, {"paths": 1}, 5, None),
 }

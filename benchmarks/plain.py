@@ -11,12 +11,14 @@ from ufl import avg, conditional, div, dot, grad, jump, max_value
 class PlainFiredrake:
     """For du = (div(A(u) grad u) - div F(u) + psi(u)) dt + g(u, grad u) dW, where F' is linear in u."""
 
-    def __init__(self, start, k, *, diffusion, noise, flux=None, source=None, penalty=None):
+    def __init__(self, start, k, *, diffusion, noise, flux=None, source=None, penalty=None, is_taped=False):
         scalars = start.function_space()
         mesh, degree = scalars.mesh(), scalars.ufl_element().degree()
         vectors = fd.VectorFunctionSpace(mesh, scalars.ufl_element())
         mixed = scalars * vectors * vectors
-        self.new, self.old, self.dW = fd.Function(mixed), fd.Function(mixed), fd.Constant(0.0)
+        self.new, self.old = fd.Function(mixed), fd.Function(mixed)
+        # firedrake.adjoint does not follow a Constant in a solve.
+        self.dW = fd.Function(fd.FunctionSpace(mesh, "R", 0)) if is_taped else fd.Constant(0.0)
         is_linear = not inspect.isfunction(diffusion)
         u, v, w = fd.TrialFunctions(mixed) if is_linear else fd.split(self.new)
         u0, v0, _ = fd.split(self.old)

@@ -13,6 +13,7 @@ import against_peers
 import against_plain
 import errors
 import features
+import gradients
 import high_order
 import limits
 import questions
@@ -42,6 +43,7 @@ SECTIONS = {
     "errors": errors.rows,
     "questions": questions.rows,
     "steering": steering.rows,
+    "gradients": gradients.rows,
     "features": features.rows,
     "schemes": schemes.rows,
     "systems": systems.rows,
