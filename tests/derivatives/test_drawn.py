@@ -37,7 +37,9 @@ def check(examples, number, engine="batched", **fixed):
 FIXED = [(name, option) for name in ("scheme", "kind", "boundary") for option in CHOICES[name]]
 
 
-@pytest.mark.parametrize(("name", "option"), FIXED)
+@pytest.mark.parametrize(
+    ("name", "option"), [pytest.param(*one, marks=[pytest.mark.slow] * (i % 8 > 0)) for i, one in enumerate(FIXED)]
+)
 def test_each_choice_with_drawn_others(name, option):
     check(2, FIXED.index((name, option)), **{name: option})
 
