@@ -7,6 +7,7 @@ from ufl import as_matrix, conditional, sin
 
 import stochdg as sd
 from stochdg._engines.batched.condensation import Condensed
+from stochdg._engines.batched.separated import Separated
 from stochdg._mesh import patches
 
 SLANTED = as_matrix([[1, 0.3], [0.3, 0.5]])
@@ -33,8 +34,9 @@ def stepped(diffusion, box, step):
     ids=["2D", "3D", "short step", "walls", "a far stripe"],
 )
 def test_a_few_cells_stand_for_all(monkeypatch, diffusion, box, step, method, is_sampled):
-    assembled, whole = [], Condensed.matrix
-    monkeypatch.setattr(Condensed, "matrix", lambda self: assembled.append(self) or whole(self))
+    assembled = []
+    for kind in (Condensed, Separated):
+        monkeypatch.setattr(kind, "matrix", lambda self, whole=kind.matrix: assembled.append(self) or whole(self))
     found, solver = stepped(diffusion, box, step)
     assert (solver.method, not assembled) == (method, is_sampled)
     monkeypatch.setattr(patches, "_FEWEST_ALIKE", np.inf)
