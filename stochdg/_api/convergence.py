@@ -12,7 +12,7 @@ from .._base import arguments
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain, Domain, refinements
-from .._model.equation import Equation
+from .._model.equation import Constraint, Equation
 from .._model.system import System, as_system
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
@@ -42,7 +42,7 @@ from .taping import untaped
 @arguments.suggests_keywords
 @untaped
 def convergence(
-    equation: Equation | System,
+    equation: Equation | Constraint | System,
     domains: AnyDomain | Sequence[AnyDomain],
     degree: int = 1,
     T: float | None = None,
@@ -101,7 +101,7 @@ def convergence(
     require_memory(
         system, meshes, method, comms, steps=step_counts, paths=count, columns=len(meshes) * len(norms), snapshots=0
     )
-    timelines = [Timeline.read(T, *given) for given in zip(step_counts, time_lists, strict=True)]
+    timelines = [Timeline.of(system, T, *given) for given in zip(step_counts, time_lists, strict=True)]
     if not all(math.isclose(timeline.end, timelines[0].end, rel_tol=1e-12) for timeline in timelines):
         raise ValueError("the times of all levels must end at the same T")
 
@@ -140,7 +140,7 @@ def convergence(
                 "cells": problem.grid.total,
                 "h": (problem.ldg.integration.volume / problem.grid.total) ** (1 / problem.grid.dim),
                 "steps": timeline.steps,
-                "k": float(timeline.sizes.max()),
+                "k": float(timeline.sizes.max()) if timeline.steps else 0.0,
             }
             for mesh, problem, timeline in zip(meshes, problems, timelines, strict=True)
         ]

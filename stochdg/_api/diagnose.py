@@ -10,7 +10,7 @@ from .._base import arguments
 from .._checks.white_limits import warn_of_lower_orders
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain
-from .._model.equation import Equation
+from .._model.equation import Constraint, Equation
 from .._model.system import System, as_system
 from .._run.communicators import Communicators, checked_domain
 from .._run.engine_choice import on_best_engine
@@ -44,7 +44,7 @@ class Diagnosis:
 @explained
 @arguments.suggests_keywords
 def diagnose(
-    equation: Equation | System,
+    equation: Equation | Constraint | System,
     domain: AnyDomain,
     degree: int = 1,
     T: float = 0.0,

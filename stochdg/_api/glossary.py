@@ -4,10 +4,10 @@ from .._base.docstrings import explained_by
 
 explained = explained_by(
     {
-        "equation": "an `Equation` or a `System`.",
+        "equation": "an `Equation` or a `System`; or a `Constraint`, for a steady problem.",
         "domain": "a `PeriodicBox`, a `Box`, a `MeshFile` or a Firedrake mesh.",
         "degree": "the polynomial degree in each cell, from 0.",
-        "T": "the end time.",
+        "T": "the end time. A steady problem has none.",
         "steps": 'the number of equal time steps up to T, or "auto" to choose it for a `tolerance`.',
         "paths": "the number of sample paths.",
         "times": "the time levels from 0, for a variable step; in place of `T` and `steps`.",

@@ -16,7 +16,7 @@ from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh import internals
 from .._mesh.domains.domain import AnyDomain
-from .._model.equation import Equation
+from .._model.equation import Constraint, Equation
 from .._model.system import System, as_system
 from .._run import quantities
 from .._run.communicators import Communicators, checked_domain
@@ -55,7 +55,7 @@ class Model:
     @no_annotations
     def __init__(
         self,
-        equation: Equation | System,
+        equation: Equation | Constraint | System,
         domain: AnyDomain,
         degree: int = 1,
         T: float | None = None,
@@ -96,7 +96,7 @@ class Model:
         count, asked = path_count(paths, increments), {"observables": observables, "samples": samples}
         _require_outputs(observables, samples, sample_at)
         require_memory(system, [domain], method, comms, steps=[steps], paths=count, columns=0, snapshots=0)
-        timeline, at = Timeline.read(T, steps, times), SampleAt.read(sample_at, size_of(domain)[1])
+        timeline, at = Timeline.of(system, T, steps, times), SampleAt.read(sample_at, size_of(domain)[1])
         saved, randomness = timeline.saved_steps(save_at), Randomness.read(seed, increments, brownian, comms.world)
         with with_tables_as_inputs(holders):
             with comms.shared_errors():

@@ -15,8 +15,8 @@ from .._base import arguments
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain, Domain
-from .._model.equation import Equation
-from .._model.system import System, as_system
+from .._model.equation import Constraint, Equation
+from .._model.system import System, as_system, is_steady
 from .._output.files import FileName
 from .._output.multilevel import MultilevelResult, field_arrays, multilevel_result
 from .._output.stored import Stored
@@ -30,7 +30,7 @@ from .._run.record import Record
 from .._run.scheduling.progress import Extent, Moments, Progress
 from .._run.scheduling.retries import checked as checked_retries
 from .._run.sizes import require_memory
-from .._run.timeline import Timeline
+from .._run.timeline import Timeline, require_timeless
 from .._schemes.formula import Scheme
 from .._schemes.method import Method
 from .._studies.multilevel.algorithm import Aims, Multilevel
@@ -45,13 +45,13 @@ from .taping import untaped
 @arguments.suggests_keywords
 @untaped
 def multilevel(
-    equation: Equation | System,
+    equation: Equation | Constraint | System,
     domain: AnyDomain,
     observable: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
     *,
     rms_error: float | Mapping[str, float],
-    T: float,
-    steps: int,
+    T: float | None = None,
+    steps: int | None = None,
     degree: int = 1,
     observables: Mapping[str, Callable[..., Any]] | None = None,
     fields: Mapping[str, Callable[..., Any]] | None = None,
@@ -98,7 +98,11 @@ def multilevel(
     method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
     if refine_mesh and not isinstance(domain, Domain):
         raise ValueError("a Firedrake mesh cannot be refined here; pass sd.Box or sd.MeshFile, or refine_mesh=False")
-    coarsest = Timeline.read(T, steps, None)
+    coarsest = Timeline.of(system, T, steps, None)
+    if is_steady(system):
+        require_timeless(retries=retries or None)
+        if not refine_mesh:
+            raise ValueError("the levels of a steady problem differ by their meshes alone, so refine_mesh must be True")
     factor = arguments.whole("step_factor", step_factor, 1 if refine_mesh else 2)
     if isinstance(observable, Mapping) and observables is None:
         observable, observables = None, observable
@@ -118,7 +122,7 @@ def multilevel(
     def level_problem(below: LevelProblem | None) -> LevelProblem:
         mesh, count = next(meshes), below.timeline.steps * factor if below else coarsest.steps
         require_memory(system, [mesh], method, comms, steps=[count], paths=1, columns=0, snapshots=0)
-        timeline = Timeline.read(T, count, None)
+        timeline = Timeline.read(T, count, None) if count else coarsest
         with comms.shared_errors():
             problem = Problem(system, comms.mesh(mesh), method, timeline.end)
             wanted = Quantities.read(problem.ldg, observables, fields, None, None)

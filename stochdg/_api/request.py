@@ -11,7 +11,7 @@ from .._base.errors import FallbackWarning, warn
 from .._mesh.domains.domain import AnyDomain
 from .._mesh.grid import Grid
 from .._mesh.whole import WholeSpace
-from .._model.system import System
+from .._model.system import System, is_steady
 from .._run import quantities
 from .._run.communicators import Communicators
 from .._run.engine_choice import on_best_engine
@@ -27,7 +27,7 @@ from .._run.scheduling.retries import TABLE as RETRIES
 from .._run.scheduling.retries import Retries
 from .._run.simulation import Simulation
 from .._run.sizes import has_room, require_memory, size_of
-from .._run.timeline import Timeline, Times
+from .._run.timeline import Timeline, Times, require_timeless
 from .._schemes.method import Method
 from .._studies.auto_steps import pilot
 from .._studies.auto_steps.trials import Asked
@@ -128,6 +128,8 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
     system, domain, method, time, noise, output = request
     comms, stability, count = execution.comms, output.stability, paths or 1
     at = _sample_at(domain, output)
+    if is_steady(system):
+        require_timeless(retries=noise.retries or None, stop_when=output.stop_when, stability=stability)
 
     def fitted(timeline: Timeline, components: int) -> tuple[np.ndarray, int]:
         points = math.prod(at.shape or ()) * bool(components)

@@ -13,7 +13,7 @@ from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain
 from .._mesh.grid import grid_of
-from .._model.equation import Equation
+from .._model.equation import Constraint, Equation
 from .._model.system import System, as_system
 from .._output.files import FileName
 from .._output.results import EnsembleResult, PathResult
@@ -35,7 +35,7 @@ from .taping import untaped
 @arguments.suggests_keywords
 @untaped
 def solve(
-    equation: Equation | System,
+    equation: Equation | Constraint | System,
     domain: AnyDomain,
     degree: int = 1,
     T: float | None = None,
@@ -87,7 +87,7 @@ def solve(
         system,
         domain,
         method,
-        Times.read(T, steps, times, tolerance, increments),
+        Times.read(system, T, steps, times, tolerance, increments),
         NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
         OutputOptions(observables, fields, samples, sample_at, stop_when, save_at, snapshots),
     )
@@ -108,7 +108,7 @@ def solve(
 @arguments.suggests_keywords
 @untaped
 def ensemble(
-    equation: Equation | System,
+    equation: Equation | Constraint | System,
     domain: Any,
     degree: int = 1,
     T: float | None = None,
@@ -163,7 +163,7 @@ def ensemble(
         system,
         domain,
         method,
-        Times.read(T, steps, times, tolerance, increments),
+        Times.read(system, T, steps, times, tolerance, increments),
         NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
         OutputOptions(observables, fields, samples, sample_at, stop_when, save_at, snapshots, stability),
     )

@@ -19,7 +19,7 @@ from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain
 from .._mesh.whole import WholeSpace
 from .._model.equation import Equation
-from .._model.system import Lone, System, as_system
+from .._model.system import Lone, System, as_system, is_steady
 from .._output import stepper_file
 from .._output.files import FileName
 from .._run import quantities
@@ -101,7 +101,8 @@ class Stepper:
         self._comms = Communicators(comms.within, comms.within, MPI.COMM_SELF) if paths is None else comms
         require_same_call(self._comms, call)
         space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
-        system = as_system(equation)
+        if is_steady(system := as_system(equation)):
+            raise TypeError("a Stepper needs an sd.Equation. For a steady problem with changing inputs, use sd.Model.")
         method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
         self._is_lone, first = paths is None, arguments.whole("path", path, 0)
         if first and not self._is_lone:
@@ -112,7 +113,7 @@ class Stepper:
             system, [domain], method, comms, steps=[steps], paths=count, columns=0, snapshots=0, holds_all=True
         )
         is_open = T is None and steps is None and times is None
-        time = Times.read(T, steps, times, tolerance, increments)
+        time = Times.read(system, T, steps, times, tolerance, increments)
         timeline = None if is_open else time.timeline()
         if is_open and increments is not None:
             raise TypeError("increments need T and steps, or times; without them, pass each one to advance")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from .._base.errors import FallbackWarning, StabilityWarning, warn
@@ -36,7 +37,10 @@ class Preflight:
         self._is_ill_posed = False
         propagator = method.scheme.propagator(ldg, is_limited=bool(method.limiters))
         self._scalar_limits = None
-        if _is_convection_diffusion(ldg):
+        if not probes:
+            self.margin, self.open_side, self._is_too_rough = math.inf, None, False
+            self.step_limits = SystemStepLimits(ldg, probes, None, method)
+        elif _is_convection_diffusion(ldg):
             self.margin = diagnostics[ldg.components[0]].parabolicity_margin()
             self.step_limits = self._scalar_limits = StepLimits(probes[0], method)
             self.open_side, self._is_too_rough = delayed(ldg, unstable_inflow(probes[0])), self.margin < 0

@@ -103,7 +103,7 @@ class SystemStepLimits:
 
     def __init__(self, ldg: LDG, probes: list[Probe], amplification: Amplification | None, method: Method) -> None:
         self._amplification, self._method = amplification, method
-        rates = [*(reactions_of(probe).noise for probe in probes), rotation_of_noise(ldg, probes[0])]
+        rates = [*(reactions_of(probe).noise for probe in probes), rotation_of_noise(ldg, probes[0]) if probes else 0]
         is_implicit = ldg.is_drift_implicit and all(forcing in ldg.noises.flows for forcing in ldg.noises.derivable())
         is_free = (is_implicit and ldg.noises.flows) or "noise" not in method.scheme.explicit_terms
         self._noise = math.inf if is_free else _inverse(max(rates))

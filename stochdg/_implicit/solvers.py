@@ -11,10 +11,12 @@ from .._base import loops
 from .._base.errors import Failed
 from .._base.native import Call
 from .._engines.base import BLOW_UP, Engine, Solver
+from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
 from .._ldg.subsystems import LinearisedSolve, Subsystem, Subsystems, SubsystemSolve
 from .._program.ops import Exponential, ImplicitSystem
 from .._ufl.inputs import depends_on
+from .continuation import ContinuedSolver, is_nonlinear
 from .exponential import PhiSolver
 from .floating import Floating, MeanFreeSolver
 from .long_steps import CarefulSolver
@@ -78,6 +80,8 @@ class ImplicitSolvers:
             further = whole.terms[components[0]].further
             solver_of = functools.partial(CarefulSolver, ldg, engine, components=components, further=further)
         solver = solver_within_poles(ldg, engine, system, solver_of, subsystem.suffix)
+        if _may_start_far_away(ldg, components) and is_nonlinear(system):
+            solver = ContinuedSolver(ldg, engine, system, solver, engine.solver)
         return ConstraintSolver(solver, solvability, engine, system.unknown) if solvability else solver
 
     def _floating_in(self, components: Sequence[Component]) -> dict[int, Floating]:
@@ -95,3 +99,9 @@ class ImplicitSolvers:
         return MeanFreeSolver(
             whole.ldg, self._engine, system, floating, is_shift_free=is_free, is_transposed=is_transposed
         )
+
+
+def _may_start_far_away(ldg: LDG, components: Sequence[Component]) -> bool:
+    """Otherwise the last step's values are a good first guess, and a failure says that the step is too long."""
+    holds_gradient = any(depends_on(A, [one.v]) for one in components for A in one.diffusions.values())
+    return holds_gradient or not ldg.evolving

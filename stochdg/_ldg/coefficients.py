@@ -137,13 +137,14 @@ class _FieldReader:
             return [ufl.Form([])] * len(self._symbols.fields[self._name])
         return list(read_tested(self._title(term), function, self._symbols, self._name).values())
 
-    def _without_gradient(self, title: str, coefficient: Any) -> Expression:
-        symbols = self._symbols
+    def _in_a_flux(self, title: str, coefficient: Any, *, takes_gradient: bool = False) -> Expression:
+        """Other fields' gradients are always taken; with `takes_gradient`, so is its own."""
+        symbols, name = self._symbols, self._name
         expression = algebra.expanded(read_expression(title, 0.0 if coefficient is None else coefficient, symbols))
-        if depends_on(expression, [one.v for one in symbols.fields[self._name]]) or any(
-            algebra.has_derivative_of(expression, one.u) for one in symbols.unknowns
-        ):
-            name = self._name
+        is_broken = any(algebra.has_derivative_of(expression, one.u) for one in symbols.unknowns)
+        if is_broken and takes_gradient:
+            raise ValueError(f"{title} holds a gradient that misses the jumps between cells. Write s.grad_{name}.")
+        if is_broken or (not takes_gradient and depends_on(expression, [one.v for one in symbols.fields[name]])):
             raise ValueError(
                 f"{title} may depend on s.x, s.t and s.{name}, but not on the gradient. Write a flux -A grad {name} as "
                 f"diffusion=A, and put other terms with s.grad_{name} in source or drift_form."
@@ -164,7 +165,7 @@ class _FieldReader:
                     f"{title} needs fields of one shape, but {self._name!r} has the shape {symbols.shape(self._name)} "
                     f"and {name!r} has {symbols.shape(name)}. Write the term as a flux with s.grad_{name}."
                 )
-            matrix = self._without_gradient(title, coefficient)
+            matrix = self._in_a_flux(title, coefficient, takes_gradient=True)
             if matrix.ufl_shape not in [(), (dim, dim)]:
                 raise ValueError(
                     f"{title} must be a scalar or a {dim} x {dim} matrix on this mesh, not of shape {matrix.ufl_shape}"
@@ -189,11 +190,11 @@ class _FieldReader:
 
     def _flux(self) -> list[Expression]:
         title = self._title("flux")
-        return self._vectors(title, self._without_gradient(title, self._stated.flux), self._symbols.shape(self._name))
+        return self._vectors(title, self._in_a_flux(title, self._stated.flux), self._symbols.shape(self._name))
 
     def _dispersion(self, coefficient: Any) -> Expression:
         title = self._title("dispersion")
-        (b,) = self._vectors(title, self._without_gradient(title, coefficient), ())
+        (b,) = self._vectors(title, self._in_a_flux(title, coefficient), ())
         if depends_on(b, self._symbols.solution) or not fluxes.is_smooth(b):
             raise ValueError(
                 f"{title} must be a smooth formula in s.x and s.t. Write any other third derivative through an "

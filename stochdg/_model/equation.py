@@ -66,7 +66,7 @@ class Equation:
     Each coefficient is a number or a function of the state `s` that returns UFL.
 
     initial: u at t = 0, a scalar or a vector.
-    diffusion: A(x, t, u), a scalar or a symmetric positive semidefinite matrix. The dictionary
+    diffusion: A(x, t, u, grad u), a scalar or a symmetric positive semidefinite matrix. The dictionary
         {"a": A, "b": B} gives div(A grad a + B grad b) for fields of a `System`, with any signs.
     flux: F(x, t, u), a vector, or one for each component. In 1D a scalar will do.
     source: psi(x, t, u, grad u).
@@ -122,9 +122,9 @@ class Equation:
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Constraint:
-    """0 = div(A grad u) - div F + psi: a field of a `System` with no time derivative.
+    """0 = div(A grad u) - div F + psi: a steady problem by itself, or a field of a `System` with no time derivative.
 
-    It holds at every time level and at t = 0. A field that it fixes only up to a constant gets mean zero.
+    There it holds at every time level and at t = 0. A field that it fixes only up to a constant gets mean zero.
     Each coefficient is a number or a function of the state `s` that returns UFL.
 
     diffusion: A, of any sign, or {name: A} for the gradients of several fields.

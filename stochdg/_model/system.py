@@ -19,6 +19,7 @@ class System:
     """Coupled fields. It goes wherever an `Equation` does, and `result[name]` is one field's result.
 
     fields: {name: `Equation` or `Constraint`}. Their coefficients read `s.NAME` and `s.grad_NAME`.
+        With constraints alone it is a steady problem, whose runs take no `T`.
     noise: terms that move several fields with one process: `sd.Noise(lambda s: {"a": g_a, "b": g_b})`, or a list.
     calculus: "stratonovich" makes all noise so, the fields' own too.
     wave_speed: the Lax-Friedrichs speed, which may depend on `s.n`. By default, a bound from the fluxes' Jacobian.
@@ -46,8 +47,13 @@ class System:
                 raise TypeError(f"the field {name!r} must be an sd.Equation or an sd.Constraint, not {field!r}")
             if isinstance(field.diffusion, Mapping):
                 require_known(f"diffusion of {name!r}", field.diffusion, fields)
-        if not any(isinstance(field, Equation) for field in fields.values()):
-            raise ValueError("a System needs at least one sd.Equation among its fields")
+        if not fields:
+            raise ValueError("a System needs at least one field")
+        if noise_terms(noise) and not any(isinstance(field, Equation) for field in fields.values()):
+            raise ValueError(
+                "a System with no sd.Equation is steady, and takes no noise. For random data, use "
+                "sd.RandomField(..., per_path=True) or sd.Parameter."
+            )
         vars(self).update(
             fields=MappingProxyType(dict(fields)),
             noise=noise_terms(noise),
@@ -61,15 +67,19 @@ class System:
 
 
 class Lone(System):
-    """An `Equation` by itself. Its field is u, and needs no naming in arguments, messages and results."""
+    """An `Equation` or a `Constraint` by itself. Its field is u, and needs no naming in arguments, messages and results."""
 
 
 def as_system(equation: Any) -> System:
-    if isinstance(equation, Constraint):
-        raise TypeError("an sd.Constraint is one field of an sd.System, which needs an sd.Equation too")
-    if not isinstance(equation, Equation | System):
-        raise TypeError(f"the first argument must be an sd.Equation or an sd.System, not {equation!r}")
+    if not isinstance(equation, Equation | Constraint | System):
+        raise TypeError(
+            f"the first argument must be an sd.Equation, an sd.Constraint or an sd.System, not {equation!r}"
+        )
     return equation if isinstance(equation, System) else Lone({"u": equation})
+
+
+def is_steady(system: System) -> bool:
+    return not any(isinstance(field, Equation) for field in system.fields.values())
 
 
 def require_known(what: str, names: Iterable[Any], known: Collection[str]) -> None:

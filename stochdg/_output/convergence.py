@@ -125,7 +125,7 @@ class ConvergenceResult(Result):
     def _changes_ratio(self, size: str) -> np.ndarray:
         """For each row, whether its error is measured against another refinement of h or k than the row before."""
         settings = self._record.settings
-        if settings["has_exact"]:
+        if settings["has_exact"] or not settings["levels"][0][size]:
             return np.zeros(len(self._rows), dtype=bool)
         refinements = np.diff(np.log([level[size] for level in settings["levels"]]))
         return np.append(False, ~np.isclose(refinements[1:], refinements[:-1], rtol=_RATIO_SLACK, atol=1e-9))

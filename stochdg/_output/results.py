@@ -139,7 +139,9 @@ class _Sampled(Result, Snapshot):
         return {
             **({"fields": ", ".join(self._fields.shapes)} if self._fields.is_named else {}),
             "mesh": f"{space.share.total} {space.cell_name} cells, degree {space.degree}",
-            "time": f"{len(self._record.timelines[0]) - 1} steps of {settings['scheme']} to T = {self.t:g}",
+            "time": f"{steps} steps of {settings['scheme']} to T = {self.t:g}"
+            if (steps := len(self._record.timelines[0]) - 1)
+            else "steady",
             "engine": self.engine,
             "noise": "given increments" if self.seed is None else f"seed {self.seed}",
             **({"further fields": ", ".join(settings["derived"])} if "derived" in settings else {}),

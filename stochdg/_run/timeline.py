@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import arguments
 from .._base.memory import require_room
+from .._model.system import System, is_steady
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,17 @@ class Timeline:
         sizes[order] = (np.bincount(kinds, sizes[order]) / np.bincount(kinds))[kinds]
         return cls(levels, sizes)
 
+    @classmethod
+    def of(cls, system: System, T: Any, steps: Any, times: Any) -> Timeline:
+        """A steady problem has one time level, and a nominal size with no step to it."""
+        if not is_steady(system):
+            return cls.read(T, steps, times)
+        require_timeless(T=T, steps=steps, times=times)
+        return cls(np.zeros(1), np.ones(1))
+
     @property
     def steps(self) -> int:
-        return len(self.sizes)
+        return len(self.times) - 1
 
     @property
     def end(self) -> float:
@@ -57,6 +66,8 @@ class Timeline:
         return Timeline.read(None, None, np.interp(places, np.arange(self.steps + 1), self.times))
 
     def nearest(self, instants: np.ndarray) -> np.ndarray:
+        if not self.steps:
+            return np.zeros(len(instants), dtype=int)
         after = np.searchsorted(self.times, instants).clip(1, self.steps)
         return after - (instants - self.times[after - 1] < self.times[after] - instants)
 
@@ -86,6 +97,15 @@ class Timeline:
         return times
 
 
+def require_timeless(**given: Any) -> None:
+    """Of a steady problem's arguments."""
+    if names := [name for name, value in given.items() if value is not None]:
+        raise TypeError(
+            f"this problem has no sd.Equation, so it is steady and takes no {' or '.join(names)}. "
+            "Leave that out, or state the field that changes in time as an sd.Equation."
+        )
+
+
 def _instants(save_at: Any) -> np.ndarray:
     return arguments.real_array("save_at", [] if save_at is None or isinstance(save_at, str) else save_at).ravel()
 
@@ -97,18 +117,21 @@ class Times(NamedTuple):
     steps: Any
     times: Any
     tolerance: float | None
+    system: System
 
     @classmethod
-    def read(cls, T: Any, steps: Any, times: Any, tolerance: Any, increments: Any) -> Times:
+    def read(cls, system: System, T: Any, steps: Any, times: Any, tolerance: Any, increments: Any) -> Times:
+        if is_steady(system):
+            require_timeless(T=T, steps=steps, times=times, tolerance=tolerance, increments=increments)
         if not isinstance(steps, str) or steps != "auto":
             if tolerance is not None:
                 raise TypeError('tolerance chooses the steps, so it goes with steps="auto"')
-            return cls(T, steps, times, None)
+            return cls(T, steps, times, None, system)
         if T is None or tolerance is None:
             raise TypeError('steps="auto" needs T, and a tolerance for the error in time')
         if times is not None or increments is not None:
             raise TypeError('steps="auto" chooses the time levels, so it takes neither times nor increments')
-        return cls(T, None, None, arguments.positive("tolerance", tolerance))
+        return cls(T, None, None, arguments.positive("tolerance", tolerance), system)
 
     def timeline(self, chosen: int = 1) -> Timeline:
-        return Timeline.read(self.T, self.steps if self.tolerance is None else chosen, self.times)
+        return Timeline.of(self.system, self.T, self.steps if self.tolerance is None else chosen, self.times)

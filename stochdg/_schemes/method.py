@@ -15,10 +15,11 @@ from .._ldg.limiters.base import Limiter
 from .._ldg.limiters.tvb import TVBLimiter
 from .._ldg.options import SpaceOptions
 from .._model.equation import Constraint
-from .._model.system import Lone, System, by_name
+from .._model.system import Lone, System, by_name, is_steady
 from . import SCHEMES, Integrator
 from .base import Orders
 from .formula import Scheme, UsersFormula
+from .steady import Steady
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,12 @@ class Method:
             raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {solver_parameters!r}")
         parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
         require_known_to_petsc(parameters)
+        integrator = _integrator("scheme", scheme)
+        if is_steady(system) and scheme != "imex-euler":
+            raise TypeError("this problem has no sd.Equation, so it is steady and takes no scheme")
         return cls(
             space,
-            _integrator("scheme", scheme),
+            Steady() if is_steady(system) else integrator,
             limiters,
             arguments.choice("engine", engine, ("auto", "batched", "reference")),
             parameters,

@@ -20,7 +20,7 @@ def test_reserved_and_unspeakable_names(name):
 
 
 REFUSED = {
-    "needs at least one sd.Equation": lambda: sd.System({"p": sd.Constraint(1.0)}),
+    "needs at least one field": lambda: sd.System({}),
     "the field 'b' must be an sd.Equation": lambda: solved(b=1.0),
     "diffusion of 'b' names 'aa'.*mean 'a'": lambda: solved(b=sd.Equation(0, {"aa": 1})),
     "source of 'b'.*no 'u'": lambda: solved(b=sd.Equation(0, source=lambda s: s.u)),

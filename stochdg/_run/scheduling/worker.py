@@ -20,7 +20,7 @@ class Worker:
         self._simulations = [level.simulation for level in task.levels]
         self._width = self._simulations[0].engine.width
         costs = np.array([simulation.problem.dofs for simulation in self._simulations], dtype=float)
-        self._cost_of_step = (costs / (costs @ task.stops[-1])).tolist()
+        self._cost_of_step = (costs / max(costs @ task.stops[-1], 1)).tolist()
         rank, size = comms.across.rank, comms.across.size
         self._queue = deque(
             batch.part(slice(first, first + self._width))

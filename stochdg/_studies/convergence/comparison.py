@@ -77,7 +77,8 @@ class Comparison(Task):
             _Row(a.simulation, b.simulation, exact[i] if exact else None, norms) for i, (a, b) in enumerate(pairs)
         ]
         system, compared_fields = levels[0].simulation.problem.system, self._rows[0].fields
-        self._tables = {"errors": [name for name, one in compared_fields.items() if exact or not one.is_constraint]}
+        evolving = [name for name, one in compared_fields.items() if not one.is_constraint]
+        self._tables = {"errors": list(compared_fields) if exact or not evolving else evolving}
         if not isinstance(system, Lone):
             self._tables |= {f"field_errors/{name}": [name] for name in compared_fields}
         self.columns = {f"{prefix}/{norm}": len(pairs) for prefix in self._tables for norm in norms}

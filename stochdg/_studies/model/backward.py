@@ -140,6 +140,8 @@ class Backward:
 
     def _there_and_back(self, sweep: Sweep, outputs: Arrays) -> None:
         """In stretches whose states fit, with a binomial schedule of checkpoints at their starts."""
+        if not self._steps:
+            return sweep.run(0, outputs, None)
         frame, steps = self._frame_bytes(sweep), self._steps
         length, room = steps, 0
         if frame * steps > self._budget:

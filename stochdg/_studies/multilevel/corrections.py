@@ -35,7 +35,7 @@ class LevelProblem:
 
     @property
     def cost(self) -> int:
-        return sum(one.problem.dofs * one.timeline.steps for one in self.pair)
+        return sum(one.problem.dofs * max(one.timeline.steps, 1) for one in self.pair)
 
     @property
     def extent(self) -> Extent:

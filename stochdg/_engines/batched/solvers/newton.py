@@ -174,6 +174,10 @@ class NewtonSolver(Solver):
             if not is_worse.any():
                 break
             length[is_worse] /= 2
+        else:
+            # At a wild iterate, the Jacobian is so large that any residual would pass for rounding.
+            np.copyto(self._u, self._start, where=is_worse[:, None, :])
+            self._compute_residual()
         if (is_slow := self._going & ~is_negligible & ~(self._norm < before / 2)).any():
             largest = self._preconditioner.largest_entry(self._step, self._going)
             is_negligible |= is_slow & (before <= 1e-14 * largest * self._size(self._start))
