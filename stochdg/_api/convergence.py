@@ -13,7 +13,7 @@ from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain, Domain, refinements
 from .._model.equation import Constraint, Equation
-from .._model.system import System, as_system
+from .._model.system import System, as_system, with_scalars
 from .._output.convergence import ConvergenceResult
 from .._output.files import FileName
 from .._run import quantities
@@ -93,6 +93,7 @@ def convergence(
     require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
+    observables = with_scalars(system, observables)
     method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
     meshes, step_counts, time_lists = _levels(domains, levels, steps, times, has_exact=exact is not None)
     norms = list(dict.fromkeys(arguments.choice("norm", name, NORMS) for name in _listed(norm) or [None]))

@@ -17,7 +17,7 @@ from .._ldg.options import SpaceOptions
 from .._mesh import internals
 from .._mesh.domains.domain import AnyDomain
 from .._model.equation import Constraint, Equation
-from .._model.system import System, as_system
+from .._model.system import System, as_system, with_scalars
 from .._run import quantities
 from .._run.communicators import Communicators, checked_domain
 from .._run.identities.ranks import require_same_call, require_same_problems
@@ -91,6 +91,7 @@ class Model:
         _require_supported(comms, steps, stop_when)
         space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
         system, holders = as_system(equation), holders_of(inputs)
+        observables = with_scalars(system, observables)
         method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
         budget = None if memory_gb is None else 1e9 * arguments.positive("memory_gb", memory_gb)
         count, asked = path_count(paths, increments), {"observables": observables, "samples": samples}
@@ -100,7 +101,9 @@ class Model:
         saved, randomness = timeline.saved_steps(save_at), Randomness.read(seed, increments, brownian, comms.world)
         with with_tables_as_inputs(holders):
             with comms.shared_errors():
-                problem = Problem(system, comms.mesh(domain), method, timeline.end, range(count))
+                problem = Problem(
+                    system, comms.mesh(domain), method, timeline.end, range(count), is_differentiated=True
+                )
                 wanted = quantities.Quantities.read(problem.ldg, observables, None, samples, None)
                 problem.scheme.require_equal_steps(timeline.sizes)
                 randomness = randomness.shaped(count, timeline, problem.modes)

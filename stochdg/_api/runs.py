@@ -14,7 +14,7 @@ from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain
 from .._mesh.grid import grid_of
 from .._model.equation import Constraint, Equation
-from .._model.system import System, as_system
+from .._model.system import System, as_system, with_scalars
 from .._output.files import FileName
 from .._output.results import EnsembleResult, PathResult
 from .._run.communicators import Communicators, checked_domain
@@ -89,7 +89,7 @@ def solve(
         method,
         Times.read(system, T, steps, times, tolerance, increments),
         NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
-        OutputOptions(observables, fields, samples, sample_at, stop_when, save_at, snapshots),
+        OutputOptions(with_scalars(system, observables), fields, samples, sample_at, stop_when, save_at, snapshots),
     )
     record = None
     if ranks_per_path is None and comms.within.size > 1 and is_too_small_to_split(system, domain, method):
@@ -165,7 +165,9 @@ def ensemble(
         method,
         Times.read(system, T, steps, times, tolerance, increments),
         NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
-        OutputOptions(observables, fields, samples, sample_at, stop_when, save_at, snapshots, stability),
+        OutputOptions(
+            with_scalars(system, observables), fields, samples, sample_at, stop_when, save_at, snapshots, stability
+        ),
     )
     execution = Execution(comms, output, checkpoint_seconds, progress)
     record, grid = sample(request, execution, path_count(paths, increments), 0)

@@ -63,6 +63,18 @@ class Diagnostics:
                 f"diffusion={{{name!r}: A}}, which takes any sign."
             )
 
+    def require_rising_storage(self) -> None:
+        if storage := self._component.storage:
+            found = [
+                [-np.nanmin(one, initial=0), np.nanmax(one, initial=0)] for one in self._sampling(storage.capacity)()
+            ]
+            fall, rise = self._probe.largest(found, 2)
+            if fall > _ROUNDING * rise:
+                raise ValueError(
+                    f"{self._component.title('storage')} must not fall as its field rises, but on the initial value "
+                    f"its slope is {-fall:.3g} somewhere"
+                )
+
     @functools.cached_property
     def phases_of_diffusion(self) -> Phases:
         """A matrix that turns bad changes the sign of an entry, of its determinant, or of its asymmetry."""

@@ -49,6 +49,8 @@ class Frozen:
             for index, direction in enumerate(directions if not family[0].is_constraint else ()):
                 speed = ldg.convection.speed(family, ufl.as_vector(direction))
                 entries |= {(SPEED, place, place, index): speed for place in map(ldg.components.index, family)}
+        stores = {row: one.storage for row, one in enumerate(ldg.components) if one.storage}
+        entries |= {key: entry / stores[key[1]].capacity for key, entry in entries.items() if key[1] in stores}
         velocities, rates = ([entry for (kind, *_), entry in entries.items() if kind[1] == order] for order in (1, 0))
         where = felt_points(Probe(ldg, ldg.components[0]), velocities=velocities, rates=rates)
         rows = self._telling_rows(list(entries.values()), directions, where)

@@ -30,6 +30,8 @@ class Preflight:
         self.definite = {one: found for one, found in diagnostics.items() if _is_definite(one)}
         for found in self.definite.values():
             found.require_positive_semidefinite()
+        for found in diagnostics.values():
+            found.require_rising_storage()
         if warns:
             check_numerical_fluxes(ldg)
             check_wave_speed(ldg)
@@ -67,9 +69,18 @@ class Preflight:
         limiters = self._method.limiters.get(component.unknown.name, ())
         return any(diagnostics.noise_has_root_at_a_bound(limiter, terms) for limiter in limiters)
 
-    @staticmethod
-    def _warn(ldg: LDG, diagnostics: Mapping[Component, Diagnostics]) -> None:
+    def _warn(self, ldg: LDG, diagnostics: Mapping[Component, Diagnostics]) -> None:
         for one, found in diagnostics.items():
+            if (
+                one.storage
+                and algebra.varies_in_space(one.storage.capacity)
+                and self._method.limiters.get(one.unknown.name)
+            ):
+                warn(
+                    f"{one.title('the limiter')} keeps the integral of {one.unknown.name}, and not that of its storage. "
+                    "Where it acts, the balance of mass may not close.",
+                    FallbackWarning,
+                )
             if _is_definite(one) and found.has_stuck_fronts():
                 warn(
                     f"{one.title('A(u)')} is zero in part of the domain. The paper's scheme needs it positive, and "
@@ -149,4 +160,5 @@ def _is_convection_diffusion(ldg: LDG) -> bool:
     has_more = not (
         algebra.is_zero(terms.implicit_source) and algebra.is_zero(terms.dispersion) and terms.implicit_form.empty()
     )
+    has_more |= first.storage is not None
     return len(ldg.components) == 1 and _is_definite(first) and not has_more and ldg.system.wave_speed is None

@@ -128,8 +128,9 @@ class Probe:
         def resolved() -> Expression:
             return ((component.options.degree + 1) * component.integration.inverse_width) ** self._grid.dim
 
+        capacity = component.storage.capacity if component.storage else 1
         return [
-            (resolved() if term.expansion.variance is None else term.expansion.variance, slope)
+            (resolved() if term.expansion.variance is None else term.expansion.variance, slope / capacity)
             for term, slope in terms
             if not algebra.is_zero(slope)
         ]

@@ -52,7 +52,8 @@ class CarefulSolver(Solver):
     ) -> None:
         self._solver, self._engine, self._system = engine.solver(system), engine, system
         first, stiffness = components[0], [one.stiffness for one in components]
-        self._eigenvalue = _largest_eigenvalue(ldg, engine, ufl.zero() if system.is_algebraic else sum(stiffness))
+        is_plain = not system.is_algebraic and not any(one.storage for one in components)
+        self._eigenvalue = _largest_eigenvalue(ldg, engine, sum(stiffness) if is_plain else ufl.zero())
         self._is_closed = len(components) == 1 and all(part.diffusive_flux is not None for part in first.boundary)
         # Dispersion that varies in space is no divergence.
         self._is_closed &= not algebra.varies_in_space(first.coefficients.dispersion) and further is not None

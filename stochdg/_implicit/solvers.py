@@ -104,4 +104,4 @@ class ImplicitSolvers:
 def _may_start_far_away(ldg: LDG, components: Sequence[Component]) -> bool:
     """Otherwise the last step's values are a good first guess, and a failure says that the step is too long."""
     holds_gradient = any(depends_on(A, [one.v]) for one in components for A in one.diffusions.values())
-    return holds_gradient or not ldg.evolving
+    return holds_gradient or any(one.storage for one in components) or not ldg.evolving

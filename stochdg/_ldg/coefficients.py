@@ -9,11 +9,11 @@ from typing import Any
 import ufl
 
 from .._base.types import Expression, Form
-from .._model.equation import Constraint, Equation
+from .._model.equation import Constraint, Equation, Scalar
 from .._model.state import MOST_COMPONENTS, require_short
 from .._model.system import Lone, System
 from .._ufl import algebra
-from .._ufl.inputs import depends_on
+from .._ufl.inputs import depends_on, is_number_of_the_path
 from . import fluxes
 from .expansions.base import Expansion
 from .input.reading import checked_expression, read_components, read_expression, read_tested, split, value_of
@@ -54,6 +54,8 @@ class Coefficients:
     dispersion: Expression
     drift_form: Form
     implicit_form: Form
+    # None for u itself.
+    storage: Expression | None
     noise: list[NoiseTerm] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -72,8 +74,19 @@ def owned(system: System, term: str, name: str) -> str:
     return term if isinstance(system, Lone) else f"{term} of {name!r}"
 
 
+def require_uniform(title: str, value: Expression) -> None:
+    """Of a term of a `Scalar`."""
+    if value.ufl_shape or not is_number_of_the_path(value):
+        raise ValueError(
+            f"{title} must be one number for the path, since it is an sd.Scalar's. Take a field's part in it with "
+            "s.integral, s.at, s.max or s.outflow."
+        )
+
+
 def read_coefficients(system: System, symbols: Symbols, *, is_drift_implicit: bool) -> dict[Unknown, Coefficients]:
     """Without their noise. This decides which fields are vectors."""
+    for name, stated in system.fields.items():
+        symbols.fields[name][0].u.is_uniform = isinstance(stated, Scalar)
     readers = [_FieldReader(system, name, symbols) for name in system.fields]
     initials = [reader.initial() for reader in readers]
     return {
@@ -120,17 +133,39 @@ class _FieldReader:
     def terms(self, initial: list[Expression], is_drift_implicit: bool) -> dict[Unknown, Coefficients]:
         stated, symbols = self._stated, self._symbols
         equation = stated if isinstance(stated, Equation) else Equation(0)
-        diffusions, flux, source = self._diffusions(), self._flux(), self._components("source", stated.source)
+        diffusions, flux = self._diffusions(), self._flux()
+        source = self._components("drift" if isinstance(stated, Scalar) else "source", stated.source)
         drift_form = self._forms("drift_form", equation.drift_form)
         if not is_drift_implicit and not isinstance(stated, Constraint):
             flux, source, drift_form = ([*map(symbols.present, terms)] for terms in (flux, source, drift_form))
         columns = [initial, diffusions, flux, source, self._components("implicit_source", equation.implicit_source)]
         columns += [[self._dispersion(equation.dispersion)] * len(initial), drift_form]
-        columns += [self._forms("implicit_form", stated.implicit_form)]
+        columns += [self._forms("implicit_form", stated.implicit_form), self._storage(equation.storage)]
+        if isinstance(stated, Scalar):
+            require_uniform(self._title("initial"), symbols.joined(self._name, initial))
+            require_uniform(self._title("drift"), source[0])
         return {one: Coefficients(*row) for one, *row in zip(symbols.fields[self._name], *columns, strict=True)}
 
     def _components(self, term: str, coefficient: Any) -> list[Expression]:
         return read_components(self._title(term), coefficient, self._symbols, self._name)
+
+    def _storage(self, coefficient: Any) -> list[Expression | None]:
+        symbols, title, unknowns = self._symbols, self._title("storage"), self._symbols.fields[self._name]
+        if coefficient is None:
+            return [None] * len(unknowns)
+        parts = [algebra.expanded(part) for part in self._components("storage", coefficient)]
+        barred = [*(one.v for one in symbols.unknowns), *symbols.old.values(), *symbols.numbers, *symbols.deltas]
+        for b, unknown in zip(parts, unknowns, strict=True):
+            if depends_on(b, barred) or any(algebra.has_derivative_of(b, one.u) for one in symbols.unknowns):
+                raise ValueError(
+                    f"{title} may depend on s.x, s.t and the fields' values, and on no gradient or integral"
+                )
+            if algebra.is_zero(algebra.partial(algebra.differentiable(b), unknown.u)):
+                raise ValueError(
+                    f"{title} is the stored amount itself, so it must hold s.{self._name}, as in "
+                    f"lambda s: capacity * s.{self._name}"
+                )
+        return [None if b is unknown.u else b for b, unknown in zip(parts, unknowns, strict=True)]
 
     def _forms(self, term: str, function: Any) -> list[Form]:
         if function is None:

@@ -49,6 +49,8 @@ class LDG:
         options: SpaceOptions,
         end_time: float = 0.0,
         treatment: Treatment | None = None,
+        *,
+        is_differentiated: bool = False,
     ) -> None:
         require_unfolded(grid)
         self.system, self.grid, self.options, self.treatment = system, grid, options, treatment or Treatment()
@@ -56,6 +58,7 @@ class LDG:
         self.integration = Integration(grid, options.degree, options.quadrature_degree)
         symbols = self.symbols = Symbols(self.integration, processes_of(system, grid.dim), list(system.fields))
         symbols.lags, symbols.end_time = self.treatment.lag != "none", end_time
+        symbols.are_inputs_differentiated = is_differentiated
         sides = Sides(symbols)
         self.within_cells, self.in_traces = sides.within_cells, sides.in_traces
         self.space, self.phi, self.dx = symbols.space, fd.TestFunction(symbols.space), self.integration.dx

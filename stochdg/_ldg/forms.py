@@ -29,7 +29,10 @@ from .contrast import Contrast
 from .decisions import Decisions
 from .options import SpaceOptions
 from .resolution import Resolution
+from .storage import Storage
 from .symbols import Symbols, Unknown
+
+_MOST_ABOVE_MEAN = 3
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,25 @@ class Component:
             shrunk = tuple(ufl.min_value(lift, ufl.sqrt(cap)) for lift, cap in zip(self._lifts, caps, strict=True))
             self._lifts = (1 - self.behind, self.behind) if self.options.degree else shrunk
         self._distance = fd.Constant(self.grid.tolerance)
+        self.storage = None
+        if (b := coefficients.storage) is not None:
+            self.storage = Storage(
+                b,
+                unknown,
+                symbols,
+                setting.decisions,
+                lambda b, rule: self.resolved("storage", b * self.phi * self.dx(degree=rule)),
+            )
+
+    @property
+    def stored(self) -> Form:
+        """(b(u), phi), of which the equation gives the rate."""
+        return self.storage.form if self.storage else self.u * self.phi * self.dx
+
+    @property
+    def has_mass(self) -> bool:
+        """Whether that is a fixed matrix times u."""
+        return not self.is_constraint and (self.storage is None or self.storage.is_mass)
 
     def title(self, term: str) -> str:
         return owned(self.setting.system, term, self.unknown.name)
@@ -145,6 +167,28 @@ class Component:
         ]
         penalties = [self._jump_penalty(other) for other in diffusions]
         return algebra.sum_of_forms([self.divergence(flux.target, boundary_fluxes), *penalties, remainder]), flux
+
+    @functools.cached_property
+    def layers(self) -> tuple[Form, Project | None]:
+        """Diffusion in layers that the quadrature misses; and the projection for the cells' mean of A(u).
+
+        Where a wet cell's side meets dry soil, A(u) may be large at the side and nearly zero at all points of the rule.
+        No water would enter the cell. So what A has at a side beyond a few times its mean counts too, with the weight
+        of an end in Lobatto's rule. Where the mesh resolves A, that is nothing.
+        """
+        degree, integration = self.options.degree, self.integration
+        if not (self.storage and degree and depends_on(self.own_diffusion, [self.u])):
+            return ufl.Form([]), None
+        mean, size = (
+            self.symbols.field(self.grid.space(0), "mean_diffusion"),
+            ufl.tr(self.own_diffusion) / self.grid.dim,
+        )
+        test = fd.TestFunction(mean.function_space())
+        excess = ufl.max_value(self.on_facets(size) - _MOST_ABOVE_MEAN * mean, 0)
+        weight = 1 / ((degree + 1) * (degree + 2) * integration.inverse_width)
+        term = algebra.expanded(-weight * excess * dot(grad(self.u), self.n) * dot(grad(self.phi), self.n))
+        form = (term("+") + term("-")) * self.dS + (ufl.Form([]) if self.grid.is_closed else term * integration.ds)
+        return form, Project(mean, integration.mass(mean, test), integration.finished(size * test * self.dx))
 
     def _normal_diffusivity(self, other: Unknown) -> Expression:
         return dot(self.n, dot(self.on_facets(self.diffusions[other]), self.n))

@@ -12,13 +12,13 @@ import numpy as np
 import ufl
 
 from .._base.types import Expression
-from .._model.equation import Equation, Noise
+from .._model.equation import Evolving, Noise, Scalar
 from .._model.system import Lone, System, by_name
 from .._random.process import Process
 from .._ufl import algebra
-from .._ufl.inputs import depends_on, terminals
+from .._ufl.inputs import depends_on, is_number_of_the_path, terminals
 from .calculus import Correction, conservative_correction, ito_correction
-from .coefficients import Coefficients, NoiseTerm, owned
+from .coefficients import Coefficients, NoiseTerm, owned, require_uniform
 from .decisions import Decisions
 from .input.reading import checked_expression, read_tested, split, value_of
 from .obstacles import why_no_explicit_flow, why_no_flow
@@ -44,7 +44,7 @@ class Forcing:
 
 def stated_noise(system: System) -> list[tuple[str | None, Noise]]:
     """In the order of the modes, each with the field whose own it is."""
-    fields = [(name, field) for name, field in system.fields.items() if isinstance(field, Equation)]
+    fields = [(name, field) for name, field in system.fields.items() if isinstance(field, Evolving)]
     own: list[tuple[str | None, Noise]] = [(name, term) for name, field in fields for term in field.noise]
     return own + [(None, term) for term in system.noise]
 
@@ -75,6 +75,8 @@ class Noises:
             calculi = system.calculus, getattr(system.fields.get(name or ""), "calculus", None)
             self.forcings.append(Forcing(self._title("noise", name), terms, "stratonovich" in calculi, noise.wiener))
             for unknown, term in terms.items():
+                if isinstance(system.fields[unknown.name], Scalar):
+                    _require_plain(f"the noise of {unknown.name!r}", term)
                 coefficients[unknown].noise.append(term)
         for unknown, correction in self._corrections(algebra.differentiable):
             terms_of = coefficients[unknown]
@@ -127,7 +129,7 @@ class Noises:
 
     def _read(self, name: str | None, noise: Noise, increment: Expression) -> dict[Unknown, tuple[Any, Any]]:
         system, symbols = self._system, self._symbols
-        evolving = [field for field, stated in system.fields.items() if isinstance(stated, Equation)]
+        evolving = [field for field, stated in system.fields.items() if isinstance(stated, Evolving)]
         if noise.form is not None:
             forms = read_tested(self._title("the noise form", name), noise.form, symbols, name or evolving, increment)
             return {unknown: (None, symbols.present(form)) for unknown, form in forms.items()}
@@ -187,6 +189,8 @@ class Noises:
             if any(depends_on(term.form if term.g is None else term.g, changing) for term in forcing.terms.values()):
                 reasons = (self._why_not_differentiable(term, following) for term in forcing.terms.values())
                 found[forcing] = next(filter(None, reasons), None)
+                if any(self._coefficients[one].storage is not None for one in moved):
+                    found[forcing] = "is multiplicative, where it moves a field with a storage. Write it in Ito's sense"
         return found
 
     def _following(self, moved: set[Unknown]) -> list[Expression]:
@@ -194,7 +198,7 @@ class Noises:
         symbols, following = self._symbols, list[Any]()
         held = {symbol: [symbols.present(form)] for symbol, form in symbols.reductions.items()}
         for one, terms in self._coefficients.items():
-            if not isinstance(self._system.fields[one.name], Equation):
+            if not isinstance(self._system.fields[one.name], Evolving):
                 parts = [*terms.pointwise, terms.implicit_form, *(other.u for other in terms.diffusions)]
                 held[one.u] = held[one.v] = [*map(symbols.present, parts)]
         changing = [symbol for one in moved for symbol in (one.u, one.v)]
@@ -222,6 +226,14 @@ class Noises:
         if algebra.polynomial_degree(g, lambda terminal: int(terminal in gradients)).value > 1:
             return "is not linear in s.grad_u: its correction would be a diffusion that depends on the gradient"
         return None
+
+
+def _require_plain(title: str, term: NoiseTerm) -> None:
+    if term.g is None and term.form.empty():
+        return
+    if not term.is_pointwise or not is_number_of_the_path(term.increment):
+        raise ValueError(f"{title} must be a coefficient times a Brownian motion, since it is an sd.Scalar's")
+    require_uniform(title, term.g)
 
 
 def _with_half(

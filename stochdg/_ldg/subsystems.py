@@ -12,8 +12,8 @@ import ufl
 
 from .._base import graphs
 from .._base.types import Expression, Field, Form, Symbol
-from .._program.ops import Copy, ImplicitSystem, Op, Project, Solve
-from .._program.variables import Load, Slot
+from .._program.ops import Copy, Feed, ImplicitSystem, Op, Project, Solve
+from .._program.variables import K, Load, Slot
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_lasting, symbols_in
 from .discretisation import LDG
@@ -28,10 +28,12 @@ class ImplicitTerms:
     further: Form
     operator: Form
     projections: tuple[Project, ...]
+    # Its storage, unless that is a mass.
+    stored: Form
 
     @functools.cached_property
     def symbols(self) -> set[Symbol]:
-        return set(symbols_in(self.operator, *(projection.form for projection in self.projections)))
+        return set(symbols_in(self.operator, self.stored, *(projection.form for projection in self.projections)))
 
 
 class Subsystem(NamedTuple):
@@ -69,10 +71,12 @@ class Subsystems:
     """The implicit terms take s.explicit and s.integral from before the solve: they lag.
 
     `old` has the symbols behind s.explicit, by those whose values they keep, and `reductions` the others.
+    If it `is_instant`, no time passes: the evolving fields have no terms but what they store.
     """
 
-    def __init__(self, ldg: LDG) -> None:
+    def __init__(self, ldg: LDG, *, is_instant: bool = False) -> None:
         self.ldg, self.subsystem, self.under = ldg, functools.cache(self._subsystem), functools.cache(self._under)
+        self._is_instant = is_instant
         self.terms = {one: self._terms_of(one) for one in ldg.components}
         self.symbols = symbols_in(*(symbol for terms in self.terms.values() for symbol in terms.symbols))
         self.old = {symbol: old for symbol, old in ldg.symbols.old.items() if old in set(self.symbols)}
@@ -91,10 +95,19 @@ class Subsystems:
         self.do_solves_lag = any(not late.isdisjoint(self.terms[one].symbols) for one in ldg.evolving)
 
     def _terms_of(self, component: Component) -> ImplicitTerms:
+        nothing = ufl.Form([])
+        stored = nothing if component.has_mass or component.is_constraint else component.stored
+        if self._is_instant and not component.is_constraint:
+            return ImplicitTerms(nothing, nothing, (), stored)
         (diffusion, flux), further = component.diffusion, self.ldg.further_implicit(component)
-        operator, fluxes = algebra.sum_of_forms([diffusion, further]), [flux] if flux else []
+        layers, mean = component.layers
+        operator, fluxes = algebra.sum_of_forms([diffusion, layers, further]), list(filter(None, [flux, mean]))
         gradients = self.ldg.gradients_in(operator, *(projection.form for projection in fluxes))
-        return ImplicitTerms(further, operator, (*gradients, *fluxes))
+        return ImplicitTerms(further, operator, (*gradients, *fluxes), stored)
+
+    @functools.cached_property
+    def instant(self) -> Subsystems:
+        return Subsystems(self.ldg, is_instant=True)
 
     def among(self, components: Sequence[Component]) -> list[tuple[Component, ...]]:
         """In the order of solving. All other components count as known."""
@@ -117,6 +130,8 @@ class Subsystems:
     def linear_part(self, title: str) -> list[Component]:
         """The components that the evolving ones' implicit terms need. Refuses terms that are not L u + data."""
         ldg, symbols = self.ldg, self.ldg.symbols
+        if not all(one.has_mass for one in ldg.evolving):
+            raise ValueError(f'{title} needs a storage that is a fixed factor times the field. Use "imex-euler".')
         needed = self.constraints_in(*(self.terms[one].operator for one in ldg.evolving))
         components = [one for one in ldg.components if not one.is_constraint or one in needed]
         system = self.subsystem(tuple(components)).system
@@ -142,6 +157,8 @@ class Subsystems:
     def solving(self, components: Sequence[Component], load: Load | None = None, weight: float = 1.0) -> list[Op]:
         """The ops that solve u - weight k (implicit terms) = load, with no u and no load for a constraint."""
         evolving, ops, earlier = self.ldg.evolving, list[Op](), list[Field]()
+        if not all(self.terms[one].stored.empty() for one in components):
+            ops.append(Feed(self.ldg.inverse_step, K.times_k(-2)))
         for some in self.among(components):
             is_algebraic = all(one.is_constraint for one in some)
             subsystem = self.subsystem(some) if is_algebraic else self.subsystem(some, weight)
@@ -176,12 +193,13 @@ class Subsystems:
                 )
             else:
                 known.append(projection)
-        masses = [ufl.Form([]) if one.is_constraint else ufl.inner(one.u, ldg.phi) * ldg.dx for one in components]
-        mass, operator = (
-            algebra.replaced(ldg.together(forms), packed)
-            for forms in (masses, [self.terms[a].operator for a in components])
-        )
-        is_algebraic = any(one.is_constraint for one in components)
+        masses = [one.stored if one.has_mass else ufl.Form([]) for one in components]
+        operators = [
+            terms.operator if terms.stored.empty() else terms.operator + (-ldg.inverse_step / weight) * terms.stored
+            for terms in map(self.terms.__getitem__, components)
+        ]
+        mass, operator = (algebra.replaced(ldg.together(forms), packed) for forms in (masses, operators))
+        is_algebraic = not all(one.has_mass for one in components)
         step = ldg.symbols.scalar("one") if all(one.is_constraint for one in components) else ldg.symbols.k
         system = ImplicitSystem(unknown, mass, operator, tuple(auxiliaries), step, weight, is_algebraic)
         return Subsystem(self, components, system, tuple(known))

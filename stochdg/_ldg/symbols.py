@@ -107,6 +107,8 @@ class Symbols:
         self.vanished: list[Expression] = []
         # How far in time the user's functions are examined.
         self.end_time = 0.0
+        # Whether the run is a Model's, which takes derivatives by the user's Functions and Constants.
+        self.are_inputs_differentiated = False
         # The forms behind s.integral, and the scalars behind s.max and s.at; and the points of the last.
         self.reductions: dict[Symbol, Form | Expression] = {}
         self.points: dict[Symbol, tuple[float, ...]] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 from .._base import arguments
 from .._random.process import Process
@@ -74,6 +74,7 @@ class Equation:
     drift_form: `lambda s, test: form`, any further explicit term of the right-hand side.
     implicit_source, implicit_form: a further source and form, taken at the new time.
     dispersion: b(x, t) in the further term -b . grad(laplace u). In 1D a scalar will do.
+    storage: b(x, t, u), for d b(u) on the left side. It may be flat, but must not fall as u rises.
     boundary: {tag: condition}. A tag is a number, a name, or "all" for whatever is not listed.
     calculus: "ito" or "stratonovich".
     """
@@ -87,6 +88,7 @@ class Equation:
     implicit_source: Coefficient | None
     implicit_form: Callable[..., Any] | None
     dispersion: Coefficient | None
+    storage: Coefficient | None
     boundary: Conditions
     calculus: str
 
@@ -103,6 +105,7 @@ class Equation:
         implicit_source: Coefficient | None = None,
         implicit_form: Callable[..., Any] | None = None,
         dispersion: Coefficient | None = None,
+        storage: Coefficient | None = None,
         boundary: Mapping[Any, Any] | None = None,
         calculus: str = "ito",
     ) -> None:
@@ -112,6 +115,7 @@ class Equation:
             drift_form=_optional_form("drift_form", drift_form),
             implicit_source=optional("implicit_source", implicit_source),
             dispersion=optional("dispersion", dispersion),
+            storage=optional("storage", storage),
             calculus=arguments.choice("calculus", calculus, CALCULI),
         )
 
@@ -157,6 +161,47 @@ class Constraint:
     def replace(self, **changes: Any) -> Constraint:
         """A copy with `changes` to some arguments, given as keywords."""
         return dataclasses.replace(self, **changes)
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Scalar:
+    """dX = drift dt + noise dW: a member of a `System` that is one number for each path, such as a tank's level.
+
+    Coefficients and boundary data read it as `s.NAME`, and results list it among their observables.
+    Each argument is a number, or a function of the state `s` that does not vary in space. It may hold `s.t`, Scalars,
+    Parameters, and what `s.integral`, `s.at`, `s.max` and `s.outflow` give.
+
+    initial: X at t = 0.
+    drift: its rate of change.
+    noise: the factor of a Brownian motion of its own, or a list for several.
+    """
+
+    initial: Coefficient
+    drift: Coefficient | None
+    noise: tuple[Noise, ...]
+
+    # It is stepped as a field with these terms, which stays the same everywhere.
+    diffusion = flux = implicit_form = None
+    boundary: ClassVar[Conditions] = MappingProxyType({})
+
+    @arguments.suggests_keywords
+    def __init__(self, initial: Coefficient, drift: Coefficient | None = None, noise: Any = None) -> None:
+        vars(self).update(
+            initial=checked_coefficient("initial", initial), drift=optional("drift", drift), noise=noise_terms(noise)
+        )
+
+    @property
+    def source(self) -> Coefficient | None:
+        """Its drift."""
+        return self.drift
+
+    def replace(self, **changes: Any) -> Scalar:
+        """A copy with `changes` to some arguments, given as keywords."""
+        return dataclasses.replace(self, **changes)
+
+
+# The members of a system that have a time derivative.
+Evolving = Equation | Scalar
 
 
 def _shared_terms(

@@ -5,27 +5,29 @@ from __future__ import annotations
 import dataclasses
 import keyword
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
 from .._base import arguments
-from .equation import CALCULI, Constraint, Equation, Noise, noise_terms, optional
+from .equation import CALCULI, Constraint, Equation, Evolving, Noise, Scalar, noise_terms, optional
 from .state import RESERVED_NAMES, Coefficient
+
+Member = Equation | Constraint | Scalar
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class System:
     """Coupled fields. It goes wherever an `Equation` does, and `result[name]` is one field's result.
 
-    fields: {name: `Equation` or `Constraint`}. Their coefficients read `s.NAME` and `s.grad_NAME`.
+    fields: {name: `Equation`, `Constraint` or `Scalar`}. Their coefficients read `s.NAME` and `s.grad_NAME`.
         With constraints alone it is a steady problem, whose runs take no `T`.
     noise: terms that move several fields with one process: `sd.Noise(lambda s: {"a": g_a, "b": g_b})`, or a list.
     calculus: "stratonovich" makes all noise so, the fields' own too.
     wave_speed: the Lax-Friedrichs speed, which may depend on `s.n`. By default, a bound from the fluxes' Jacobian.
     """
 
-    fields: Mapping[str, Equation | Constraint]
+    fields: Mapping[str, Member]
     noise: tuple[Noise, ...]
     calculus: str
     wave_speed: Coefficient | None
@@ -33,7 +35,7 @@ class System:
     @arguments.suggests_keywords
     def __init__(
         self,
-        fields: Mapping[str, Equation | Constraint],
+        fields: Mapping[str, Member],
         *,
         noise: Any = None,
         calculus: str = "ito",
@@ -43,13 +45,13 @@ class System:
             raise TypeError('fields must map names to equations, such as {"u": sd.Equation(...), "v": ...}')
         for name, field in fields.items():
             _require_usable(name)
-            if not isinstance(field, Equation | Constraint):
-                raise TypeError(f"the field {name!r} must be an sd.Equation or an sd.Constraint, not {field!r}")
+            if not isinstance(field, Member):
+                raise TypeError(f"the field {name!r} must be an sd.Equation, Constraint or Scalar, not {field!r}")
             if isinstance(field.diffusion, Mapping):
                 require_known(f"diffusion of {name!r}", field.diffusion, fields)
         if not fields:
             raise ValueError("a System needs at least one field")
-        if noise_terms(noise) and not any(isinstance(field, Equation) for field in fields.values()):
+        if noise_terms(noise) and not any(isinstance(field, Evolving) for field in fields.values()):
             raise ValueError(
                 "a System with no sd.Equation is steady, and takes no noise. For random data, use "
                 "sd.RandomField(..., per_path=True) or sd.Parameter."
@@ -79,7 +81,17 @@ def as_system(equation: Any) -> System:
 
 
 def is_steady(system: System) -> bool:
-    return not any(isinstance(field, Equation) for field in system.fields.values())
+    return not any(isinstance(field, Evolving) for field in system.fields.values())
+
+
+def with_scalars(system: System, observables: Any) -> Any:
+    """The user's observables, and one for each `Scalar` whose name they leave free."""
+    scalars = {name: _reader(name) for name, field in system.fields.items() if isinstance(field, Scalar)}
+    return scalars | dict(observables or {}) if scalars and isinstance(observables, Mapping | None) else observables
+
+
+def _reader(name: str) -> Callable[[Any], Any]:
+    return lambda s: getattr(s, name)
 
 
 def require_known(what: str, names: Iterable[Any], known: Collection[str]) -> None:

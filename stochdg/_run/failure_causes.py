@@ -31,7 +31,7 @@ from .._ufl.inputs import current_values, depends_on, symbols_in
 from .problem import Problem
 
 _BLEW_UP = f"the solution blew up (NaN, or beyond {BLOW_UP:.0e})"
-_IMPLICIT = ("diffusion", "a boundary condition", "implicit_source", "implicit_form")
+_IMPLICIT = ("diffusion", "a boundary condition", "implicit_source", "implicit_form", "storage")
 _MAY_LEAVE_THEIR_DOMAIN = (classes.Sqrt, classes.Ln, classes.Asin, classes.Acos, classes.Power, classes.Division)
 
 
@@ -287,6 +287,7 @@ def _terms_of(component: Component) -> list[_Term]:
     terms = component.coefficients
     named = [("source", terms.source), ("flux", terms.flux), *(("diffusion", A) for A in terms.diffusions.values())]
     named += [("implicit_source", terms.implicit_source), *(("noise", t.g) for t in terms.noise if t.g is not None)]
+    named += [("storage", terms.storage)] * (terms.storage is not None)
     found = [(name, term, None) for name, term in named if not algebra.is_zero(term)]
     for part in component.boundary:
         data = [one for one in (part.value, part.diffusive_flux, part.outside, part.slope) if one is not None]

@@ -65,10 +65,13 @@ class Problem:
         paths: range | None = None,
         *,
         examines_all: bool = False,
+        is_differentiated: bool = False,
     ) -> None:
         weakref.finalize(self, expanding.forget)
         self.system, self.method, self.end_time, self.grid = system, method, end_time, grid_of(mesh)
-        self.ldg = ldg = LDG(system, self.grid, method.space, end_time, method.scheme.treatment)
+        self.ldg = ldg = LDG(
+            system, self.grid, method.space, end_time, method.scheme.treatment, is_differentiated=is_differentiated
+        )
         self.scheme = method.scheme.on(ldg)
         parameters, parameters.paths = ldg.symbols.parameters, paths
         parameters.require_fitting()
@@ -144,6 +147,7 @@ class Problem:
         for one in self.ldg.components:
             terms = one.coefficients
             yield from [*terms.pointwise, terms.dispersion, terms.drift_form, terms.implicit_form]
+            yield from [one.storage.b] if one.storage else ()
             yield from (term.form if term.g is None else term.g for term in terms.noise)
             data = ((part.value, part.diffusive_flux, part.outside, part.slope) for part in one.boundary)
             yield from (datum for some in data for datum in some if datum is not None)
@@ -156,7 +160,7 @@ class Problem:
         ldg = self.ldg
         own = [pair for forcing in ldg.noises.forcings if len(forcing.terms) == 1 for pair in forcing.terms.items()]
         white = [(ldg.of[one], t) for one, t in own if t.is_pointwise and t.expansion.variance is None]
-        white = [(one, term) for one, term in white if not depends_on(term.g, ldg.symbols.deltas)]
+        white = [(one, term) for one, term in white if not one.storage and not depends_on(term.g, ldg.symbols.deltas)]
         for one in dict(white):
             for limiter in self.method.limiters.get(one.unknown.name, ()):
                 has_root = functools.partial(self._has_root_at_a_bound, one, limiter)
@@ -297,6 +301,7 @@ class Problem:
             if not algebra.is_zero(term := getattr(terms, name))
         }
         named |= {} if terms.implicit_form.empty() else {"implicit_form": terms.implicit_form}
+        named |= {"storage": component.storage.b} if component.storage else {}
         forcings = [
             (forcing, given)
             for forcing, (_, given) in zip(ldg.noises.forcings, stated_noise(self.system), strict=True)

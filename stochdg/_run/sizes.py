@@ -23,9 +23,8 @@ from .._mesh.domains.boxes import Box
 from .._mesh.domains.domain import AnyDomain, Domain
 from .._mesh.domains.files import MeshFile
 from .._mesh.grid import grid_of
-from .._model.equation import Constraint, Equation
 from .._model.state import MOST_COMPONENTS
-from .._model.system import System
+from .._model.system import Member, System
 from .._schemes.method import Method
 from .._ufl.calling import evaluated
 from .communicators import Communicators
@@ -48,7 +47,7 @@ _HIGHEST_DEGREE = {1: 200, 2: 24, 3: 8}
 _MOST_KEPT_WHOLE = {1: 2**20, 2: 2**16, 3: 2**15}
 
 
-def _bytes_per_dof(equation: Equation | Constraint, method: Method, dim: int, paths: int) -> float:
+def _bytes_per_dof(equation: Member, method: Method, dim: int, paths: int) -> float:
     vectors = 200 + _PER_DOF * min(paths, 8)
     if equation.diffusion is None or (arguments.is_number(equation.diffusion) and equation.diffusion == 0):
         return vectors

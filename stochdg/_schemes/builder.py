@@ -11,7 +11,6 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import firedrake as fd
 import ufl
 
 from .._base.types import Expression, Field, Form
@@ -23,7 +22,7 @@ from .._program.dependencies import Lagged, Update, with_dependencies, without_i
 from .._program.ops import Assemble, Copy, Feed, Iterate, Op, Program, Project
 from .._program.variables import Load, Signal, Slot, Var
 from .._ufl import algebra
-from .._ufl.inputs import is_lasting
+from .._ufl.inputs import depends_on, is_lasting
 
 
 class Forms:
@@ -88,8 +87,28 @@ class Builder:
         return Forms(map(form_of, self.ldg.evolving))
 
     def mass(self, values: Sequence[Expression] | None = None) -> Forms:
-        """(value, phi); by default of the fields."""
-        return Forms(value * self.ldg.phi * self.ldg.dx for value in values or self.fields)
+        """(b(value), phi), where b is the storage; by default of the fields."""
+        given = {u: value for u, value in zip(self.fields, values or self.fields, strict=True) if value is not u}
+        return self.each(lambda one: algebra.replaced(one.stored, given))
+
+    def tested(self, values: Sequence[Expression]) -> Forms:
+        """(value, phi)"""
+        return Forms(value * self.ldg.phi * self.ldg.dx for value in values)
+
+    @property
+    def has_mass(self) -> bool:
+        """Whether what the fields store is linear in them, and constant in time."""
+        return all(one.has_mass for one in self.ldg.evolving)
+
+    def require_storage_of_fields_alone(self, title: str) -> None:
+        """For a scheme that weighs a state at another time than its own."""
+        ldg = self.ldg
+        changing = [one for one in ldg.symbols.varying if one not in self.fields and not is_lasting(one)]
+        if any(depends_on(one.stored, changing) for one in ldg.evolving):
+            raise ValueError(
+                f"{title} cannot take a storage that depends on s.t, s.W or a constraint. "
+                'Use "imex-euler", "implicit-euler" or "runge-kutta".'
+            )
 
     def new_fields(self, name: str) -> list[Field]:
         """Scratch, one for each evolving component."""
@@ -160,10 +179,23 @@ class Builder:
         self.add(*([Iterate(body, fields, reason)] if self.subsystems.are_constraints_circular else body))
 
     def inverse_mass(self, load: Load, fields: Sequence[Field] | None = None) -> list[Op]:
-        """The ops that solve M fields = load."""
-        fields = fields or self.fields
+        """The ops that solve (b(fields), phi) = load."""
+        if self.has_mass:
+            return self._inverse(self.mass(), load, fields or self.fields)
+        ops: list[Op] = [Lagged(self.subsystems.instant.solving(self.ldg.evolving, load))]
+        if fields is None or fields is self.fields:
+            return ops
+        kept = self.new_fields("kept")
+        return [*Copy.whole(kept, self.fields), *ops, *Copy.whole(fields, self.fields), *Copy.whole(self.fields, kept)]
+
+    def projection(self, load: Load, fields: Sequence[Field]) -> list[Op]:
+        """The ops that solve (fields, phi) = load."""
+        return self._inverse(self.tested(self.fields), load, fields)
+
+    def _inverse(self, mass: Forms, load: Load, fields: Sequence[Field]) -> list[Op]:
         whole = fields[0] if len(fields) == 1 else self.ldg.symbols.field(load.space, "together")
-        project = Project(whole, self.ldg.integration.mass(whole, fd.TestFunction(load.space)), load)
+        entries = dict(zip(self.fields, whole if len(fields) > 1 else [whole], strict=True))
+        project = Project(whole, algebra.replaced(self.ldg.together(mass.parts), entries), load)
         parts = [Copy(Slot(field), Slot(whole, place, len(fields))) for place, field in enumerate(fields)]
         return [project, *(parts if len(fields) > 1 else ())]
 

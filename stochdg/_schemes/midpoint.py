@@ -48,6 +48,7 @@ class Midpoint(Integrator):
 
     def build(self, step: Builder) -> None:
         ldg = step.ldg
+        step.require_storage_of_fields_alone('scheme="midpoint"')
         assemble = step.assembly(step.mass() + 0.5 * step.each(ldg.noise))
         step.set_increment()
         step.lag()
@@ -65,6 +66,9 @@ class Midpoint(Integrator):
                 step.lag()
                 step.solve(assemble.target, 0.5)
             step.add(Iterate(again, step.fields, _UNSETTLED))
-        step.add(*(Combine([u], [[2, -1]], [u, old]) for u, old in zip(step.fields, olds, strict=True)))
+        if step.has_mass:
+            step.add(*(Combine([u], [[2, -1]], [u, old]) for u, old in zip(step.fields, olds, strict=True)))
+        else:
+            step.add(*step.inverse_mass(step.assemble(2 * step.mass() + -1 * step.mass(olds))))
         step.move_to(1)
         step.settle_constraints()

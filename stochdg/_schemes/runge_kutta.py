@@ -34,7 +34,8 @@ _WHOLE, _HALVES, _THIRDS = (1.0,), (0.5, 0.5), (_GAUSS, 1 - 2 * _GAUSS, _GAUSS)
 
 def _tableau(ldg: LDG, *, is_limited: bool) -> tableaux.Tableau:
     """Without implicit terms the step follows h, so the order follows the degree."""
-    if any(not form.empty() for one in ldg.evolving for form in (one.diffusion[0], ldg.further_implicit(one))):
+    implicit = (form for one in ldg.evolving for form in (one.diffusion[0], ldg.further_implicit(one)))
+    if any(not form.empty() for form in implicit) or not all(one.has_mass for one in ldg.evolving):
         return tableaux.IMEX
     if is_limited or ldg.options.degree <= 2:
         return tableaux.SHU_OSHER
@@ -141,7 +142,7 @@ class _Drift:
         self._step, ldg = step, step.ldg
         self.tableau = _tableau(ldg, is_limited=bool(step.limiters))
         implicit = step.each(lambda one: step.subsystems.terms[one].operator)
-        fluxes = [flux for one in ldg.evolving if (flux := one.diffusion[1])]
+        fluxes = [op for one in ldg.evolving for op in (one.diffusion[1], one.layers[1]) if op]
         self.stages = Stages(step, self.tableau, step.k * step.each(ldg.drift), step.k * implicit, fluxes)
 
     def tidy(self, *, is_solved: bool = True) -> None:

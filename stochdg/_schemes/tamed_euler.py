@@ -27,6 +27,6 @@ class TamedEuler(Integrator):
         step.add(Project(f, integration.mass(f, fd.TestFunction(space)), ldg.together(step.each(ldg.drift).parts)))
         step.add(Reduce(Reduction(integration.finished(ufl.inner(f, f) / integration.volume * ldg.dx)), mean_square))
         tamed = [part / (1 + k * ufl.sqrt(mean_square)) for part in (f if f.ufl_shape else [f])]
-        load = step.assemble(step.mass() + k * step.mass(tamed) + step.each(ldg.noise))
+        load = step.assemble(step.mass() + k * step.tested(tamed) + step.each(ldg.noise))
         step.move_to(1)
         step.solve(load)

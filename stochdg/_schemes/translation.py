@@ -81,7 +81,7 @@ class Translation:
             pairs = zip(step.ldg.evolving, node.values, strict=True)
             load = step.assemble(Forms(one.source("the value in step.apply", value) for one, value in pairs))
             self._stored[node] = step.new_fields("applied")
-            step.add(*step.inverse_mass(load, self._stored[node]))
+            step.add(*step.projection(load, self._stored[node]))
         else:
             loads = list(map(self._load, node.operands))
             self._flush()
@@ -138,7 +138,9 @@ class Translation:
     def _put(self, terms: Combination, fields: Sequence[Field]) -> None:
         """Set these fields to a sum."""
         step = self._step
-        if terms and all(node.kind not in _TERMS and scale == ONE for node, scale, _ in terms):
+        # States add by what they store.
+        is_linear = step.has_mass or [factor for _, _, factor in terms] == [1.0]
+        if terms and is_linear and all(node.kind not in _TERMS and scale == ONE for node, scale, _ in terms):
             # A target may only be among the first sources.
             terms = tuple(sorted(terms, key=lambda term: self._fields_of(term[0]) is not step.fields))
             sources = zip(*(self._fields_of(node) for node, _, _ in terms), strict=True)
@@ -157,6 +159,8 @@ class Translation:
         for node, scale, factor in terms:
             key = node, scale
             if node.kind not in _TERMS:
+                if node.kind != "u" or self._at or self._present is not None:
+                    step.require_storage_of_fields_alone("this scheme")
                 forms += factor * scale * step.mass(self._fields_of(node))
             elif key in self._pending and self._uses[key] == 1 and node.kind != "implicit":
                 self._pending.remove(key)

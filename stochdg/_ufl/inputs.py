@@ -48,6 +48,7 @@ def is_number_of_the_path(expression: Expression) -> bool:
     return not any(
         isinstance(part, ufl.classes.GeometricQuantity) or (isinstance(part, fd.Function) and not is_constant(part))
         for part in terminals(expression)
+        if not getattr(part, "is_uniform", False)
     )
 
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
 from scipy import sparse
 
@@ -23,6 +24,7 @@ from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
 from ..._program.ops import Accumulate, Project
 from ..._program.variables import Array, Load, Var
+from ..._ufl.algebra import replaced
 from ..._ufl.expanding import expanded
 from ..._ufl.inputs import Inputs, is_constant, is_lasting
 from .assembly import assemble_matrices
@@ -166,10 +168,9 @@ class Context:
         )
 
     def inverse_mass(self, field: Field, form: Form) -> sparse.csr_array:
-        element = field.ufl_element()
-        if element not in self._inverse_masses:
-            self._inverse_masses[element] = block_inverse(self.mass(field, form), self.rows(field))
-        return self._inverse_masses[element]
+        if (key := replaced(form, {field: fd.TrialFunction(field.function_space())})) not in self._inverse_masses:
+            self._inverse_masses[key] = block_inverse(self.mass(field, form), self.rows(field))
+        return self._inverse_masses[key]
 
     def projector(self, projection: Project, vanishing: Collection[Symbol] = ()) -> Operator:
         target = projection.target

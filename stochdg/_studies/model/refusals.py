@@ -134,7 +134,7 @@ def _stated_terms(ldg: LDG) -> Iterator[tuple[str, Any]]:
         ]
         named += [("source", terms.stated_source), *(("diffusion", A) for A in terms.stated_diffusions.values())]
         named += [("noise", term.form if term.g is None else term.g * term.increment) for term in terms.noise]
-        named += [("numerical_flux", ldg.convection.numerical_fluxes.get(one))]
+        named += [("storage", terms.storage), ("numerical_flux", ldg.convection.numerical_fluxes.get(one))]
         for part in one.boundary:
             named += [
                 ("a boundary condition", data) for data in (part.value, part.diffusive_flux, part.outside, part.slope)
