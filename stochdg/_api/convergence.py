@@ -139,7 +139,7 @@ def convergence(
             {
                 "domain": repr(mesh),
                 "cells": problem.grid.total,
-                "h": (problem.ldg.integration.volume / problem.grid.total) ** (1 / problem.grid.dim),
+                "h": (problem.ldg.integration.mesh_volume / problem.grid.total) ** (1 / problem.grid.dim),
                 "steps": timeline.steps,
                 "k": float(timeline.sizes.max()) if timeline.steps else 0.0,
             }

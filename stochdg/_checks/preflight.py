@@ -77,7 +77,7 @@ class Preflight:
                 and self._method.limiters.get(one.unknown.name)
             ):
                 warn(
-                    f"{one.title('the limiter')} keeps the integral of {one.unknown.name}, and not that of its storage. "
+                    f"{one.title('the limiter')} keeps the integral of {one.unknown.name}, not that of its storage. "
                     "Where it acts, the balance of mass may not close.",
                     FallbackWarning,
                 )

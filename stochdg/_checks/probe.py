@@ -79,7 +79,9 @@ class Probe:
 
     def at_state(self, expression: Expression, value: Expression) -> Expression:
         component, broken = self.component, self.source_and_broken_gradient[1]
-        expression = component.symbols.present(expression)
+        expression = component.symbols.present(
+            algebra.replaced(component.symbols.present(expression), self.ldg.own_fluxes.cell_by_cell())
+        )
         state = {one.v: ufl.grad(one.u) for one in self.ldg.components if one is not component} | {component.u: value}
         if depends_on(expression, [component.v, broken]):
             state[component.v] = state[broken] = algebra.gradient(algebra.differentiable(value), self._grid.dim)

@@ -127,7 +127,7 @@ class _MassRestorer:
         ]
         self._are_used = [not op.form.empty() for op in ops]
         self._update = native.InTurn(
-            *map(engine.bind, [*ldg.gradients_in(net), *itertools.compress(ops, self._are_used)])
+            *map(engine.bind, [*ldg.projections_in(net), *itertools.compress(ops, self._are_used)])
         )
         self.restoring = functools.lru_cache(16)(self._restoring)
 

@@ -138,20 +138,24 @@ def _size_of(errors: np.ndarray) -> np.ndarray:
     return np.maximum(abs(errors.sum(axis=1)), abs(errors).sum(axis=1) / 30)
 
 
-def projected(grid: Grid, space: Space, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The nodal values in these cells that have these moments."""
+def projected(
+    grid: Grid, space: Space, cells: np.ndarray, moments: np.ndarray, *, is_weighted: bool = False
+) -> np.ndarray:
+    """The nodal values in these cells that have these moments: if it `is_weighted`, in the mesh's own coordinates."""
     basis = grid.basis(space)
     bend = 0 if grid.is_affine else grid.dim * grid.basis(grid.coordinate_space).degree
-    patch = Patch.on_cells(grid, cell_rule(grid.cell, 2 * basis.degree + bend), cells)
+    power = grid.radial_power * is_weighted
+    patch = Patch.on_cells(grid, cell_rule(grid.cell, 2 * basis.degree + bend + 2 * power), cells)
     table = basis.table(patch.points.coordinates)
-    if grid.is_affine:
+    if grid.is_affine and not power:
         return np.linalg.solve(table.T * patch.points.weights @ table, moments.T).T / patch.density
-    return np.linalg.solve(table.T * patch.weights()[:, None, :] @ table, moments[:, :, None])[:, :, 0]
+    weights = patch.weights() * (grid.weight(patch.positions()[..., 0]) if power else 1)
+    return np.linalg.solve(table.T * weights[:, None, :] @ table, moments[:, :, None])[:, :, 0]
 
 
-def _inverse_masses(grid: Grid, space: Space, cells: np.ndarray) -> np.ndarray:
-    units = np.eye(grid.basis(space).size)
-    return np.stack([projected(grid, space, cells, np.tile(unit, (len(cells), 1))) for unit in units], axis=2)
+def _inverse_masses(grid: Grid, space: Space, cells: np.ndarray, *, is_weighted: bool = False) -> np.ndarray:
+    units = (np.tile(unit, (len(cells), 1)) for unit in np.eye(grid.basis(space).size))
+    return np.stack([projected(grid, space, cells, unit, is_weighted=is_weighted) for unit in units], axis=2)
 
 
 class PointSource:
@@ -180,11 +184,14 @@ class PointSource:
         strengths = Sampler(grid, strength, Points(points, np.ones(len(points))), self._cells).values().diagonal()
         values = function.dat.data
         if moments is not None:
-            values[grid.nodes(space, self._cells)] = projected(grid, space, self._cells, strengths[:, None] * moments)
+            values[grid.nodes(space, self._cells)] = projected(
+                grid, space, self._cells, strengths[:, None] * moments, is_weighted=True
+            )
         internals.node_values(function)
 
     def sums(self, space: Space, strength: Expression) -> list[WeightedSum]:
         """The same, point by point."""
         patch = Scattered(self._grid, self._cells, self._points)
-        weights = _inverse_masses(self._grid, space, self._cells) @ patch.table(space, None)[:, :, None] / self._count
+        inverses = _inverse_masses(self._grid, space, self._cells, is_weighted=True)
+        weights = inverses @ patch.table(space, None)[:, :, None] / self._count
         return [WeightedSum(strength, patch, patch.nodes(space), weights)]

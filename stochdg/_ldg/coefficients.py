@@ -230,6 +230,10 @@ class _FieldReader:
     def _dispersion(self, coefficient: Any) -> Expression:
         title = self._title("dispersion")
         (b,) = self._vectors(title, self._in_a_flux(title, coefficient), ())
+        if self._symbols.integration.grid.radial_power and not algebra.is_zero(b):
+            raise ValueError(
+                f"{title} needs Cartesian coordinates. Write it through an sd.Constraint for the Laplacian."
+            )
         if depends_on(b, self._symbols.solution) or not fluxes.is_smooth(b):
             raise ValueError(
                 f"{title} must be a smooth formula in s.x and s.t. Write any other third derivative through an "

@@ -68,7 +68,7 @@ class Contrast:
         self._means = means = fd.Function(self._grid.space(0, material.ufl_shape))
         self._entries = []
         for place, index in enumerate(np.ndindex(material.ufl_shape)):
-            for part in integration.finished(
+            for part in integration.with_rules(
                 resolution.form("diffusion", material[index] * integration.dx)
             ).integrals():
                 rule = cell_rule(self._grid.cell, max(part.metadata()["quadrature_degree"], integration.degree_for(3)))

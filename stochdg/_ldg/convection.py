@@ -106,21 +106,26 @@ class Convection:
         degree = max(needed(dot(one.coefficients.flux, self._n) * phi) for one in family)
         if len(family) > 1:
             degree = max(degree, needed(component.u * phi))
-        plus, minus = ({one.u: one.u(side) for one in family} for side in "+-")
         forms = [dot(flux, grad(phi)) * component.dx]
-        forms.append(-self._numerical(component, plus, minus, ("+", "-")) * jump(phi) * component.dS(degree=degree))
+        forms.append(-self.through(component, None) * jump(phi) * component.dS(degree=degree))
         for index, part in enumerate(component.boundary):
-            outside, mirrored = self.outside(family, index)
-            if part.is_wall and component.u not in mirrored:
-                continue
-            if outside:
-                with_data = max(degree, *(needed(value * phi) for value in outside.values()))
-                inside = {one.u: one.u for one in family}
-                through = self._numerical(component, inside, inside | outside, (None, None))
-                forms.append(-through * phi * part.ds(degree=with_data))
-            else:
-                forms.append(-dot(self._on_facets(component), self._n) * phi * part.ds(degree=degree))
+            with_data = max([degree, *(needed(value * phi) for value in self.outside(family, index)[0].values())])
+            forms.append(-self.through(component, index) * phi * part.ds(degree=with_data))
         return algebra.sum_of_forms(forms)
+
+    def through(self, component: Component, index: int | None) -> Expression:
+        """F_hat . n, out of the cell '+' or through the part of the boundary with this index."""
+        if not (family := self.family_of(component)):
+            return ufl.zero()
+        if index is None:
+            plus, minus = ({one.u: one.u(side) for one in family} for side in "+-")
+            return self._numerical(component, plus, minus, ("+", "-"))
+        (outside, mirrored), inside = self.outside(family, index), {one.u: one.u for one in family}
+        if component.boundary[index].is_wall and component.u not in mirrored:
+            return ufl.zero()
+        if outside:
+            return self._numerical(component, inside, inside | outside, (None, None))
+        return dot(self._on_facets(component), self._n)
 
     def outside(self, family: Family, index: int) -> tuple[dict[Field, Expression], dict[Field, Expression]]:
         """What a part of the boundary says of the state beyond it; and how much of that is a wall's mirror image."""

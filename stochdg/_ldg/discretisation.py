@@ -16,6 +16,7 @@ from .._base.types import Expression, Field, Form, Space, Symbol
 from .._mesh.grid import Grid
 from .._mesh.patches import require_unfolded
 from .._mesh.scattered import located
+from .._mesh.tags import with_markers
 from .._model.system import System
 from .._program.ops import Op, Project, Reduce
 from .._program.reductions import Reduction
@@ -34,6 +35,7 @@ from .integration import Integration
 from .limiters.extinction import BoundedNoise
 from .noise import Forcing, Noises, processes_of
 from .options import SpaceOptions, Treatment
+from .own_fluxes import OwnFluxes
 from .resolution import Resolution
 from .sides import Sides
 from .symbols import Symbols, Unknown
@@ -68,7 +70,7 @@ class LDG:
         self._stated_fluxes = StatedFluxes.read(system, symbols, options)
         # Those in the equations. Observables may add more.
         self.stated_reductions = list(symbols.reductions)
-        self._stated_derived = list(symbols.derived)
+        self._stated_derived, self._carriers = list(symbols.derived), list(symbols.fluxes)
         self._facet_noise: dict[Forcing, Expression] = {}
         self.decide(end_time)
 
@@ -81,17 +83,23 @@ class LDG:
         self.noises.choose_flows(self.treatment, self.decisions)
         self.resolution = Resolution(symbols, self.decisions)
         self.of: dict[Unknown, Component] = {}
-        setting = Setting(self.system, symbols, self.options, self.resolution, self.decisions, self.of)
+        setting = Setting(
+            self.system, symbols, self.options, self.resolution, self.decisions, self.of, self._with_own_fluxes
+        )
         for one in symbols.unknowns:
             self.of[one] = Component(setting, one, self._coefficients[one], self._boundaries[one])
         self.components = list(self.of.values())
         self.evolving = [one for one in self.components if not one.is_constraint]
         self.constraints = [one for one in self.components if one.is_constraint]
         self.convection = Convection(setting, self._stated_fluxes)
+        self.own_fluxes = OwnFluxes(setting, self.convection, [self.of[one] for one in self._carriers])
         self._penalty_noise = self._balance_penalties()
         # A run with limiters adds these, before it makes its scheme.
         self.bounded: dict[Component, BoundedNoise] = {}
         self._reductions: dict[Symbol, Reduction] = {}
+
+    def _with_own_fluxes(self, form: Form) -> Form:
+        return self.own_fluxes.on_facets(form) if depends_on(form, self.symbols.fluxes.values()) else form
 
     def under(self, treatment: Treatment) -> LDG:
         """The same symbols and components, with the drift split in another way. All noise stays in Ito's form."""
@@ -122,7 +130,7 @@ class LDG:
         """-div F + psi, and the user's drift_form."""
         terms = component.coefficients
         forms = [
-            component.resolved("flux", self.convection.form(component)),
+            self.own_fluxes.with_rules(component, component.resolved("flux", self.convection.form(component))),
             component.source("source", terms.stepped_source),
         ]
         form = algebra.sum_of_forms([*forms, component.own_form(component.title("drift_form"), terms.drift_form)])
@@ -162,13 +170,15 @@ class LDG:
         """1 / k, which turns an increment of the noise into an implicit term."""
         return self.symbols.scalar("inverse_step")
 
-    def gradients_in(self, *expressions: Form | Expression) -> list[Project]:
-        """The projections for the gradients that the expressions hold."""
+    def projections_in(self, *expressions: Form | Expression) -> list[Project]:
+        """For the gradients and the fluxes that the expressions hold, each after those that it holds in turn."""
         held = set(symbols_in(*expressions))
         centred = self.components if self.options.source_gradient == "centred" else []
-        return [one.gradient for one in self.components if one.v in held] + [
-            one.centred_gradient for one in centred if one.centred in held
-        ]
+        found = [one.gradient for one in self.components if one.v in held]
+        found += [one.centred_gradient for one in centred if one.centred in held]
+        for op in (op for op in self.own_fluxes.all_projections() if op.target in held):
+            found += [*self.projections_in(op.form), op]
+        return list(dict.fromkeys(found))
 
     def definition(self, variable: Var) -> Op | None:
         """The op that works out a gradient, a reduction or a bounded noise from the present fields."""
@@ -176,7 +186,7 @@ class LDG:
             return None
         if variable in self.symbols.reductions:
             return Reduce(self.reductions_in(variable)[variable], variable)
-        ops = [*self.gradients_in(variable), *(op for noise in self.bounded.values() for op in noise.definitions)]
+        ops = [*self.projections_in(variable), *(op for noise in self.bounded.values() for op in noise.definitions)]
         return next((op for op in ops if op.writes()[0] is variable), None)
 
     @property
@@ -220,10 +230,10 @@ class LDG:
         for symbol, operand in reversed(self.symbols.reductions.items()):
             if symbol in held:
                 if symbol not in self._reductions:
-                    self._reductions[symbol] = self._reduction(operand, self.symbols.points.get(symbol))
+                    self._reductions[symbol] = self._reduction(symbol, operand)
                 found[symbol] = self._reductions[symbol]
-                held |= set(symbols_in(operand))
-        gradients = [projection.form for projection in self.gradients_in(*(one.operand for one in found.values()))]
+                held |= set(symbols_in(operand, found[symbol].operand))
+        gradients = [op.form for op in self.projections_in(*(one.operand for one in found.values()))]
         if any(depends_on(form, self.symbols.reductions) for form in gradients):
             raise ValueError(
                 "s.integral cannot hold the gradient of a field whose Dirichlet value holds s.integral. "
@@ -233,14 +243,19 @@ class LDG:
 
     def behind(self, *expressions: Form | Expression) -> list[Form | Expression]:
         """The expressions, and the forms and scalars of all gradients and reductions that they need."""
-        found = [*expressions, *(projection.form for projection in self.gradients_in(*expressions))]
+        found = [*expressions, *(projection.form for projection in self.projections_in(*expressions))]
         found += [one.operand for one in self.reductions_in(*found).values()]
-        return [*found, *(projection.form for projection in self.gradients_in(*found))]
+        return [*found, *(projection.form for projection in self.projections_in(*found))]
 
     def holds_time(self, *expressions: Form | Expression) -> bool:
         return any(depends_on(part, [self.symbols.t]) for part in self.behind(*expressions))
 
-    def _reduction(self, operand: Form | Expression, position: tuple[float, ...] | None) -> Reduction:
+    def _reduction(self, symbol: Symbol, operand: Form | Expression) -> Reduction:
+        if symbol in self.symbols.outflows:
+            component = self.of[self.symbols.outflows[symbol]]
+            markers = {part.subdomain_id(): None for part in with_markers("s.outflow", operand, self.grid).integrals()}
+            return Reduction(self.own_fluxes.outflow(component, list(markers), lambda: self._solved_with(component)))
+        position = self.symbols.points.get(symbol)
         if isinstance(operand, ufl.Form):
             return Reduction(self.in_traces(self.functional("s.integral", operand)))
         if position is None:
@@ -255,9 +270,18 @@ class LDG:
             raise ValueError(f"the point {list(position)} of s.at lies outside the mesh")
         return Reduction(self.within_cells(self.pointwise("s.at", operand)), patch)
 
+    def _solved_with(self, component: Component) -> Form:
+        """The implicit terms of its subsystem."""
+        from .subsystems import Subsystems  # which is made from this
+
+        subsystems = Subsystems(self)
+        (some,) = (some for some in subsystems.among(self.components) if component in some)
+        return algebra.sum_of_forms(subsystems.terms[one].operator for one in some)
+
     def cell_by_cell(self, expression: Form | Expression) -> Form | Expression:
         """For checks on the values that the fields hold in Firedrake, where their LDG gradients are not kept."""
         gradients: Mapping[Field, Any] = {one.v: ufl.grad(one.u) for one in self.components}
+        expression = algebra.replaced(self.symbols.present(expression), self.own_fluxes.cell_by_cell())
         return algebra.replaced(self.symbols.present(expression), gradients)
 
     def sample_reductions(self, reductions: Mapping[Symbol, Reduction]) -> None:

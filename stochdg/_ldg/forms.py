@@ -7,7 +7,7 @@ term of the right-hand side of du/dt, tested with phi.
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +45,8 @@ class Setting:
     resolution: Resolution
     decisions: Decisions
     components: Mapping[Unknown, Component]
+    # Puts the numerical fluxes in the place of s.flux.
+    with_own_fluxes: Callable[[Form], Form]
 
 
 class Component:
@@ -97,11 +99,12 @@ class Component:
         return owned(self.setting.system, term, self.unknown.name)
 
     def resolved(self, term: str, *forms: Form) -> Form:
-        return self.setting.resolution.form(self.title(term), algebra.sum_of_forms(forms))
+        form = self.setting.with_own_fluxes(algebra.sum_of_forms(forms))
+        return self.setting.resolution.form(self.title(term), form)
 
     def own_form(self, title: str, form: Form) -> Form:
         """One of the user's, ready to be integrated."""
-        form = algebra.replaced(form, {self.symbols.behind: self.behind})
+        form = self.setting.with_own_fluxes(algebra.replaced(form, {self.symbols.behind: self.behind}))
         return self.setting.resolution.form(title, form, keeps_degrees=True)
 
     def on_facets(self, coefficient: Expression) -> Expression:
@@ -128,6 +131,13 @@ class Component:
     def _gradient(self, target: Field, plus: Expression, minus: Expression) -> Project:
         u, z, n = self.u, self.z, self.n
         u_hat = {"+": (1 - plus) * u("+") + plus * u("-"), "-": minus * u("+") + (1 - minus) * u("-")}
+        if self.grid.radial_power:
+            # Integrated by parts once more, it needs no divergence in these coordinates.
+            facets = [(u_hat[side] - u(side)) * dot(z, n)(side) * self.dS for side in "+-"]
+            boundary = [(part.value - u) * dot(z, n) * part.ds for part in self.boundary if part.value is not None]
+            return self.projection(
+                target, dot(grad(u), z) * self.dx, *facets, self.resolved("a boundary value", *boundary)
+            )
         facets = [u_hat[side] * dot(z, n)(side) * self.dS for side in "+-"]
         boundary = [(u if part.value is None else part.value) * dot(z, n) * part.ds for part in self.boundary]
         return self.projection(target, -u * div(z) * self.dx, *facets, self.resolved("a boundary value", *boundary))
@@ -140,11 +150,26 @@ class Component:
 
     def divergence(self, w: Expression, boundary_fluxes: list[Expression]) -> Form:
         """-(w, grad phi) + <w_hat . n, phi>, with w_hat from the cell ahead of the facet."""
-        phi, traces = self.phi, [fluxes.trace(self.on_facets(w), side, {}) for side in "+-"]
-        w_hat = self._lifts[0] * traces[0] + self._lifts[1] * traces[1]
+        phi, w_hat = self.phi, self._ahead(w)
         boundary = [flux * phi * part.ds for part, flux in zip(self.boundary, boundary_fluxes, strict=True)]
         inside = -dot(w, grad(phi)) * self.dx, dot(w_hat, jump(phi, self.n)) * self.dS
         return algebra.sum_of_forms([*inside, self.resolved("a boundary condition", *boundary)])
+
+    def _ahead(self, w: Expression) -> Expression:
+        plus, minus = (fluxes.trace(self.on_facets(w), side, {}) for side in "+-")
+        return self._lifts[0] * plus + self._lifts[1] * minus
+
+    def through(self, index: int | None) -> Expression:
+        """w_hat . n with its penalty, for the cell '+' or on the part of the boundary with this index."""
+        flux = self.diffusion[1]
+        if index is not None:
+            return self._through_boundary(flux.target if flux else ufl.zero(self.grid.dim), index)
+        penalties = sum(self._penalty_factor(other) * jump(other.u) for other in self.diffusions)
+        return dot(self._ahead(flux.target), self.n("+")) - penalties if flux else ufl.zero()
+
+    def _through_boundary(self, w: Expression, index: int) -> Expression:
+        given = self.boundary[index].diffusive_flux
+        return dot(w, self.n) - self._boundary_penalty(index) if given is None else given
 
     @functools.cached_property
     def given_fluxes(self) -> Form:
@@ -159,12 +184,7 @@ class Component:
         if not diffusions and third_order.empty():
             return self.given_fluxes, None
         flux = self.diffusive_flux(diffusions, third_order)
-        boundary_fluxes = [
-            dot(flux.target, self.n) - self._boundary_penalty(index)
-            if part.diffusive_flux is None
-            else part.diffusive_flux
-            for index, part in enumerate(self.boundary)
-        ]
+        boundary_fluxes = [self._through_boundary(flux.target, index) for index in range(len(self.boundary))]
         penalties = [self._jump_penalty(other) for other in diffusions]
         return algebra.sum_of_forms([self.divergence(flux.target, boundary_fluxes), *penalties, remainder]), flux
 
@@ -256,7 +276,10 @@ class Component:
         """-<sigma [a], [phi]>"""
         if algebra.is_zero(self.interior_scale):
             return ufl.Form([])
-        return -self.interior_scale * avg(self._normal_diffusivity(other)) * jump(other.u) * jump(self.phi) * self.dS
+        return -self._penalty_factor(other) * jump(other.u) * jump(self.phi) * self.dS
+
+    def _penalty_factor(self, other: Unknown) -> Expression:
+        return self.interior_scale * avg(self._normal_diffusivity(other))
 
     @functools.cached_property
     def stiffness(self) -> Expression:
@@ -277,7 +300,7 @@ class Component:
         """(g dW, phi), with dW evaluated at the quadrature points; or div(g dW), with the flux of diffusion."""
         if term.g is None:
             return self.own_form(self.title("the noise form"), term.form)
-        if term.is_pointwise and not algebra.varies_in_space(term.g):
+        if term.is_pointwise and not algebra.varies_in_space(term.g) and not self.grid.radial_power:
             rule = self.integration.needed(self.phi, term.expansion.degree)
             if (projected := self.symbols.projected(term.increment, rule)) is not None:
                 return term.g * projected * self.phi * self.dx(degree=2 * self.options.degree)

@@ -6,16 +6,19 @@ import functools
 from collections import defaultdict
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
 
 from .._base.types import Expression, Field, Form
+from .._compiler.numeric import integrate
 from .._mesh import internals
 from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.quadrature import HIGHEST_RULE, cell_rule, require_affordable
 from .._ufl.algebra import polynomial_degree, sum_of_forms
+from .._ufl.inputs import depends_on
 
 
 class Integration:
@@ -27,7 +30,8 @@ class Integration:
         self.dx, self.dS, self.ds = (ufl.Measure(name, domain=grid.mesh) for name in ("dx", "dS", "ds"))
         self._map_degree = grid.basis(grid.coordinate_space).degree
         bent = grid.dim * self._map_degree - (1 if grid.cell.is_tensor else grid.dim)
-        self._jacobian_degree = 0 if grid.is_affine else bent
+        self.weight_degree = grid.radial_power * self._map_degree
+        self._jacobian_degree = (0 if grid.is_affine else bent) + self.weight_degree
 
     def polynomial(self, integrand: Expression) -> int:
         """The degree of a polynomial. Other functions get a bounded one, since estimates grow without limit."""
@@ -49,6 +53,36 @@ class Integration:
         return self._map_degree if isinstance(terminal, classes.SpatialCoordinate) else 0
 
     def finished(self, *forms: Form, default: int | None = None, shared_with: Form | None = None) -> Form:
+        """The sum of the forms, with their rules, and with the weight of the mesh's coordinates."""
+        form, weight = self.with_rules(*forms, default=default, shared_with=shared_with), self._weight
+        if weight is None:
+            return form
+        parts = [
+            (part, weight("+") if part.integral_type() == "interior_facet" else weight) for part in form.integrals()
+        ]
+        return ufl.Form(
+            [
+                part if depends_on(part.integrand(), [weight]) else part.reconstruct(w * part.integrand())
+                for part, w in parts
+            ]
+        )
+
+    @functools.cached_property
+    def _weight(self) -> Field | None:
+        """As a Function that nothing else holds, which shows whether an integral has it already."""
+        if not self.grid.radial_power:
+            return None
+        space = self.grid.space(self.weight_degree)
+        patch, values = (
+            Patch.on_cells(self.grid, self.grid.basis(space).node_points),
+            np.empty(self.grid.nodes(space).size),
+        )
+        values[patch.nodes(space)] = self.grid.weight(patch.positions()[..., 0])
+        internals.assign(function := fd.Function(space), values)
+        function.is_internal = True
+        return function
+
+    def with_rules(self, *forms: Form, default: int | None = None, shared_with: Form | None = None) -> Form:
         """The sum of the forms. Integrals over one set that name no degree share one, and so one kernel.
 
         With `shared_with`, the degrees are those that the forms would get in a sum with that one.
@@ -86,5 +120,10 @@ class Integration:
 
     @functools.cached_property
     def volume(self) -> float:
-        """Collective."""
+        """With the weight of the coordinates. Collective."""
+        return integrate(self.grid, self.finished(1 * self.dx)) if self.weight_degree else self.mesh_volume
+
+    @functools.cached_property
+    def mesh_volume(self) -> float:
+        """Without it. Collective."""
         return float(self.grid.comm.allreduce(self.cell_volumes[: self.grid.owned].sum()))

@@ -201,6 +201,7 @@ class Noises:
             if not isinstance(self._system.fields[one.name], Evolving):
                 parts = [*terms.pointwise, terms.implicit_form, *(other.u for other in terms.diffusions)]
                 held[one.u] = held[one.v] = [*map(symbols.present, parts)]
+        held |= {flux: [one.u, *self._coefficients[one].pointwise] for one, flux in symbols.fluxes.items()}
         changing = [symbol for one in moved for symbol in (one.u, one.v)]
         for _ in held:
             following = [s for s, parts in held.items() if any(depends_on(p, changing + following) for p in parts)]
@@ -221,6 +222,8 @@ class Noises:
             return "depends on a constraint or an integral that the noise moves: the correction term is not local"
         if any(algebra.has_derivative_of(g, one.u) for one in symbols.unknowns):
             return "holds grad(s.u). Write s.grad_u"
+        if symbols.integration.grid.radial_power and (term.is_conservative or depends_on(g, gradients)):
+            return "is multiplicative and takes a derivative, in coordinates that are not Cartesian"
         if term.is_conservative and (g.ufl_shape or depends_on(g, gradients)):
             return "is conservative and multiplicative, with a g that is a matrix or holds a gradient"
         if algebra.polynomial_degree(g, lambda terminal: int(terminal in gradients)).value > 1:

@@ -96,7 +96,7 @@ class Resolution:
             for data in [data for data in terms if not has_delta and has_axis(data * terms[data], self._symbols)]:
                 mended.append(data * terms.pop(data))
             for data, factor in terms.items():
-                degree = integration.polynomial(factor)
+                degree = integration.polynomial(factor) + integration.weight_degree
                 degree = degree if chosen is None else min(degree, chosen // 2)
                 may_change = is_checked or depends_on(data, self._symbols.deltas)
                 new = self._mended(name, data, degree, rule, patch) if may_change else data

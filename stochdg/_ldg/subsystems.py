@@ -100,9 +100,9 @@ class Subsystems:
         if self._is_instant and not component.is_constraint:
             return ImplicitTerms(nothing, nothing, (), stored)
         (diffusion, flux), further = component.diffusion, self.ldg.further_implicit(component)
-        layers, mean = component.layers
+        diffusion, (layers, mean) = self.ldg.own_fluxes.with_rules(component, diffusion), component.layers
         operator, fluxes = algebra.sum_of_forms([diffusion, layers, further]), list(filter(None, [flux, mean]))
-        gradients = self.ldg.gradients_in(operator, *(projection.form for projection in fluxes))
+        gradients = self.ldg.projections_in(operator, *(projection.form for projection in fluxes))
         return ImplicitTerms(further, operator, (*gradients, *fluxes), stored)
 
     @functools.cached_property

@@ -21,6 +21,7 @@ from .._mesh import internals
 from .._mesh.tags import indicator
 from .._model.parameter import Parameter
 from .._model.state import RandomField, State
+from .._model.system import require_known
 from .._random import brownian
 from .._random.process import Process
 from .._random.wiener import Brownian, WhiteNoise
@@ -112,6 +113,9 @@ class Symbols:
         # The forms behind s.integral, and the scalars behind s.max and s.at; and the points of the last.
         self.reductions: dict[Symbol, Form | Expression] = {}
         self.points: dict[Symbol, tuple[float, ...]] = {}
+        # The fields behind s.flux; and for the symbols of s.outflow, whose it is.
+        self.fluxes: dict[Unknown, Field] = {}
+        self.outflows: dict[Symbol, Unknown] = {}
         self._reduced: dict[tuple[Any, ...], Symbol] = {}
         # By the symbols of their totals. Once a simulation follows them, no more can be added.
         self.time_integrals: dict[Symbol, TimeIntegral] = {}
@@ -149,8 +153,9 @@ class Symbols:
 
     @property
     def solution(self) -> list[Field]:
-        """All values and gradients of the fields, the old ones too."""
+        """All values, gradients and fluxes of the fields, the old ones too."""
         present = [symbol for unknown in self.unknowns for symbol in (unknown.u, unknown.v)]
+        present += self.fluxes.values()
         return [*present, *(self.old[symbol] for symbol in present if symbol in self.old)]
 
     def shape(self, name: str) -> tuple[int, ...]:
@@ -213,6 +218,23 @@ class Symbols:
         total = self.per_path(run_constant(f"time_integral{len(self.time_integrals)}"))
         self.time_integrals[total] = TimeIntegral(rate, self.field(self.space, "time_integral"))
         return total
+
+    def flux(self, field: str = "u") -> Expression:
+        require_known("s.flux or s.outflow", [field], self.fields)
+        for one in self.fields[field]:
+            if one not in self.fluxes:
+                self.fluxes[one] = self.field(one.v.function_space(), f"flux_{field}")
+        return self.joined(field, [self.fluxes[one] for one in self.fields[field]])
+
+    def outflow(self, tag: Any, field: str = "u") -> Expression:
+        self.flux(field)
+        listed = tag if isinstance(tag, tuple | list) else [tag]
+        tags = tuple(one if isinstance(one, str) else arguments.whole("the tag of s.outflow", one, 0) for one in listed)
+        found = []
+        for one in self.fields[field]:
+            found.append(self._reduction("outflow", ufl.dot(self.fluxes[one], self.n) * self.integration.ds(tags)))
+            self.outflows[found[-1]] = one
+        return self.joined(field, found)
 
     @property
     def numbers(self) -> list[Symbol]:

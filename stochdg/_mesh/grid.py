@@ -23,7 +23,7 @@ from .._base.types import Field, Mesh, Space
 from . import internals, small
 from .cells import Basis, reference_cell
 from .domains.arrays import NARROW_MESH, require_wide_enough
-from .domains.domain import is_as_described
+from .domains.domain import is_as_described, radial_power
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -83,10 +83,16 @@ class Grid:
         self.position, self.lattice = self._canonical_positions(small.reduced(np.add, framed) / framed.shape[1])
         # The corners of every cell, from its first and in its canonical frame, if they are the same in all.
         self.common_shape = self._common_shape(framed - framed[:, :1]) if self.is_affine else None
+        # x[0] to this power weighs all measures: 1 for axisymmetric coordinates, and 2 for spherical ones.
+        self.radial_power = radial_power(mesh)
         with shared_errors(self.comm):
             if self.may_be_periodic and not is_as_described(mesh):
                 require_wide_enough(self.vertices, self.corners)
             self._require_proper_cells(slice(None if self.common_shape is None else 1))
+
+    def weight(self, radius: Any) -> Any:
+        """The length of the circle or the area of the sphere that a point stands for."""
+        return 2 * np.pi * self.radial_power * radius**self.radial_power if self.radial_power else 1.0
 
     def reduce(self, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
         return values if self.comm.size == 1 else summed(self.comm, values, op)

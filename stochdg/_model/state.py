@@ -38,6 +38,10 @@ class SymbolMaker(Protocol):
 
     def time_integral(self, quantity: Form | Expression) -> Expression: ...
 
+    def flux(self, field: str = "u") -> Expression: ...
+
+    def outflow(self, tag: Any, field: str = "u") -> Expression: ...
+
     def at(self, quantity: Expression, point: Any) -> Expression: ...
 
     def extreme(self, quantity: Expression, name: str) -> Expression: ...
@@ -95,8 +99,26 @@ class State:
 
         It is taken by the trapezoidal rule over all steps. In a coefficient, it is taken at the old time.
         """
-        # A system's field may have this name.
-        return self.__getattr__("time_integral") if "time_integral" in self._values else self._maker.time_integral
+        return self._unless_a_field("time_integral", self._maker.time_integral)
+
+    @property
+    def flux(self) -> Any:
+        """`s.flux(field="u")` is F - A grad u of that field. On a facet, its normal part is the scheme's own.
+
+        So `flux=lambda s: s.c * s.flux("p")` carries c with the flow of p, and keeps a uniform c uniform.
+        """
+        return self._unless_a_field("flux", lambda field="u": self._timed(self._maker.flux(field)))
+
+    @property
+    def outflow(self) -> Any:
+        """`s.outflow(tag, field="u")` is the integral of that flux over a boundary, outwards, as the scheme takes it.
+
+        The tag is a name, a number, a tuple of these, or "all". In a coefficient, it is taken at the old time.
+        """
+        return self._unless_a_field("outflow", self._maker.outflow)
+
+    def _unless_a_field(self, name: str, method: Callable[..., Expression]) -> Any:
+        return self.__getattr__(name) if name in self._values else method
 
     def at(self, quantity: Expression, point: Any) -> Expression:
         """The value of a quantity at a point, on this path. In a coefficient, it is taken at the old time."""
@@ -134,7 +156,7 @@ class State:
         values = vars(self).get("_values", {})
         if name in values:
             return self._timed(values[name])
-        known = ("x", *values, "n", *_METHODS, "time_integral")
+        known = ("x", *values, "n", *_METHODS, "time_integral", "flux", "outflow")
         raise AttributeError(f"the state has no {name!r}, only {', '.join(known)}.{arguments.suggestion(name, known)}")
 
 

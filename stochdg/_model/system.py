@@ -74,9 +74,7 @@ class Lone(System):
 
 def as_system(equation: Any) -> System:
     if not isinstance(equation, Equation | Constraint | System):
-        raise TypeError(
-            f"the first argument must be an sd.Equation, an sd.Constraint or an sd.System, not {equation!r}"
-        )
+        raise TypeError(f"the first argument must be an sd.Equation, Constraint or System, not {equation!r}")
     return equation if isinstance(equation, System) else Lone({"u": equation})
 
 

@@ -40,7 +40,7 @@ def conductivity(h):
     ],
 )
 def test_celias_infiltration(cells, degree, steps, up):
-    """Celia, Bouloutas and Zarba, "A general mass-conservative numerical solution for the unsaturated flow equation"."""
+    """The New Mexico soil of Celia, Bouloutas and Zarba (1990), for one day."""
     ends = dict(zip(["left", "right"][::up], [sd.Dirichlet(-1000.0), sd.Dirichlet(-75.0)], strict=True))
     soil = sd.Equation(
         -1000.0,

@@ -30,7 +30,7 @@ class WhiteExpansion(NodalExpansion):
         basis = grid.basis(self.space)
         patch = Patch.on_cells(grid, cell_rule(grid.cell, integration.degree_for(2 * self.degree)))
         table = basis.table(patch.points.coordinates)
-        self._invert(grid, table.T * (patch.density * patch.points.weights)[:, None, :] @ table)
+        self._invert(grid, table.T * (_density(patch) * patch.points.weights)[:, None, :] @ table)
 
     def _invert(self, grid: Grid, masses: np.ndarray, negligible: float = 0.0) -> None:
         """`masses` has each cell's matrix, or one for all."""
@@ -90,7 +90,11 @@ class FacetWhiteExpansion(WhiteExpansion):
         # At degree 0, opposite facets would share their value.
         self.degree = max(integration.degree, 1)
         self.space = grid.space(self.degree, (grid.dim,))
-        basis, cell, rule = grid.basis(self.space), grid.cell, facet_rule(grid.cell, 2 * self.degree)
+        basis, cell, rule = (
+            grid.basis(self.space),
+            grid.cell,
+            facet_rule(grid.cell, 2 * self.degree + integration.weight_degree),
+        )
         masses = np.zeros((1, 1, 1))
         for facet in range(len(cell.facets)):
             frame = grid.first_facets.tolist().index(facet)
@@ -98,7 +102,7 @@ class FacetWhiteExpansion(WhiteExpansion):
             # The gradient of the coordinate that is zero on this facet.
             edges = cell.seen_from(frame, np.vstack([np.zeros(grid.dim), np.eye(grid.dim)]))
             conormal = np.linalg.inv((edges[1:] - edges[0]).T)[cell.facet_axis] @ patch.inverse_jacobian()
-            weights = patch.density * rule.weights / np.linalg.norm(conormal, axis=-1)
+            weights = _density(patch) * rule.weights / np.linalg.norm(conormal, axis=-1)
             traces = basis.table(patch.points.coordinates)[:, :, None] * conormal[:, :, None, :]
             traces = traces.reshape(len(traces), len(rule), basis.size * grid.dim)
             masses = masses + traces.transpose(0, 2, 1) * weights[:, None, :] @ traces
@@ -107,3 +111,8 @@ class FacetWhiteExpansion(WhiteExpansion):
     def in_terms_of(self, fine: WhiteExpansion) -> tuple[Modes, sparse.csr_array]:
         """It acts on jumps alone, which vanish in the limit, so any of the finer mesh's modes will do."""
         return Modes(fine.modes, self.on_rank.numbers), sparse.eye_array(self.on_rank.drawn, format="csr")
+
+
+def _density(patch: Patch) -> np.ndarray:
+    """With the weight of the mesh's coordinates."""
+    return patch.density * patch.grid.weight(patch.positions()[..., 0]) if patch.grid.radial_power else patch.density

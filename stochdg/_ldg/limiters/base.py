@@ -31,7 +31,7 @@ class CellAverages:
             cell_rule(grid.cell, degree * (1 + of_squares) + 2 * grid.dim),
             on_facets=False,
         )
-        weights = self.patch.weights()
+        weights = self.patch.weights() * grid.weight(self.patch.positions()[..., 0])
         self.volumes = weights.sum(axis=1)
         self.shares = weights / self.volumes[:, None]
         self.table = self.basis.table(self.patch.points.coordinates)

@@ -18,12 +18,12 @@ from ..._base.types import Mesh
 from .. import internals
 from .arrays import NARROW_MESH, MeshArrays, unit_cube
 from .building import Part, mesh_of, with_corners
-from .domain import Domain, refinements
+from .domain import Domain, checked_coordinates, refinements
 
 _SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Box(Domain):
     """A box of intervals, quadrilaterals or hexahedra; with `simplex=True`, triangles or tetrahedra.
 
@@ -31,6 +31,9 @@ class Box(Domain):
     `grading` maps [0, 1] onto itself and places the nodes. `dim` defaults to the number of
     directions given, or 1. The sides have the tags 1 to 6: "left" and "right" in x, "bottom" and
     "top" in y, "back" and "front" in z.
+
+    With `coordinates="axisymmetric"` the directions are r or (r, z), and with "spherical" r alone. Measures and
+    divergences are then those of the body of revolution.
     """
 
     cells: tuple[int, ...]
@@ -38,6 +41,7 @@ class Box(Domain):
     periodic: tuple[bool, ...]
     grading: tuple[Callable[[float], float] | None, ...]
     simplex: bool
+    _coordinates: str = "cartesian"
 
     @arguments.suggests_keywords
     def __init__(
@@ -49,6 +53,7 @@ class Box(Domain):
         periodic: Any = False,
         grading: Any = None,
         simplex: bool = False,
+        coordinates: str = "cartesian",
     ) -> None:
         if not arguments.is_sequence(bounds) or len(bounds) == 0:
             raise TypeError(f"bounds must be (lower, upper), or one such pair for each direction, not {bounds!r}")
@@ -69,11 +74,19 @@ class Box(Domain):
             grading=tuple(listed.get("grading", [grading] * dim)),
             simplex=bool(simplex) and dim > 1,
         )
+        vars(self)["_coordinates"] = checked_coordinates(
+            coordinates, dim, self.bounds[0][0], is_radius_periodic=self.periodic[0]
+        )
         for axis in range(dim):
             if self.periodic[axis] and self.cells[axis] < 3:
                 raise ValueError(f"cells={cells} is too narrow: {NARROW_MESH}")
             if self.grading[axis] is not None:
                 self._nodes(axis)
+
+    def __repr__(self) -> str:
+        given = [f"{name}={getattr(self, name)!r}" for name in ("cells", "bounds", "periodic", "grading", "simplex")]
+        given += [f"coordinates={self._coordinates!r}"] * (self._coordinates != "cartesian")
+        return f"{type(self).__name__}({', '.join(given)})"
 
     @property
     def dim(self) -> int:

@@ -30,6 +30,8 @@ _comm_numbers = itertools.count()
 _caches: dict[int, OrderedDict[Hashable, tuple[Any, np.ndarray, int]]] = {}
 _tag_names: weakref.WeakKeyDictionary[Any, Names] = weakref.WeakKeyDictionary()
 _advice: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+_radial_powers: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+COORDINATES = ("cartesian", "axisymmetric", "spherical")
 
 
 class Names(NamedTuple):
@@ -57,6 +59,21 @@ def tag_names(mesh: Mesh) -> Names:
     return _tag_names.get(mesh.topology, Names({}, {}))
 
 
+def radial_power(mesh: Mesh) -> int:
+    return _radial_powers.get(mesh.topology, 0)
+
+
+def checked_coordinates(coordinates: Any, dim: int, least_radius: float, *, is_radius_periodic: bool) -> str:
+    if (name := arguments.choice("coordinates", coordinates, COORDINATES)) == "cartesian":
+        return name
+    if dim > (2 if name == "axisymmetric" else 1):
+        axes = "r or (r, z)" if name == "axisymmetric" else "r alone"
+        raise ValueError(f"{name} coordinates are {axes}, but the mesh has {dim} dimensions")
+    if least_radius < 0 or is_radius_periodic:
+        raise ValueError(f"in {name} coordinates x[0] is the radius, so it can be neither negative nor periodic")
+    return name
+
+
 def empty_group_advice(mesh: Mesh) -> str:
     return _advice.get(mesh.topology, "")
 
@@ -74,6 +91,7 @@ class Domain(abc.ABC):
 
     # Further sentences for the message that a named group has no members.
     _empty_group_advice = ""
+    _coordinates = "cartesian"
 
     @property
     @abc.abstractmethod
@@ -106,7 +124,7 @@ class Domain(abc.ABC):
         if comm.size == 1:
             comm = MPI.COMM_SELF
         cache = _caches.setdefault(comm_number(comm), OrderedDict())
-        entry = cache.pop(self._key(), None)
+        entry = cache.pop(key := (self._key(), self._coordinates), None)
         # A mesh whose coordinates the user has moved is not this domain's any more.
         if entry is None or comm.allreduce(not np.array_equal(entry[0].coordinates.dat.data_ro, entry[1])):
             _make_room(cache, comm)
@@ -115,8 +133,9 @@ class Domain(abc.ABC):
             mesh = self._built(comm)
             _tag_names[mesh.topology] = self._names()
             _advice[mesh.topology] = self._empty_group_advice
+            _radial_powers[mesh.topology] = COORDINATES.index(self._coordinates)
             entry = (mesh, mesh.coordinates.dat.data_ro.copy(), cells)
-        cache[self._key()] = entry
+        cache[key] = entry
         return entry[0]
 
 

@@ -27,7 +27,7 @@ from ..formats.reading import read_mesh
 from .arrays import MeshArrays
 from .curvature import curved_nodes
 from .descent import Descent
-from .domain import Domain, Names, refinements
+from .domain import Domain, Names, checked_coordinates, refinements
 from .topology import joined, open_seam
 
 # For the topology of each mesh that was built from a file: a digest of the file's cells, and how it follows from them.
@@ -50,6 +50,7 @@ class MeshFile(Domain):
     By default the mesh is periodic where the file says so. `periodic=False` ignores that, and
     `periodic=True`, `(True, False)` or `"x"` joins opposite sides of the bounding box instead.
     `curved=True` keeps the shape of second-order cells; by default only their corners are used.
+    `coordinates="axisymmetric"` takes the directions as r or (r, z), and "spherical" as r alone.
     """
 
     @arguments.suggests_keywords
@@ -60,6 +61,7 @@ class MeshFile(Domain):
         facets: str | os.PathLike[str] | None = None,
         periodic: Any = None,
         curved: bool = False,
+        coordinates: str = "cartesian",
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"path must be the name of a mesh file, not {path!r}")
@@ -86,6 +88,12 @@ class MeshFile(Domain):
                 + file.advice("In Gmsh, Coherence or BooleanFragments does so."),
                 FallbackWarning,
             )
+        radii = arrays.points[:, 0]
+        slack = 1e-12 * abs(radii).max()
+        is_periodic = arrays.identity is not None and bool((abs(radii - radii[arrays.identity]) > 1e3 * slack).any())
+        self._coordinates = checked_coordinates(
+            coordinates, arrays.dim, radii.min() + slack, is_radius_periodic=is_periodic
+        )
         self._coarsest, self._group_names, self._refinements = arrays, file.names, 0
         self._empty_group_advice = file.advice("In Gmsh, save it with Mesh.SaveAll = 0.")
         self._cells_digest = _digest(arrays.points, arrays.cells)
@@ -99,7 +107,8 @@ class MeshFile(Domain):
 
     def __repr__(self) -> str:
         facets = "" if self._facets_path is None else f", facets={str(self._facets_path)!r}"
-        call = f"MeshFile({str(self._path)!r}{facets}{', curved=True' * self._is_curved})"
+        coordinates = f", coordinates={self._coordinates!r}" * (self._coordinates != "cartesian")
+        call = f"MeshFile({str(self._path)!r}{facets}{', curved=True' * self._is_curved}{coordinates})"
         return call + (f".refined({self._refinements})" if self._refinements else "")
 
     @property

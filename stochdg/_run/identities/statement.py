@@ -122,6 +122,7 @@ def _symbols(problem: Problem) -> dict[Any, Meaning]:
     found = {symbols.t: Meaning("t"), symbols.k: Meaning("k"), symbols.behind: Meaning("behind")}
     for one in symbols.unknowns:
         found |= {one.u: Meaning("value", [one.label]), one.v: Meaning("gradient", [one.label])}
+    found |= {flux: Meaning("flux", [one.label]) for one, flux in symbols.fluxes.items()}
     for quantity, channels in symbols.channels.items():
         found |= {channel.symbol: Meaning(f"modes of the {quantity}", [channel.term]) for channel in channels}
         found |= {one: Meaning(f"{quantity} of W", [term]) for term, one in enumerate(symbols.process(quantity))}
@@ -185,7 +186,11 @@ def mesh_mark(grid: Grid) -> Mark:
                 sums[kind, marker] = int(words[internals.marked(grid.mesh, kind, marker)].sum())
     of_ranks = grid.comm.allgather(sums)
     totals = {key: sum(some.get(key, 0) for some in of_ranks) % 2**64 for key in set().union(*of_ranks)}
-    return digest(grid.cell.name, grid.total, degree, sorted(pair for pair in totals.items() if pair[1])), numbers
+    kinds, coordinates = (
+        sorted(pair for pair in totals.items() if pair[1]),
+        [grid.radial_power] * bool(grid.radial_power),
+    )
+    return digest(grid.cell.name, grid.total, degree, kinds, *coordinates), numbers
 
 
 def _words(grid: Grid, kind: str) -> np.ndarray:
