@@ -14,7 +14,7 @@ from ._ldg.limiters.tvb import TVBLimiter
 from ._mesh.domains.boxes import Box, PeriodicBox
 from ._mesh.domains.files import MeshFile
 from ._model.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
-from ._model.equation import Constraint, Equation, Noise, Scalar
+from ._model.equation import Constraint, Equation, Incompressible, Noise, Scalar
 from ._model.parameter import Parameter
 from ._model.state import RandomField, State
 from ._model.system import System

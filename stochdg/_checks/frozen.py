@@ -66,6 +66,10 @@ class Frozen:
         ldg, found = self._ldg, defaultdict[tuple[Kind, int, int], list[Expression]](list)
         lagged = "old" if ldg.treatment.lag == "old" else "new"
         for (row, a), (column, b) in itertools.product(enumerate(ldg.components), repeat=2):
+            if a in ldg.pressures:
+                # It only takes from the velocity, so it is left out.
+                found[("new", 0, False), row, column] += [ufl.as_ufl(-1.0)] * (a is b)
+                continue
             terms, drift = a.coefficients, "new" if a.is_constraint or ldg.is_drift_implicit else "old"
             stated = [(drift, -terms.flux, True), (drift, terms.source, False), ("new", terms.implicit_source, False)]
             for when, term, is_flux in stated:

@@ -27,6 +27,8 @@ _MOST_ROUNDS = 40
 class Floating(NamedTuple):
     # About the operator's diagonal, over the mass.
     strength: float
+    # Whether its data are known to have mean zero.
+    is_balanced: bool = False
 
 
 class MeanFreeSolver(Solver):
@@ -83,7 +85,7 @@ class _Pinned(Solver):
         at_centre = grid.cellwise((grid.position == grid.total // 2).astype(float))
         springs = [ufl.Form([])] * len(parts)
         self._measures: list[list[Callable[[], np.ndarray]]] = [[], [], []]
-        for row, (place, (strength,)) in enumerate(floating.items()):
+        for row, (place, (strength, _)) in enumerate(floating.items()):
             stretch = at_centre * (parts[place] - self._levels[row])
             springs[place] = strength * stretch * ldg.phi * ldg.dx(degree=0) - self._excess[row] * ldg.phi * ldg.dx
             forms = strength * stretch * ldg.dx(degree=0), parts[place] * ldg.dx, parts[place] ** 2 * ldg.dx
@@ -91,7 +93,7 @@ class _Pinned(Solver):
                 measures.append(engine.bind(Reduce(Reduction(integration.finished(1 / integration.volume * form)))))
         # The force on the whole domain, for a stretch of one.
         self._stiffness = np.abs([[one.strength / grid.total] for one in floating.values()])
-        self._count = len(parts)
+        self._count, self._may_be_strained = len(parts), np.array([[not one.is_balanced] for one in floating.values()])
         self._solver = engine.solver(dataclasses.replace(system, operator=system.operator + ldg.together(springs)))
 
     @property
@@ -110,7 +112,7 @@ class _Pinned(Solver):
             with np.errstate(all="ignore"):
                 # The spring's force is exact for the next round, so a stretch that does not fall is rounding.
                 before, stretch = stretch, abs(force) / self._stiffness
-                is_strained = (stretch > 1e-11 * np.sqrt(square)) & (stretch < before / 2)
+                is_strained = (stretch > 1e-11 * np.sqrt(square)) & (stretch < before / 2) & self._may_be_strained
                 is_shifted = (abs(mean) > 1e-11 * np.sqrt(square)) & (not self._is_shift_free)
             if not (is_off := (is_strained | is_shifted).any(axis=0)).any():
                 break

@@ -53,7 +53,7 @@ class Solvability:
             system,
         )
         for one in components:
-            if not any(_holds(subsystems, other, one) for other in components):
+            if one not in ldg.pressures and not any(_holds(subsystems, other, one) for other in components):
                 reason = f"it does not hold s.{one.unknown.name} at the new time"
                 raise ValueError(_complaint([one], reason, _advice_on_divergence(ldg, one)))
         space = system.unknown.function_space()
@@ -286,10 +286,7 @@ def _advice_on_divergence(ldg: LDG, component: Component) -> str:
     )
     if not has_divergence or ldg.grid.dim == 1:
         return _CHECK
-    return (
-        ". An incompressibility constraint such as div u = 0 is not supported. Use a stream function, or the "
-        "pressure's Poisson equation."
-    )
+    return ". For div u = 0, state the pressure as sd.Incompressible."
 
 
 def _complaint(components: Sequence[Component], reason: str, advice: str = "") -> str:

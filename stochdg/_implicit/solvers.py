@@ -32,6 +32,8 @@ class ImplicitSolvers:
         self.made: dict[Subsystem, Solver] = {}
         self._linearised: dict[ImplicitSystem, Solver] = {}
         self.phi_solvers: dict[Exponential, PhiSolver] = {}
+        closed = [flow for flow in subsystems.ldg.pressures.values() if flow.is_closed]
+        self._levels = {flow.pressure: Floating(-1 / flow.viscosity, is_balanced=True) for flow in closed}
         for components in subsystems.among(subsystems.ldg.constraints):
             self._solver(subsystems.subsystem(components))
 
@@ -71,8 +73,9 @@ class ImplicitSolvers:
     def _new_solver(self, subsystem: Subsystem) -> Solver:
         whole, components, system, _ = subsystem
         ldg, engine, solvability = whole.ldg, self._engine, None
-        if all(one.is_constraint for one in components):
+        if system.step is not ldg.symbols.k:
             engine.write(system.step, 1.0)
+        if all(one.is_constraint for one in components):
             solvability = Solvability(ldg, engine, whole, components, system)
             self._floating |= solvability.floating()
         solver_of: Callable[[ImplicitSystem], Solver] = functools.partial(self._mean_free, subsystem)
@@ -81,11 +84,15 @@ class ImplicitSolvers:
             solver_of = functools.partial(CarefulSolver, ldg, engine, components=components, further=further)
         solver = solver_within_poles(ldg, engine, system, solver_of, subsystem.suffix)
         if _may_start_far_away(ldg, components) and is_nonlinear(system):
-            solver = ContinuedSolver(ldg, engine, system, solver, engine.solver)
+            # The pull fixes the level of all fields but a pressure.
+            levels = {place: self._levels[one] for place, one in enumerate(components) if one in self._levels}
+            pulled = functools.partial(MeanFreeSolver, ldg, engine, floating=levels, is_shift_free=True)
+            solver = ContinuedSolver(ldg, engine, system, solver, pulled if levels else engine.solver)
         return ConstraintSolver(solver, solvability, engine, system.unknown) if solvability else solver
 
     def _floating_in(self, components: Sequence[Component]) -> dict[int, Floating]:
-        return {place: self._floating[one] for place, one in enumerate(components) if one in self._floating}
+        floating = self._floating | self._levels
+        return {place: floating[one] for place, one in enumerate(components) if one in floating}
 
     def _mean_free(self, subsystem: Subsystem, system: ImplicitSystem, *, is_transposed: bool = False) -> Solver:
         whole, components, _, _ = subsystem

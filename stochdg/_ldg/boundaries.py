@@ -14,7 +14,7 @@ from .._mesh.grid import Grid
 from .._mesh.patches import Patch
 from .._mesh.tags import Tags
 from .._model.boundary import Dirichlet, Inflow, Neumann, Outflow, Robin, Wall
-from .._model.system import Lone, System
+from .._model.system import Lone, System, pressures_of
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
 from .coefficients import Coefficients, owned
@@ -63,7 +63,31 @@ def boundary_parts(
     for regions in others:
         first = [both for a in first for b in regions if (both := _intersection(a, b, tags)) is not None]
     assigned = [_with_fluxes_assigned(parts, coefficients) for _, parts in first]
+    for name in pressures_of(system).values():
+        for parts in assigned:
+            parts |= _slipping(parts, symbols.fields[name], symbols, coefficients)
     return {unknown: [parts[unknown] for parts in assigned] for unknown in symbols.unknowns}
+
+
+def _slipping(
+    parts: Mapping[Unknown, BoundaryPart],
+    velocity: list[Unknown],
+    symbols: Symbols,
+    coefficients: Mapping[Unknown, Coefficients],
+) -> dict[Unknown, BoundaryPart]:
+    """At a wall, an incompressible velocity has the value zero along the normal, and no stress along the wall."""
+    if not parts[velocity[0]].is_wall:
+        return {}
+    n, integration = symbols.n, symbols.integration
+    normal, stress = ufl.dot(ufl.as_vector([one.u for one in velocity]), n), ufl.zero()
+    for one, along in zip(velocity, n, strict=True):
+        for other, matrix in coefficients[one].stated_diffusions.items():
+            penalty = (integration.degree + 1) ** 2 * integration.inverse_width * normal * along * n
+            stress += along * ufl.dot(n, ufl.dot(matrix, other.v - penalty))
+    return {
+        one: dataclasses.replace(parts[one], value=one.u - normal * along, diffusive_flux=stress * along)
+        for one, along in zip(velocity, n, strict=True)
+    }
 
 
 def _regions_of(system: System, name: str, symbols: Symbols, tags: Tags) -> list[_Region]:

@@ -9,7 +9,7 @@ from typing import Any
 import ufl
 
 from .._base.types import Expression, Form
-from .._model.equation import Constraint, Equation, Scalar
+from .._model.equation import Equation, Evolving, Incompressible, Scalar
 from .._model.state import MOST_COMPONENTS, require_short
 from .._model.system import Lone, System
 from .._ufl import algebra
@@ -136,7 +136,7 @@ class _FieldReader:
         diffusions, flux = self._diffusions(), self._flux()
         source = self._components("drift" if isinstance(stated, Scalar) else "source", stated.source)
         drift_form = self._forms("drift_form", equation.drift_form)
-        if not is_drift_implicit and not isinstance(stated, Constraint):
+        if not is_drift_implicit and isinstance(stated, Evolving):
             flux, source, drift_form = ([*map(symbols.present, terms)] for terms in (flux, source, drift_form))
         columns = [initial, diffusions, flux, source, self._components("implicit_source", equation.implicit_source)]
         columns += [[self._dispersion(equation.dispersion)] * len(initial), drift_form]
@@ -224,8 +224,21 @@ class _FieldReader:
         return split(expression, shape)
 
     def _flux(self) -> list[Expression]:
+        if isinstance(self._stated, Incompressible):
+            return [self._velocity(self._stated.velocity)]
         title = self._title("flux")
         return self._vectors(title, self._in_a_flux(title, self._stated.flux), self._symbols.shape(self._name))
+
+    def _velocity(self, name: str) -> Expression:
+        integration, title = self._symbols.integration, f"sd.Incompressible({name!r})"
+        if self._dim == 1 or integration.grid.radial_power or not integration.degree:
+            raise ValueError(f"{title} needs Cartesian coordinates in two or three dimensions, and degree=1 or more")
+        if self._symbols.shape(name) != (self._dim,):
+            raise ValueError(
+                f"{title} needs a vector with {self._dim} components. Give {name!r} such an initial value, as in "
+                f"initial={[0] * self._dim}."
+            )
+        return ufl.as_vector([one.u for one in self._symbols.fields[name]])
 
     def _dispersion(self, coefficient: Any) -> Expression:
         title = self._title("dispersion")

@@ -19,6 +19,7 @@ from .._ufl.inputs import depends_on
 from . import fluxes
 from .coefficients import owned
 from .forms import Component, Setting
+from .incompressibility import Incompressibility
 from .input.reading import read_expression, split
 from .input.user_input import expression_of
 from .options import SpaceOptions
@@ -63,7 +64,10 @@ def _numerical_flux(title: str, value: Any, symbols: Symbols, name: str) -> dict
 
 
 class Convection:
-    def __init__(self, setting: Setting, stated: StatedFluxes) -> None:
+    def __init__(
+        self, setting: Setting, stated: StatedFluxes, pressures: Mapping[Component, Incompressibility]
+    ) -> None:
+        self._pressures = pressures
         self._setting, self._symbols, self._n = setting, setting.symbols, setting.symbols.n
         self._components = list(setting.components.values())
         self.numerical_fluxes = {setting.components[unknown]: flux for unknown, flux in stated.numerical.items()}
@@ -99,6 +103,8 @@ class Convection:
 
     def form(self, component: Component) -> Form:
         """(F, grad phi) - <F_hat, phi>"""
+        if component in self._pressures:
+            return self._pressures[component].divergence()
         if not (family := self.family_of(component)):
             return ufl.Form([])
         flux, phi, needed = component.coefficients.flux, component.phi, component.integration.needed
@@ -115,6 +121,8 @@ class Convection:
 
     def through(self, component: Component, index: int | None) -> Expression:
         """F_hat . n, out of the cell '+' or through the part of the boundary with this index."""
+        if component in self._pressures:
+            return self._pressures[component].through(index)
         if not (family := self.family_of(component)):
             return ufl.zero()
         if index is None:
@@ -130,7 +138,7 @@ class Convection:
     def outside(self, family: Family, index: int) -> tuple[dict[Field, Expression], dict[Field, Expression]]:
         """What a part of the boundary says of the state beyond it; and how much of that is a wall's mirror image."""
         mirrored: dict[Field, Expression] = {}
-        walls = {one for one in family if one.boundary[index].is_wall}
+        walls = {one for one in family if one.boundary[index].is_wall and not one.is_velocity}
         # One field's wall closes it for those that move with it, unless they say otherwise.
         blocks = [block for block in self._blocks if not walls.isdisjoint(block)]
         walls |= {one for block in blocks for one in block if not one.boundary[index].is_listed}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -17,7 +17,7 @@ from .._mesh.grid import Grid
 from .._mesh.patches import require_unfolded
 from .._mesh.scattered import located
 from .._mesh.tags import with_markers
-from .._model.system import System
+from .._model.system import System, pressures_of
 from .._program.ops import Op, Project, Reduce
 from .._program.reductions import Reduction
 from .._program.variables import Load, Var
@@ -30,6 +30,7 @@ from .convection import Convection, StatedFluxes
 from .decisions import Decisions
 from .expansions.white import FacetWhiteExpansion
 from .forms import Component, Setting
+from .incompressibility import Incompressibility
 from .input.reading import checked_expression, checked_form
 from .integration import Integration
 from .limiters.extinction import BoundedNoise
@@ -90,8 +91,16 @@ class LDG:
             self.of[one] = Component(setting, one, self._coefficients[one], self._boundaries[one])
         self.components = list(self.of.values())
         self.evolving = [one for one in self.components if not one.is_constraint]
-        self.constraints = [one for one in self.components if one.is_constraint]
-        self.convection = Convection(setting, self._stated_fluxes)
+        pairs = (
+            [[self.of[one] for one in symbols.fields[name]] for name in pair]
+            for pair in pressures_of(self.system).items()
+        )
+        self.pressures = {pressure: Incompressibility(pressure, velocity) for (pressure,), velocity in pairs}
+        self._forces: dict[tuple[Incompressibility, str], list[Form]] = {}
+        # The pressure of a velocity that evolves is found only together with that, in a step.
+        with_a_step = [one for one, flow in self.pressures.items() if not flow.velocity[0].is_constraint]
+        self.constraints = [one for one in self.components if one.is_constraint and one not in with_a_step]
+        self.convection = Convection(setting, self._stated_fluxes, self.pressures)
         self.own_fluxes = OwnFluxes(setting, self.convection, [self.of[one] for one in self._carriers])
         self._penalty_noise = self._balance_penalties()
         # A run with limiters adds these, before it makes its scheme.
@@ -108,6 +117,7 @@ class LDG:
             dataclasses.replace(treatment, flows="none"),
             treatment.is_drift_implicit,
         )
+        other._forces = {}
         other.noises = self.noises.without_flows(treatment, self.decisions.end_time)
         return other
 
@@ -128,21 +138,46 @@ class LDG:
 
     def drift(self, component: Component) -> Form:
         """-div F + psi, and the user's drift_form."""
-        terms = component.coefficients
-        forms = [
-            self.own_fluxes.with_rules(component, component.resolved("flux", self.convection.form(component))),
-            component.source("source", terms.stepped_source),
-        ]
-        form = algebra.sum_of_forms([*forms, component.own_form(component.title("drift_form"), terms.drift_form)])
-        return form if self.is_drift_implicit or component.is_constraint else self.symbols.present(form)
+
+        def timed(form: Form) -> Form:
+            return form if self.is_drift_implicit or component.is_constraint else self.symbols.present(form)
+
+        def force(one: Component) -> Form:
+            terms = one.coefficients
+            forms = one.source("source", terms.stepped_source), one.own_form(one.title("drift_form"), terms.drift_form)
+            return timed(algebra.sum_of_forms(forms))
+
+        convection = self.own_fluxes.with_rules(component, component.resolved("flux", self.convection.form(component)))
+        return algebra.sum_of_forms([timed(convection), self._force(component, "drift", force)])
+
+    def _force(self, component: Component, kind: str, form_of: Callable[[Component], Form]) -> Form:
+        """The component's form. An incompressible velocity's is tested so that gradients drop out."""
+        if (flow := self._incompressibility_of(component)) is None:
+            return form_of(component)
+        if (flow, kind) not in self._forces:
+            self._forces[flow, kind] = flow.reconstructed(list(map(form_of, flow.velocity)))
+        return self._forces[flow, kind][flow.velocity.index(component)]
+
+    def _incompressibility_of(self, component: Component) -> Incompressibility | None:
+        return next((flow for flow in self.pressures.values() if component in flow.velocity), None)
+
+    def pressure_gradient(self, component: Component) -> Form:
+        flow = self._incompressibility_of(component)
+        return flow.gradient(component) if flow else ufl.Form([])
 
     def noise(self, component: Component) -> Form:
         """What is taken in Ito's sense."""
-        apart, forms = self.flowing(component), self._penalty_noise[component]
+        forms = self._penalty_noise[component]
         if bounded := self.bounded.get(component):
-            apart, forms = [*apart, *bounded.terms], [*forms, bounded.change * self.phi * self.dx]
-        terms = [term for term in component.coefficients.noise if term not in apart]
-        return algebra.sum_of_forms([*map(component.noise, terms), *forms])
+            forms = [*forms, bounded.change * self.phi * self.dx]
+
+        def among(one: Component, *, is_solenoidal: bool) -> Form:
+            apart = [*self.flowing(one), *(bounded.terms if bounded else ())]
+            terms = [term for term in one.coefficients.noise if term not in apart]
+            return algebra.sum_of_forms(one.noise(t) for t in terms if (t in self.noises.solenoidal) == is_solenoidal)
+
+        forces = self._force(component, "noise", functools.partial(among, is_solenoidal=False))
+        return algebra.sum_of_forms([forces, among(component, is_solenoidal=True), *forms])
 
     def flowing(self, component: Component) -> list[NoiseTerm]:
         return [forcing.terms[component.unknown] for forcing in self.noises.flows if component.unknown in forcing.terms]
@@ -156,14 +191,20 @@ class LDG:
 
     def further_implicit(self, component: Component) -> Form:
         """All that is taken at the new time, but for diffusion and dispersion."""
-        terms = component.coefficients
         forms = [self.drift(component)] if self.is_drift_implicit or component.is_constraint else []
         if self.is_drift_implicit and self.noises.flows:
             forms.append(self.inverse_step * self.flow(component))
         if self.treatment.flows == "all":
             forms += [flows.penalty(component, term) for term in self.flowing(component)]
-        forms.append(component.source("implicit_source", terms.implicit_source))
-        return algebra.sum_of_forms([*forms, component.own_form(component.title("implicit_form"), terms.implicit_form)])
+
+        def force(one: Component) -> Form:
+            terms = one.coefficients
+            source = one.source("implicit_source", terms.implicit_source)
+            return algebra.sum_of_forms([source, one.own_form(one.title("implicit_form"), terms.implicit_form)])
+
+        return algebra.sum_of_forms(
+            [*forms, self._force(component, "implicit", force), self.pressure_gradient(component)]
+        )
 
     @functools.cached_property
     def inverse_step(self) -> Symbol:
@@ -176,9 +217,14 @@ class LDG:
         centred = self.components if self.options.source_gradient == "centred" else []
         found = [one.gradient for one in self.components if one.v in held]
         found += [one.centred_gradient for one in centred if one.centred in held]
-        for op in (op for op in self.own_fluxes.all_projections() if op.target in held):
+        for op in (op for op in [*self.own_fluxes.all_projections(), *self.moments] if op.target in held):
             found += [*self.projections_in(op.form), op]
         return list(dict.fromkeys(found))
+
+    @property
+    def moments(self) -> list[Project]:
+        """Of the forces on incompressible velocities."""
+        return [op for flow in self.pressures.values() for op in flow.moments]
 
     def definition(self, variable: Var) -> Op | None:
         """The op that works out a gradient, a reduction or a bounded noise from the present fields."""

@@ -29,10 +29,19 @@ def alternating_weight(n: Any, theta: float) -> Expression:
 
     It changes to its complement when the normal changes sign, so the labels '+' and '-' do not matter.
     """
-    *earlier, height = (dot(ufl.as_vector(direction[: len(n)]), n("+")) for direction in DIRECTIONS[: len(n)])
+    return conditional(_height(n("+")) > 0, theta, 1 - theta)
+
+
+def is_ahead(n: Any) -> Expression:
+    """1 on the facets that lie ahead of a cell with this outward normal, and 0 on the others."""
+    return conditional(_height(n) > 0, 1.0, 0.0)
+
+
+def _height(n: Any) -> Expression:
+    *earlier, height = (dot(ufl.as_vector(direction[: len(n)]), n) for direction in DIRECTIONS[: len(n)])
     for candidate in reversed(earlier):
         height = conditional(abs(candidate) > 1e-8, candidate, height)
-    return conditional(height > 0, theta, 1 - theta)
+    return height
 
 
 def trace(expression: Expression, side: str | None, values: dict[Any, Any]) -> Expression:

@@ -17,8 +17,8 @@ import ufl
 from ufl import avg, div, dot, grad, jump
 
 from .._base.types import Expression, Field, Form
-from .._model.equation import Constraint
-from .._model.system import System
+from .._model.equation import Evolving
+from .._model.system import System, pressures_of
 from .._program.ops import Project
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
@@ -57,7 +57,8 @@ class Component:
         symbols = self.symbols = setting.symbols
         self.options, self.integration, self.grid = setting.options, symbols.integration, symbols.integration.grid
         self.stated = setting.system.fields[unknown.name]
-        self.is_constraint = isinstance(self.stated, Constraint)
+        self.is_constraint = not isinstance(self.stated, Evolving)
+        self.is_velocity = unknown.name in pressures_of(setting.system).values()
         self.u, self.v, self.n = unknown.u, unknown.v, symbols.n
         self.phi, self.z = fd.TestFunction(symbols.space), fd.TestFunction(self.v.function_space())
         self.dx, self.dS = self.integration.dx, self.integration.dS
@@ -300,7 +301,8 @@ class Component:
         """(g dW, phi), with dW evaluated at the quadrature points; or div(g dW), with the flux of diffusion."""
         if term.g is None:
             return self.own_form(self.title("the noise form"), term.form)
-        if term.is_pointwise and not algebra.varies_in_space(term.g) and not self.grid.radial_power:
+        may_project = not self.grid.radial_power and not self.is_velocity
+        if term.is_pointwise and not algebra.varies_in_space(term.g) and may_project:
             rule = self.integration.needed(self.phi, term.expansion.degree)
             if (projected := self.symbols.projected(term.increment, rule)) is not None:
                 return term.g * projected * self.phi * self.dx(degree=2 * self.options.degree)

@@ -8,15 +8,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 
 from .._base.types import Expression
 from .._model.equation import Evolving, Noise, Scalar
-from .._model.system import Lone, System, by_name
+from .._model.system import Lone, System, by_name, pressures_of
 from .._random.process import Process
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_number_of_the_path, terminals
+from .._ufl.scalars import written_out
+from .._ufl.structure import Meaning, structure
 from .calculus import Correction, conservative_correction, ito_correction
 from .coefficients import Coefficients, NoiseTerm, owned, require_uniform
 from .decisions import Decisions
@@ -78,12 +81,48 @@ class Noises:
                 if isinstance(system.fields[unknown.name], Scalar):
                     _require_plain(f"the noise of {unknown.name!r}", term)
                 coefficients[unknown].noise.append(term)
+        self._velocities = [symbols.fields[name] for name in pressures_of(system).values()]
+        # The terms on incompressible velocities that have no divergence themselves.
+        self.solenoidal = [
+            forcing.terms[one]
+            for forcing in self.forcings
+            for velocity in self._velocities
+            if self._is_solenoidal(forcing, velocity)
+            for one in velocity
+        ]
         for unknown, correction in self._corrections(algebra.differentiable):
             terms_of = coefficients[unknown]
             terms_of.diffusions = _with_half(terms_of.diffusions, correction.diffusions)
             # Not +=, which assigns to a term that is a bare Function.
             terms_of.source = terms_of.source + correction.source / 2
             terms_of.flux = terms_of.flux + correction.flux / 2
+
+    def _is_solenoidal(self, forcing: Forcing, velocity: list[Unknown]) -> bool:
+        """Whether it is a u, or without boundaries a u + b . grad u, for some a and b that are the same everywhere."""
+        terms, first, grid = [forcing.terms.get(one) for one in velocity], velocity[0], self._symbols.integration.grid
+        if not all(term and term.is_pointwise and is_number_of_the_path(term.increment) for term in terms):
+            return False
+        own, slopes = {symbol for one in velocity for symbol in (one.u, one.v)}, set()
+        for one in velocity:
+            g = written_out(forcing.terms[one].g)
+            if algebra.polynomial_degree(g, lambda part: int(part in own)) != (1, True) or depends_on(
+                g, own - {one.u, one.v}
+            ):
+                return False
+            along = [written_out(part) for part in (algebra.partial(g, one.u), *algebra.partial(g, one.v))]
+            rest = algebra.replaced(g, {one.u: ufl.zero(), one.v: 0 * first.v})
+            if (
+                not all(map(is_number_of_the_path, along))
+                or not algebra.is_zero(rest)
+                or (depends_on(g, [one.v]) and not grid.is_closed)
+            ):
+                return False
+            slopes.add(
+                structure(
+                    along, lambda node: Meaning(str(id(node))) if isinstance(node, fd.Constant | fd.Function) else None
+                )
+            )
+        return len(slopes) == 1
 
     def choose_flows(self, treatment: Treatment, decisions: Decisions) -> None:
         held = [term.g for forcing in self.forcings for term in forcing.terms.values() if term.g is not None]
@@ -212,6 +251,11 @@ class Noises:
         gradients = [one.v for one in symbols.unknowns]
         if g is None:
             return "is a form and depends on the path. Give it as a coefficient, sd.Noise(g, wiener)"
+        moves_velocity = any(term in self._coefficients[one].noise for some in self._velocities for one in some)
+        if moves_velocity and term not in self.solenoidal:
+            return (
+                "is multiplicative and gives an incompressible velocity a divergence: the correction term is not local"
+            )
         if term.expansion.variance is None:
             return "is white in space and multiplicative: the correction term is infinite. Use coloured noise"
         if depends_on(g, symbols.history()):

@@ -1,7 +1,7 @@
 """s.flux and s.outflow: the fluxes that the scheme itself uses.
 
 In a cell, s.flux is a field: the projection of F - A grad u. On a facet, its normal part is replaced by the numerical
-flux. So the flux c s.flux with c = 1 has the very terms of the field that carries it, and they cancel as that field's do.
+flux. So c s.flux with c = 1 has the very terms of the field that carries it, and they cancel as that field's do.
 """
 
 from __future__ import annotations

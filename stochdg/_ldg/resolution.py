@@ -20,6 +20,7 @@ from .._base.errors import FallbackWarning, warn
 from .._base.types import Expression, Field, Form
 from .._compiler.graph import Varies
 from .._compiler.point_values import WeightedSum
+from .._mesh.cells import Points
 from .._mesh.patches import Patch
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, symbols_in, terminals
@@ -75,6 +76,19 @@ class Resolution:
             return expression
         terms = self._terms("initial", expanded, rule, Varies.WITH_TIME if moves else Varies.NEVER).items()
         return sum(self._mended("initial", data, self._integration.degree, rule, patch) * f for data, f in terms)
+
+    def with_exact_moments(self, name: str, integrand: Expression, further: int) -> Expression:
+        """With polynomials in the place of its fixed data, for a test function of so many degrees more."""
+        integration, cells, terms = self._integration, self._patch("cell", "everywhere"), []
+        integrand = algebra.expanded(integrand)
+        for data, factor in self._terms(name, integrand, integration.needed(integrand)).items():
+            is_fixed = (
+                not isinstance(data, classes.ScalarValue)
+                and algebra.polynomial_degree(factor, integration.degree_of).is_exact
+            )
+            degree = integration.polynomial(factor) + further
+            terms.append((self._projected(name, data, degree, cells, None) if is_fixed else data) * factor)
+        return algebra.balanced_sum(terms)
 
     def _integral(self, name: str, part: Any, chosen: int | None) -> Any:
         """`chosen` is the user's own degree, which only a point source overrules."""
@@ -235,7 +249,11 @@ class Resolution:
         moves = depends_on(data, self._symbols.varying)
         if isinstance(data, classes.ScalarValue) or not (moves or self._is_missed(data, rule, patch)):
             return data
-        space, points = self._grid.space(degree), rule_on(patch, rule)
+        return self._projected(name, data, degree, patch, rule_on(patch, rule))
+
+    def _projected(self, name: str, data: Expression, degree: int, patch: Patch, points: Points | None) -> Expression:
+        """In the cells in which these points miss something; without points, in all."""
+        space, moves = self._grid.space(degree), depends_on(data, self._symbols.varying)
         moments = AdaptiveMoments(patch, data, self._grid.basis(space))
         function, is_missed = fd.Function(space), fd.Function(self._grid.space(0))
 
@@ -243,7 +261,7 @@ class Resolution:
             moments.refine()
             self._warn_if(moments.uncertainty, name, "even when the cells are divided")
             function.dat.data[patch.nodes(space)] = projected(self._grid, space, patch.cells[:, 0], moments.values)
-            cells = moments.missed_by(points) & (not moves or moments.error_of(points) > WORTH_MENDING)
+            cells = not points or moments.missed_by(points) & (not moves or moments.error_of(points) > WORTH_MENDING)
             is_missed.dat.data[patch.nodes(is_missed.function_space())[:, 0]] = cells
             sums.cache_clear()
 
@@ -253,7 +271,7 @@ class Resolution:
 
         update()
         self._symbols.derived.append(Derived(function, symbols_in(data), update, sums, [is_missed]))
-        return ufl.conditional(is_missed > 0.5, function, data)
+        return ufl.conditional(is_missed > 0.5, function, data) if points else function
 
     def _point_source(self, name: str, data: Expression, degree: int) -> Field:
         deltas = self._symbols.deltas

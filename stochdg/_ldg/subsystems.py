@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import firedrake as fd
 import ufl
@@ -71,12 +71,12 @@ class Subsystems:
     """The implicit terms take s.explicit and s.integral from before the solve: they lag.
 
     `old` has the symbols behind s.explicit, by those whose values they keep, and `reductions` the others.
-    If it `is_instant`, no time passes: the evolving fields have no terms but what they store.
+    With `only`, no time passes, and there are no terms but the storages, or but those of the pressures.
     """
 
-    def __init__(self, ldg: LDG, *, is_instant: bool = False) -> None:
+    def __init__(self, ldg: LDG, only: Literal["storage", "pressure"] | None = None) -> None:
         self.ldg, self.subsystem, self.under = ldg, functools.cache(self._subsystem), functools.cache(self._under)
-        self._is_instant = is_instant
+        self._only, self.only = only, functools.cache(lambda kind: Subsystems(ldg, kind))
         self.terms = {one: self._terms_of(one) for one in ldg.components}
         self.symbols = symbols_in(*(symbol for terms in self.terms.values() for symbol in terms.symbols))
         self.old = {symbol: old for symbol, old in ldg.symbols.old.items() if old in set(self.symbols)}
@@ -97,17 +97,20 @@ class Subsystems:
     def _terms_of(self, component: Component) -> ImplicitTerms:
         nothing = ufl.Form([])
         stored = nothing if component.has_mass or component.is_constraint else component.stored
-        if self._is_instant and not component.is_constraint:
+        if self._only == "storage":
             return ImplicitTerms(nothing, nothing, (), stored)
+        if self._only == "pressure":
+            operator = self.ldg.pressure_gradient(component)
+            if flow := self.ldg.pressures.get(component):
+                operator = self.ldg.own_fluxes.with_rules(
+                    component, component.resolved("flux", flow.divergence(is_instant=True))
+                )
+            return ImplicitTerms(operator, operator, tuple(self.ldg.projections_in(operator)), nothing)
         (diffusion, flux), further = component.diffusion, self.ldg.further_implicit(component)
         diffusion, (layers, mean) = self.ldg.own_fluxes.with_rules(component, diffusion), component.layers
         operator, fluxes = algebra.sum_of_forms([diffusion, layers, further]), list(filter(None, [flux, mean]))
         gradients = self.ldg.projections_in(operator, *(projection.form for projection in fluxes))
         return ImplicitTerms(further, operator, (*gradients, *fluxes), stored)
-
-    @functools.cached_property
-    def instant(self) -> Subsystems:
-        return Subsystems(self.ldg, is_instant=True)
 
     def among(self, components: Sequence[Component]) -> list[tuple[Component, ...]]:
         """In the order of solving. All other components count as known."""
@@ -130,6 +133,8 @@ class Subsystems:
     def linear_part(self, title: str) -> list[Component]:
         """The components that the evolving ones' implicit terms need. Refuses terms that are not L u + data."""
         ldg, symbols = self.ldg, self.ldg.symbols
+        if ldg.pressures:
+            raise ValueError(f'{title} cannot take sd.Incompressible. Use a scheme that solves, such as "runge-kutta".')
         if not all(one.has_mass for one in ldg.evolving):
             raise ValueError(f'{title} needs a storage that is a fixed factor times the field. Use "imex-euler".')
         needed = self.constraints_in(*(self.terms[one].operator for one in ldg.evolving))
@@ -200,7 +205,8 @@ class Subsystems:
         ]
         mass, operator = (algebra.replaced(ldg.together(forms), packed) for forms in (masses, operators))
         is_algebraic = not all(one.has_mass for one in components)
-        step = ldg.symbols.scalar("one") if all(one.is_constraint for one in components) else ldg.symbols.k
+        is_timeless = self._only == "pressure" or all(one.is_constraint for one in components)
+        step = ldg.symbols.scalar("one") if is_timeless else ldg.symbols.k
         system = ImplicitSystem(unknown, mass, operator, tuple(auxiliaries), step, weight, is_algebraic)
         return Subsystem(self, components, system, tuple(known))
 

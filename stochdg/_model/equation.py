@@ -200,6 +200,30 @@ class Scalar:
         return dataclasses.replace(self, **changes)
 
 
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Incompressible:
+    """A member of a `System`: the pressure p that keeps a vector field free of divergence.
+
+    That field's equation gains the term -grad p. What its source and its noise have of a gradient changes p alone.
+    `s.flux` of the pressure is the velocity that carries a tracer. If no side is open, p gets mean zero.
+
+    velocity: the name of that field. On it, `Dirichlet` is a no-slip wall or an inlet, `Wall` is free slip, and
+        `Outflow` is free of stress: (A grad u) . n = p n. `Neumann` gives that stress instead.
+    """
+
+    velocity: str
+
+    # It is solved for as a constraint with these terms.
+    initial = 0.0
+    diffusion = flux = source = implicit_form = None
+    boundary: ClassVar[Conditions] = MappingProxyType({})
+
+    def __init__(self, velocity: str) -> None:
+        if not isinstance(velocity, str):
+            raise TypeError(f'Incompressible takes the name of the velocity, such as "u", not {velocity!r}')
+        vars(self).update(velocity=velocity)
+
+
 # The members of a system that have a time derivative.
 Evolving = Equation | Scalar
 

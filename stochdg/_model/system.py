@@ -10,18 +10,18 @@ from types import MappingProxyType
 from typing import Any
 
 from .._base import arguments
-from .equation import CALCULI, Constraint, Equation, Evolving, Noise, Scalar, noise_terms, optional
+from .equation import CALCULI, Constraint, Equation, Evolving, Incompressible, Noise, Scalar, noise_terms, optional
 from .state import RESERVED_NAMES, Coefficient
 
-Member = Equation | Constraint | Scalar
+Member = Equation | Constraint | Scalar | Incompressible
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class System:
     """Coupled fields. It goes wherever an `Equation` does, and `result[name]` is one field's result.
 
-    fields: {name: `Equation`, `Constraint` or `Scalar`}. Their coefficients read `s.NAME` and `s.grad_NAME`.
-        With constraints alone it is a steady problem, whose runs take no `T`.
+    fields: {name: `Equation`, `Constraint`, `Scalar` or `Incompressible`}. Their coefficients read `s.NAME` and
+        `s.grad_NAME`. With constraints alone it is a steady problem, whose runs take no `T`.
     noise: terms that move several fields with one process: `sd.Noise(lambda s: {"a": g_a, "b": g_b})`, or a list.
     calculus: "stratonovich" makes all noise so, the fields' own too.
     wave_speed: the Lax-Friedrichs speed, which may depend on `s.n`. By default, a bound from the fluxes' Jacobian.
@@ -46,9 +46,16 @@ class System:
         for name, field in fields.items():
             _require_usable(name)
             if not isinstance(field, Member):
-                raise TypeError(f"the field {name!r} must be an sd.Equation, Constraint or Scalar, not {field!r}")
+                raise TypeError(
+                    f"the field {name!r} must be an sd.Equation, Constraint, Scalar or Incompressible, not {field!r}"
+                )
             if isinstance(field.diffusion, Mapping):
                 require_known(f"diffusion of {name!r}", field.diffusion, fields)
+        velocities = [field.velocity for field in fields.values() if isinstance(field, Incompressible)]
+        require_known("sd.Incompressible", velocities, fields)
+        for name in velocities:
+            if not isinstance(fields[name], Equation | Constraint) or velocities.count(name) > 1:
+                raise ValueError(f"the velocity {name!r} must be an sd.Equation or an sd.Constraint, with one pressure")
         if not fields:
             raise ValueError("a System needs at least one field")
         if noise_terms(noise) and not any(isinstance(field, Evolving) for field in fields.values()):
@@ -80,6 +87,11 @@ def as_system(equation: Any) -> System:
 
 def is_steady(system: System) -> bool:
     return not any(isinstance(field, Evolving) for field in system.fields.values())
+
+
+def pressures_of(system: System) -> dict[str, str]:
+    """The name of each pressure, with that of its velocity."""
+    return {name: field.velocity for name, field in system.fields.items() if isinstance(field, Incompressible)}
 
 
 def with_scalars(system: System, observables: Any) -> Any:

@@ -70,7 +70,7 @@ class Simulation:
             engine.watchers.add(expansion.inputs, expansion.refresh)
         self._failure_causes = FailureCauses(problem, engine)
         self._blow_up = self.bind([_blow_up_check(one.u, problem.grid) for one in ldg.components])
-        self._limit, self.settling = self.bind(problem.limiters), self._built(Builder.settle_constraints)
+        self._limit, self.settling = self.bind(problem.limiters), self._built(Builder.begin)
         self._after_limiting = self._built(Builder.solve_constraints) if problem.limiters else Bound()
         self._remember, self._before_step, self._after_step = self.bind(self._failure_causes.remember), Bound(), Bound()
         self.time_integrals, self._symbols.has_all_time_integrals = TimeIntegrals(ldg, engine), True
@@ -262,7 +262,7 @@ class Simulation:
 
     def settle(self) -> None:
         """After the fields have been set: make the constraints hold, and do what follows a step."""
-        if self.ldg.constraints:
+        if self.settling.ops:
             self._note_failures(self.settling(), "a constraint has no finite solution")
         self._knows_rates = False
         self._after_step()

@@ -167,6 +167,22 @@ class Builder:
     def solve_constraints(self) -> None:
         self.add(Lagged(self.subsystems.solving(self.ldg.constraints)))
 
+    def remove_divergence(self) -> None:
+        """Project the incompressible velocities that evolve. Their pressures stay as they are."""
+        flows = [flow for flow in self.ldg.pressures.values() if not flow.velocity[0].is_constraint]
+        if not flows:
+            return
+        pressures = [flow.pressure.u for flow in flows]
+        kept = [self.ldg.symbols.field(self.ldg.space, "kept") for _ in flows]
+        solved = [one for one in self.ldg.components if one.u in pressures or any(one in a.velocity for a in flows)]
+        solving = self.subsystems.only("pressure").solving(solved, self.assemble(self.mass()))
+        self.add(*Copy.whole(kept, pressures), Lagged(solving), *Copy.whole(pressures, kept))
+
+    def begin(self) -> None:
+        """Make fields that have just been set fit for a step."""
+        self.remove_divergence()
+        self.settle_constraints()
+
     def settle_constraints(self) -> None:
         """Solve them with no step behind them, so that their s.explicit is s."""
         if not self.ldg.constraints:
@@ -182,7 +198,7 @@ class Builder:
         """The ops that solve (b(fields), phi) = load."""
         if self.has_mass:
             return self._inverse(self.mass(), load, fields or self.fields)
-        ops: list[Op] = [Lagged(self.subsystems.instant.solving(self.ldg.evolving, load))]
+        ops: list[Op] = [Lagged(self.subsystems.only("storage").solving(self.ldg.evolving, load))]
         if fields is None or fields is self.fields:
             return ops
         kept = self.new_fields("kept")

@@ -106,6 +106,8 @@ class Formula(Integrator):
         self.memory = [field for fields in self._memory.values() for field in fields]
         self.memory += self._start.memory if self._start else ()
         self._kinds = kinds = {node.kind for node in self._nodes}
+        if ldg.pressures and kinds.isdisjoint(["solve", "phi"]):
+            raise ValueError("with sd.Incompressible a scheme needs step.solve, which finds the pressure")
         self.explicit_terms = tuple(term for term in self.explicit_terms if term != "noise" or "noise" in kinds)
         terms = (node for node in self._nodes if node.kind in ("explicit", "implicit", "noise"))
         self.has_stages = "apply" in kinds or any(term[0].kind != "u" for node in terms for term in node.operands[0])

@@ -14,8 +14,8 @@ from .._ldg.coefficients import owned
 from .._ldg.limiters.base import Limiter
 from .._ldg.limiters.tvb import TVBLimiter
 from .._ldg.options import SpaceOptions
-from .._model.equation import Constraint
-from .._model.system import Lone, System, by_name, is_steady
+from .._model.equation import Evolving
+from .._model.system import Lone, System, by_name, is_steady, pressures_of
 from . import SCHEMES, Integrator
 from .base import Orders
 from .formula import Scheme, UsersFormula
@@ -92,7 +92,7 @@ def _limiters(system: System, name: str, given: Any) -> tuple[Limiter, ...]:
             f"{owned(system, 'limiter', name)} must be sd.TVBLimiter(M), sd.BoundsLimiter(lower, upper) or a list "
             f"of them, not {given!r}"
         )
-    if limiters and isinstance(system.fields[name], Constraint):
+    if limiters and (not isinstance(system.fields[name], Evolving) or name in pressures_of(system).values()):
         raise ValueError(
             f"limiter names {name!r}, but a limiter would break its constraint. Limit the fields that it follows."
         )

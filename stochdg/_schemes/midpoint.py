@@ -11,6 +11,7 @@ from .._ldg.options import Treatment
 from .._program.dependencies import Lagged, Update
 from .._program.ops import Combine, Feed, Iterate
 from .._program.variables import K
+from .._ufl.inputs import depends_on
 from .base import Integrator, Orders, Propagator
 from .builder import Builder
 from .noise_substeps import has_rough_terms
@@ -56,7 +57,7 @@ class Midpoint(Integrator):
         # Ito's noise has the middle's time, but all else from the start.
         step.add(Update(assemble.reads()))
         step.move(0.5)
-        step.add(Lagged([assemble]))
+        step.add(Lagged([*(op for op in ldg.moments if op.target in assemble.reads()), assemble]))
         step.move_to(0.5)
         if ldg.noises.flows:
             step.add(Feed(ldg.inverse_step, K.times_k(-2)))
@@ -71,4 +72,7 @@ class Midpoint(Integrator):
         else:
             step.add(*step.inverse_mass(step.assemble(2 * step.mass() + -1 * step.mass(olds))))
         step.move_to(1)
+        inlets = (one.outside for flow in ldg.pressures.values() for part in flow.velocity for one in part.boundary)
+        if any(depends_on(value, ldg.symbols.varying) for value in inlets if value is not None):
+            step.remove_divergence()
         step.settle_constraints()

@@ -46,6 +46,8 @@ class OrderOne(Integrator):
 
     def build(self, step: Builder) -> None:
         ldg, (milstein, fluxes) = step.ldg, milstein_forms(step.ldg)
+        if fluxes and ldg.pressures:
+            raise ValueError('scheme="order-one" cannot take sd.Incompressible with gradient noise. Use "runge-kutta".')
         step.set_increment()
         step.lag()
         step.add(*fluxes)

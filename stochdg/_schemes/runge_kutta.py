@@ -117,6 +117,7 @@ def _in_one_step(step: Builder, drift: _Drift) -> None:
     step.add(
         weigh, Combine([weigh.target], drift.tableau.noise[:1], loads, adds=True), *step.inverse_mass(weigh.target)
     )
+    step.remove_divergence()
     drift.add(0.0, 1.0, noise=loads)
 
 
@@ -130,6 +131,7 @@ def _in_turns(step: Builder, drift: _Drift, shares: Sequence[float], increments:
                 drift.tidy()
                 step.set_increment(increment)
                 step.add(*noise)
+                step.remove_divergence()
             step.move(start, w := w + increment, integral)
         drift.add(start, share, w, integral)
         start, integral = start + share, integral + share * w.times_k()

@@ -20,6 +20,10 @@ class TamedEuler(Integrator):
 
     def build(self, step: Builder) -> None:
         ldg, k, integration = step.ldg, step.k, step.ldg.integration
+        if ldg.pressures:
+            raise ValueError(
+                'scheme="tamed-euler" cannot take sd.Incompressible: it would tame the pressure\'s part too'
+            )
         space = ldg.space_of(len(step.fields))
         f, mean_square = ldg.symbols.field(space, "f"), ldg.symbols.per_path(run_constant("mean_square"))
         step.set_increment()

@@ -115,6 +115,9 @@ class Translation:
                 self._put(terms, self._step.fields)
             self._present, self._solved = None, set()
             self._present = None if self._is_present(terms) else terms
+            if any(node.kind not in ("u", "solve") for node, _, _ in terms or ()):
+                self._move_to(at)
+                self._step.remove_divergence()
         self._move_to(at)
 
     def _move_to(self, at: float) -> None:

@@ -144,7 +144,7 @@ def test_a_stepper_notices_that_a_free_mean_has_become_fixed():
 def test_incompressibility_is_refused_in_one_message(capfd):
     u = sd.Equation([0.0, 0.0], 0.01, implicit_source=lambda s: -s.grad_p)
     for terms in [{"flux": lambda s: s.u}, {"source": lambda s: s.grad_u[0, 0] + s.grad_u[1, 1]}]:
-        with pytest.raises(ValueError, match="div u = 0 is not supported"):
+        with pytest.raises(ValueError, match=r"state the pressure as sd\.Incompressible"):
             sd.solve(sd.System({"u": u, "p": sd.Constraint(**terms)}), sd.Box(3, 2), T=0.1, steps=1)
     with pytest.raises(ValueError, match="singular"):
         sd.solve(

@@ -215,7 +215,7 @@ class Population:
 
     @property
     def has_changes(self) -> bool:
-        can_matter = bool(self._simulation.ldg.constraints or self._stopping)
+        can_matter = bool(self._simulation.settling.ops or self._stopping)
         return can_matter and anywhere(self._comms.world, self._is_changed.any())
 
     def settle(self) -> None:

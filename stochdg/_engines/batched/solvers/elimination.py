@@ -18,13 +18,13 @@ from .colours import LANEWISE
 _MOST_VALUES = 2 * 10**8
 
 
-class TooLargeError(Exception):
-    """The factors would not fit."""
+class UnsuitableError(Exception):
+    """The factors would not fit, or they need pivoting."""
 
 
 def require_room(size: int) -> None:
     if size > _MOST_VALUES:
-        raise TooLargeError
+        raise UnsuitableError
 
 
 class MatrixEntries(NamedTuple):

@@ -14,7 +14,7 @@ from ..condensation import Condensed
 from ..matrices import SPARSE, is_symmetric, multiplication
 from .band import Band
 from .colours import LANEWISE
-from .elimination import Elimination, Fill, MatrixEntries, require_room
+from .elimination import Elimination, Fill, MatrixEntries, UnsuitableError, require_room
 from .faces import FaceBasis
 from .probing import Probing
 
@@ -39,6 +39,8 @@ class Lanewise:
         self._basis = basis = FaceBasis(operator.rows)
         made_up, mass = basis.transformed(operator.pattern()), basis.transformed(mass)
         self._is_symmetric, self._speed = is_symmetric(made_up), _SHARED_ENTRIES if is_shared else _OWN_ENTRIES
+        if not (abs(made_up) + abs(mass)).diagonal().all():
+            raise UnsuitableError
         pattern = abs(made_up) + abs(mass) + sparse.eye_array(mass.shape[0])
         pattern = sparse.csr_array((pattern + pattern.T) != 0)
         pattern.sort_indices()

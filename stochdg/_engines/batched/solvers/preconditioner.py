@@ -19,7 +19,7 @@ from ..matrices import block_sizes
 from .base import MatrixSolver, RenewableSolver
 from .choice import SolverChoice
 from .circulant import RenewedCirculant
-from .elimination import TooLargeError
+from .elimination import UnsuitableError
 from .lanewise import Lanewise
 from .stencils import fits_lattice, mean_stencil
 
@@ -88,7 +88,7 @@ class Preconditioner:
             if mean_stencil(made_up, rows).is_uniform and mean_stencil(self._mass, rows).is_uniform:
                 return RenewedCirculant(self.tangent, self._mass, made_up)
         for is_complete in self._kinds:
-            with contextlib.suppress(TooLargeError):
+            with contextlib.suppress(UnsuitableError):
                 return Lanewise(self.tangent, self._mass, is_shared=self._is_shared, is_complete=is_complete)
         return None
 
@@ -118,7 +118,7 @@ class Preconditioner:
             try:
                 self.is_reliable = self._own.renew(step)
                 return self._take(self._own, step, is_own=True)
-            except TooLargeError:
+            except UnsuitableError:
                 self._kinds.remove(self._own.is_complete)
                 self._forget()
         return self.make_common(step, paths)

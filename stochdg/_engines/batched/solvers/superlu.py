@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 
@@ -48,12 +49,40 @@ def on_the_diagonal(matrix: sparse.csr_array, smallest_pivot: float, *, is_bande
     # On these matrices, AMD leaves a quarter fewer entries than SuperLU's own minimum degree.
     # It prints a complaint about an empty one.
     if not is_banded and matrix.count_nonzero() and PETSc.Sys.hasExternalPackage("amd"):
-        graph = as_petsc(sparse.csr_array(abs(matrix) + abs(matrix.T)))
-        order, own_ordering = graph.getOrdering("amd")[0].array.astype(int), "NATURAL"
-        graph.destroy()
+        order, own_ordering = _order_of(sparse.csr_array(abs(matrix) + abs(matrix.T))), "NATURAL"
         matrix = matrix[order][:, order]
     options = {"diag_pivot_thresh": smallest_pivot, "options": {"SymmetricMode": True}}
     return Factored(splu(matrix.tocsc(), permc_spec=own_ordering, **options), order)
+
+
+def _order_of(sizes: sparse.csr_array) -> np.ndarray:
+    """An unknown with no diagonal entry, such as a pressure, comes right after a strong neighbour that gives it one."""
+    is_late = sizes.diagonal() == 0
+    if not is_late.any() or (pairs := _pairs(sizes, is_late)) is None:
+        return _by_amd(sizes)
+    joining = sparse.csr_array((np.ones(len(pairs)), (np.arange(len(pairs)), pairs)))
+    return np.lexsort((is_late, _by_amd(sparse.csr_array(joining.T @ sizes @ joining)).argsort()[pairs]))
+
+
+def _pairs(sizes: sparse.csr_array, is_late: np.ndarray) -> np.ndarray | None:
+    """A number for each unknown, which a late one shares with its partner. None if some can get no partner."""
+    links = sizes[is_late][:, ~is_late]
+    links.eliminate_zeros()
+    if (csgraph.maximum_bipartite_matching(links, perm_type="column") < 0).any() or not np.isfinite(links.data).all():
+        return None
+    # Whole numbers, since the matching is slow on weights that nearly tie.
+    links.data = 1 + np.round(2 * np.log2(links.data.max() / links.data))
+    late, partners = csgraph.min_weight_full_bipartite_matching(links)
+    pairs = np.cumsum(~is_late) - 1
+    pairs[np.flatnonzero(is_late)[late]] = partners
+    return pairs
+
+
+def _by_amd(sizes: sparse.csr_array) -> np.ndarray:
+    graph = as_petsc(sizes)
+    order = graph.getOrdering("amd")[0].array.astype(int)
+    graph.destroy()
+    return order
 
 
 def with_pivoting(matrix: sparse.csr_array) -> Factored:
