@@ -10,6 +10,7 @@ from ._api.runs import ensemble, solve
 from ._api.stepper import Stepper
 from ._base.parallel import print_once
 from ._ldg.limiters.bounds import BoundsLimiter
+from ._ldg.limiters.shock import ShockLimiter
 from ._ldg.limiters.tvb import TVBLimiter
 from ._mesh.domains.boxes import Box, PeriodicBox
 from ._mesh.domains.files import MeshFile

@@ -40,7 +40,8 @@ explained = explained_by(
         "scheme": '"imex-euler" is the paper\'s. "order-one" adds the Milstein terms, "runge-kutta" has high order, '
         '"midpoint" damps nothing, and "implicit-euler" and "tamed-euler" serve stiff reactions. '
         '"exponential-euler" takes linear implicit terms exactly, and a `Scheme` is one of your own.',
-        "limiter": "a `TVBLimiter`, a `BoundsLimiter` or a list of them; for a system, a dictionary of these by field.",
+        "limiter": "a `TVBLimiter`, a `BoundsLimiter` or a list of them; for a system, a dictionary of these by field. "
+        "A `ShockLimiter` is for a system as a whole: alone, or first in a list with the others.",
         "quadrature_degree": "one rule for every integral, of at least twice the degree. By default each has its own.",
         "theta": "the weight of the alternating flux for diffusion: 1 and 0 take one side each, and 0.5 their mean.",
         "penalty": "the factor of the penalty on jumps of u. By default 1, or 0 where a Cartesian mesh needs none.",

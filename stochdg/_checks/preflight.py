@@ -37,7 +37,7 @@ class Preflight:
             check_wave_speed(ldg)
         self.step_limits: StepLimits | SystemStepLimits
         self._is_ill_posed = False
-        propagator = method.scheme.propagator(ldg, is_limited=bool(method.limiters))
+        propagator = method.scheme.propagator(ldg, is_limited=method.is_limited)
         self._scalar_limits = None
         if not probes:
             self.margin, self.open_side, self._is_too_rough = math.inf, None, False
@@ -52,7 +52,9 @@ class Preflight:
             amplification = Amplification(ldg, propagator)
             is_known = all(one.coefficients.implicit_form.empty() for one in ldg.components)
             self.margin, self.open_side = amplification.parabolicity_margin(), open_inflow(ldg)
-            self._is_ill_posed = is_known and amplification.is_ill_posed(with_noise=False)
+            # Before such a limiter has acted, the initial value may have a negative pressure.
+            is_final = not (method.shock_limiter and method.shock_limiter.positive)
+            self._is_ill_posed = is_known and is_final and amplification.is_ill_posed(with_noise=False)
             may_be_rough = is_known and self.margin < 0 and not self._is_ill_posed
             self._is_too_rough = may_be_rough and amplification.is_ill_posed(with_noise=True)
             self.step_limits = SystemStepLimits(ldg, probes, amplification if is_known else None, method)

@@ -27,6 +27,7 @@ from .._ldg.input.user_input import TOO_DEEP
 from .._ldg.limiters.base import CellAverages, Limiter
 from .._ldg.limiters.bounds import BoundsLimiter
 from .._ldg.limiters.extinction import BoundedNoise
+from .._ldg.limiters.shock import ShockLimiting
 from .._ldg.noise import stated_noise
 from .._ldg.phases import Case, Phases, visited
 from .._ldg.resolution import Resolution
@@ -73,6 +74,7 @@ class Problem:
             system, self.grid, method.space, end_time, method.scheme.treatment, is_differentiated=is_differentiated
         )
         self.scheme = method.scheme.on(ldg)
+        self.shocks = method.shock_limiter and ShockLimiting(method.shock_limiter, ldg)
         parameters, parameters.paths = ldg.symbols.parameters, paths
         parameters.require_fitting()
         self._examined_paths = None if examines_all else paths
@@ -347,7 +349,7 @@ class Problem:
 
     @functools.cached_property
     def limiters(self) -> list[Op]:
-        ops: list[Op] = []
+        ops = self.shocks.ops() if self.shocks else []
         for one, averages in self._averages.items():
             for limiter in self.method.limiters[one.unknown.name]:
                 ops += [Native(type(limiter).__name__, limiter._bind(averages), [one.u]), ShareGhosts(one.u)]

@@ -181,7 +181,7 @@ class Simulation:
         if values is None:
             self._note_failures({}, "its initial value is not finite")
             self._limit()
-            self.problem.check_limiters()
+            self._check_limiters()
             self.settle()
         else:
             self.assign(values)
@@ -305,7 +305,7 @@ class Simulation:
             self._finish(step, {})
             return finished + 1
         self.time = data["end"][-1]
-        if self._after_limiting.calls:
+        if self._after_limiting.calls or self.problem.shocks:
             self._note_failures({})
         return count
 
@@ -345,11 +345,16 @@ class Simulation:
         self._late_history()
         if self._limit.calls:
             self._limit()
-            self.problem.check_limiters()
+            self._check_limiters()
         if self._after_limiting.calls:
             self._note_failures(self._after_limiting())
         step.integrate()
         self._after_step()
+
+    def _check_limiters(self) -> None:
+        self.problem.check_limiters()
+        if self.problem.shocks:
+            self._note_failures({}, None if self.step else "its initial value is not finite")
 
     def look_ahead(self, still: StepData, moment: Moment | None, age: int) -> None:
         """Fail the paths that are on their way to blowing up, by repeating the last step, which is `still` of noise.
@@ -383,13 +388,20 @@ class Simulation:
         engine, blown_up = self.engine, self._blow_up()
         if not failed and not blown_up:
             return
+        unsolved = set(failed)
+        if shocks := self.problem.shocks:
+            failed = {**failed, **shocks.failures(self.problem.grid.reduce(engine.read(shocks.lost)[0], MPI.MAX))}
+            engine.write(shocks.lost, np.zeros((1, engine.width)))
         lost = np.isin(np.arange(engine.width), [*failed, *blown_up])
         if places := np.flatnonzero(lost & self.is_running).tolist():
             if without_a_step is None:
                 causes = self._failure_causes.explain(places, failed, float(self._size), float(self.time))
             else:
                 causes = [failed.get(place, without_a_step) for place in places]
-                causes = [why + _GUESS * (why is not without_a_step and UNDETERMINED not in why) for why in causes]
+                causes = [
+                    why + _GUESS * (place in unsolved and UNDETERMINED not in why)
+                    for place, why in zip(places, causes, strict=True)
+                ]
             for place, cause in zip(places, causes, strict=True):
                 self.failures.append(Failure(int(self._paths[place]), self.step, float(self.time), cause))
             self.endings[places] = np.nan

@@ -11,7 +11,8 @@ import petsctools
 from .._base import arguments
 from .._engines.petsc import require_known_to_petsc
 from .._ldg.coefficients import owned
-from .._ldg.limiters.base import Limiter
+from .._ldg.limiters.base import FieldLimiter
+from .._ldg.limiters.shock import ShockLimiter
 from .._ldg.limiters.tvb import TVBLimiter
 from .._ldg.options import SpaceOptions
 from .._model.equation import Evolving
@@ -27,9 +28,11 @@ class Method:
     space: SpaceOptions
     scheme: Integrator
     # By field name.
-    limiters: Mapping[str, tuple[Limiter, ...]]
+    limiters: Mapping[str, tuple[FieldLimiter, ...]]
     engine: str
     solver_parameters: Mapping[str, Any]
+    # It acts on the whole system, before the others.
+    shock_limiter: ShockLimiter | None = None
 
     @classmethod
     def read(
@@ -41,6 +44,7 @@ class Method:
         engine: Any = "auto",
         solver_parameters: Any = None,
     ) -> Method:
+        shock_limiter, limiter = _for_the_system(limiter)
         given = {} if limiter is None else by_name("limiter", limiter, system)
         limiters = {name: _limiters(system, name, given[name]) for name in system.fields if given.get(name) is not None}
         if not isinstance(solver_parameters, Mapping | None):
@@ -56,11 +60,17 @@ class Method:
             limiters,
             arguments.choice("engine", engine, ("auto", "batched", "reference")),
             parameters,
+            shock_limiter,
         )
 
     @property
     def has_slope_limiter(self) -> bool:
-        return any(isinstance(limiter, TVBLimiter) for some in self.limiters.values() for limiter in some)
+        own = (limiter for some in self.limiters.values() for limiter in some)
+        return self.shock_limiter is not None or any(isinstance(limiter, TVBLimiter) for limiter in own)
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(self.limiters or self.shock_limiter)
 
     def described(self, system: System) -> dict[str, Any]:
         """What decides the answer, for a stored file."""
@@ -72,6 +82,7 @@ class Method:
             **space,
             "scheme": self.scheme.name,
             "limiter": limiters.get("u", []) if isinstance(system, Lone) else limiters,
+            **({"shock_limiter": repr(self.shock_limiter)} if self.shock_limiter else {}),
         }
 
 
@@ -85,9 +96,19 @@ def _integrator(title: str, scheme: Any) -> Integrator:
     return SCHEMES[arguments.choice(title, scheme, SCHEMES)]
 
 
-def _limiters(system: System, name: str, given: Any) -> tuple[Limiter, ...]:
+def _for_the_system(given: Any) -> tuple[ShockLimiter | None, Any]:
+    """A ShockLimiter, alone or first in a list; and the others."""
+    first, *others = given if arguments.is_sequence(given) and len(given) else [given]
+    if not isinstance(first, ShockLimiter):
+        return None, given
+    return first, others[0] if len(others) == 1 else others or None
+
+
+def _limiters(system: System, name: str, given: Any) -> tuple[FieldLimiter, ...]:
     limiters = tuple(given) if arguments.is_sequence(given) else (given,)
-    if not all(isinstance(entry, Limiter) for entry in limiters):
+    if any(isinstance(entry, ShockLimiter) for entry in limiters):
+        raise TypeError("a ShockLimiter acts on the whole system: give limiter=shock, or [shock, the other limiters]")
+    if not all(isinstance(entry, FieldLimiter) for entry in limiters):
         raise TypeError(
             f"{owned(system, 'limiter', name)} must be sd.TVBLimiter(M), sd.BoundsLimiter(lower, upper) or a list "
             f"of them, not {given!r}"

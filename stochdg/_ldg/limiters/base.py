@@ -55,8 +55,12 @@ class CellAverages:
         by_cell[...] = block.as_columns(vector)[self.nodes, :paths]
 
 
-class Limiter(abc.ABC):
+class Limiter:
     """The base of all limiters."""
+
+
+class FieldLimiter(Limiter, abc.ABC):
+    """One that acts on each scalar component by itself."""
 
     @abc.abstractmethod
     def _bind(self, averages: CellAverages) -> Modifier:

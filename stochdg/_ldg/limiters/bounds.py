@@ -16,14 +16,14 @@ from ..._base.routes import Route, summing
 from ..._compiler.block import Block, Modifier
 from ..._mesh import internals
 from ..._mesh.grid import Grid
-from .base import CellAverages, Limiter
+from .base import CellAverages, FieldLimiter
 
 # How many cells far mass is passed from neighbour to neighbour.
 _REACH = 8
 
 
 @dataclass(frozen=True)
-class BoundsLimiter(Limiter):
+class BoundsLimiter(FieldLimiter):
     """Keep u between `lower` and `upper` (None for no bound) without changing its integral.
 
     Each cell's polynomial is scaled towards its mean. If a mean itself is out of bounds, as noise

@@ -16,11 +16,13 @@ from ..._mesh import internals
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
 from ..._mesh.quadrature import facet_rule
-from .base import CellAverages, Limiter
+from .base import CellAverages, FieldLimiter
+
+SLOPES = Path(__file__).with_name("slopes.h")
 
 
 @dataclass(frozen=True)
-class TVBLimiter(Limiter):
+class TVBLimiter(FieldLimiter):
     """Flatten a cell whose values stray from its neighbours' means, keeping its own mean.
 
     Deviations below M h^2 are left alone, h being the cell's diameter. M of about the largest
@@ -33,6 +35,24 @@ class TVBLimiter(Limiter):
         vars(self)["M"] = arguments.real("M", self.M, 0)
 
     def _bind(self, averages: CellAverages) -> Modifier:
+        tables = SlopeTables(averages, self.M, 2)
+
+        def bind(block: Block, u: np.ndarray) -> Call:
+            library = block.library(SLOPES, Path(__file__).with_suffix(".c"), **tables.sizes)
+            return native.bind(
+                library, "limit", block.groups, *tables.arguments, block.zeros(len(averages.nodes))[0], u
+            )
+
+        return bind
+
+
+class SlopeTables:
+    """The macros and the first arguments for C that follows slopes.h.
+
+    A cell may be `steepest` times as steep as the line through the means.
+    """
+
+    def __init__(self, averages: CellAverages, M: float, steepest: float) -> None:
         grid, owned = averages.grid, averages.grid.owned
         positions = averages.patch.positions()
         centres = np.einsum("cq,cqd->cd", averages.shares, positions)
@@ -40,7 +60,7 @@ class TVBLimiter(Limiter):
         lattice = grid.cell.lattice(2 * basis.degree if basis.degree > 1 else 1).coordinates
         to_points = grid.cell.vertex_weights(lattice) @ grid.corners - centres[:, None]
         to_facets = grid.corners[:, grid.cell.facets].mean(axis=2) - centres[:, None]
-        near = _Neighbourhood(grid, to_facets, to_points)
+        near = _Neighbourhood(grid, to_facets, to_points, steepest)
         to_checks = np.concatenate([to_facets, to_points], axis=1)
         checks = np.concatenate([_facet_means(averages), basis.table(lattice)])
         offsets = (positions - centres[:, None])[:owned]
@@ -48,7 +68,7 @@ class TVBLimiter(Limiter):
         slope_of = np.linalg.solve(weighted @ offsets, weighted @ averages.table)
         nodes = Patch(grid, averages.patch.cells, averages.patch.frames, averages.basis.node_points, on_facets=False)
         to_nodes = nodes.positions() - centres[:, None]
-        threshold = self.M * grid.diameters[:owned, None] ** 2
+        threshold = M * grid.diameters[:owned, None] ** 2
         tables = (
             [near.combinations, near.excess, near.reach, threshold],
             [slope_of, to_checks[:owned], to_nodes[:owned]],
@@ -57,14 +77,9 @@ class TVBLimiter(Limiter):
             np.hstack([one.reshape(owned, math.prod(one.shape[1:])) for one in some]) for some in tables
         )
         allowances, shapes, checks = (np.ascontiguousarray(table) for table in (allowances, shapes, checks))
-        sizes = {"NODES": basis.size, "FACETS": len(grid.cell.facets), "POINTS": len(lattice), "DIM": grid.dim}
+        self.sizes = {"NODES": basis.size, "FACETS": len(grid.cell.facets), "POINTS": len(lattice), "DIM": grid.dim}
         cells = len(centres), owned, averages.nodes, averages.mean_weights, near.neighbours
-
-        def bind(block: Block, u: np.ndarray) -> Call:
-            library, means = block.library(Path(__file__).with_suffix(".c"), **sizes), block.zeros(len(centres))[0]
-            return native.bind(library, "limit", block.groups, *cells, allowances, shapes, checks, means, u)
-
-        return bind
+        self.arguments = *cells, allowances, shapes, checks
 
 
 def _facet_means(averages: CellAverages) -> np.ndarray:
@@ -84,7 +99,7 @@ class _Neighbourhood:
     these are never limited.
     """
 
-    def __init__(self, grid: Grid, to_facets: np.ndarray, to_points: np.ndarray) -> None:
+    def __init__(self, grid: Grid, to_facets: np.ndarray, to_points: np.ndarray, steepest: float) -> None:
         neighbours, to_neighbours = np.full(to_facets.shape[:2], -1), 2 * to_facets
         cells, numbers, _ = internals.facets(grid.mesh, "interior_facet")
         is_local = (cells >= 0).all(axis=1)
@@ -97,7 +112,7 @@ class _Neighbourhood:
         self.neighbours = np.where(self._exists, neighbours[: grid.owned], own).astype(np.int32, order="C")
         # On a Cartesian mesh these two give the forward and the backward difference. The lesser bounds a facet.
         (ahead, first), (behind, second) = (self._combinations(sign * to_facets[: grid.owned]) for sign in (1, -1))
-        self.combinations = np.stack([2 * ahead, -2 * behind], axis=1)
+        self.combinations = np.stack([steepest * ahead, -steepest * behind], axis=1)
         self.excess = np.where(np.isfinite(np.stack([first, second], axis=1)), 0.0, np.inf)
         # At a point, the bound is this times the largest difference.
         self.reach = np.maximum(self._combinations(to_points[: grid.owned])[1], 1)

@@ -31,6 +31,11 @@ def of_problems(problems: Sequence[Problem], *, with_inputs: bool = True) -> Ide
             if (stated := problems[0].scheme.stated)
             else {}
         ),
+        **(
+            {"positive": mark_of(problems[0], shocks.positive, with_inputs=with_inputs)}
+            if (shocks := problems[0].shocks)
+            else {}
+        ),
         "equation": combined(mark_of(one, stated_equation(one), with_inputs=with_inputs) for one in problems),
         "mesh": combined(mesh_mark(one.grid) for one in problems),
     }
