@@ -69,7 +69,7 @@ class OwnFluxes:
             raise ValueError(f"s.flux and s.outflow cannot take {component.title('dispersion')}")
         flux, diffusive = self._symbols.fluxes[component.unknown], component.diffusion[1]
         if algebra.is_zero(component.coefficients.flux):
-            return [component.projection(flux, *([-diffusive.form] if diffusive else []))]
+            return [component.projection(flux, *([-algebra.sum_of_forms([diffusive.form])] if diffusive else []))]
         convective = self.with_rules(component, self._convective_part(component))
         if diffusive is None:
             return [component.projection(flux, convective)]

@@ -112,6 +112,19 @@ class Subsystems:
         gradients = self.ldg.projections_in(operator, *(projection.form for projection in fluxes))
         return ImplicitTerms(further, operator, (*gradients, *fluxes), stored)
 
+    def changing(self, components: Sequence[Component]) -> list[Component]:
+        """Without the constraints that hold nothing that changes in time. Those stay as they were first solved."""
+        return [one for one in components if one not in self._steady]
+
+    @functools.cached_property
+    def _steady(self) -> list[Component]:
+        found, varying = list[Component](), self.ldg.symbols.varying
+        for some in self.among(self.ldg.constraints):
+            own = {*(one.u for one in [*found, *some]), *(op.target for a in some for op in self.terms[a].projections)}
+            held = {symbol for one in some for symbol in self.terms[one].symbols if symbol in varying}
+            found += some if all(map(is_lasting, held - own)) else ()
+        return found
+
     def among(self, components: Sequence[Component]) -> list[tuple[Component, ...]]:
         """In the order of solving. All other components count as known."""
         return graphs.cycles_in_order({a: [b for b in components if b.u in self.terms[a].symbols] for a in components})

@@ -57,6 +57,7 @@ class Builder:
         self.checks: list[Op] = []
         self._ops: list[Op] = []
         self._scratch: list[Var] = []
+        self._is_beginning = False
 
     def program(self) -> Program:
         ops: list[Op] = []
@@ -162,10 +163,14 @@ class Builder:
 
     def solve(self, load: Load, weight: float = 1.0) -> None:
         """fields - weight k (implicit terms) = load, together with the constraints."""
-        self.add(Lagged(self.subsystems.solving(self.ldg.components, load, weight)))
+        self.add(Lagged(self.subsystems.solving(self.subsystems.changing(self.ldg.components), load, weight)))
 
     def solve_constraints(self) -> None:
-        self.add(Lagged(self.subsystems.solving(self.ldg.constraints)))
+        self.add(Lagged(self.subsystems.solving(self._constraints)))
+
+    @property
+    def _constraints(self) -> list[Component]:
+        return self.ldg.constraints if self._is_beginning else self.subsystems.changing(self.ldg.constraints)
 
     def remove_divergence(self) -> None:
         """Project the incompressible velocities that evolve. Their pressures stay as they are."""
@@ -180,6 +185,7 @@ class Builder:
 
     def begin(self) -> None:
         """Make fields that have just been set fit for a step."""
+        self._is_beginning = True
         self.remove_divergence()
         self.settle_constraints()
 

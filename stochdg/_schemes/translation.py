@@ -127,7 +127,7 @@ class Translation:
             self._at, self._solved = at, set()
 
     def _require(self, constraints: Sequence[Component]) -> None:
-        if missing := [one for one in constraints if one not in self._solved]:
+        if missing := [one for one in self._step.subsystems.changing(constraints) if one not in self._solved]:
             self._restore_reductions()
             self._step.add(Lagged(self._step.subsystems.solving(missing)))
             self._solved.update(missing)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gradients import assert_derivatives
 from own_schemes import BDF2, HEUN
-from support import ENERGY, assert_same, fitted_rate, mesh_file, nodal, slow
+from support import ENERGY, assert_same, mesh_file, nodal, slow
 from ufl import as_vector, cos, dot, dx, exp, grad, outer, pi, sin
 
 import stochdg as sd
@@ -124,8 +124,10 @@ def test_the_heated_cavity_has_its_nusselt_number():
     ],
 )
 def test_gradients_in_the_force_and_the_noise_do_not_reach_the_velocity(domain, scheme):
+    def swirl(s):
+        return as_vector([s.x[1] ** 2, *[0] * (domain.dim - 1)])
+
     def velocity(size):
-        swirl = lambda s: as_vector([s.x[1] ** 2, *[0] * (domain.dim - 1)])
         stirred = sd.Equation(
             [0] * domain.dim,
             0.01,
@@ -197,9 +199,13 @@ def test_the_engines_agree():
 def test_a_model_has_its_derivatives(domain):
     c, nu = fd.Constant([0.5, 1.0]), sd.Parameter([0.1, 0.2])
     velocity = sd.Equation(
-        lambda s: c[0] * vortex(s), nu if domain.tags else c[0], momentum, lambda s: [sin(c[1] * s.x[1]), 0], lambda s: c[0] * s.u,
+        lambda s: c[0] * vortex(s),
+        nu if domain.tags else c[0],
+        momentum,
+        lambda s: [sin(c[1] * s.x[1]), 0],
+        lambda s: c[0] * s.u,
         boundary=NO_SLIP if domain.tags else {},
-    )  # fmt: skip
+    )
     asked = ENERGY | {"pressure": lambda s: s.p * sin(s.x[0]) * dx}
     inputs = {"c": c} | ({"nu": nu} if domain.tags else {})
     assert_derivatives(sd.Model(flow(velocity), domain, 1, 0.05, 3, 2, seed=1, inputs=inputs, observables=asked))
