@@ -76,7 +76,7 @@ class System:
 
 
 class Lone(System):
-    """An `Equation` or a `Constraint` by itself. Its field is u, and needs no naming in arguments, messages and results."""
+    """An `Equation` or a `Constraint` by itself. Its field is u, and needs no name in arguments and results."""
 
 
 def as_system(equation: Any) -> System:

@@ -70,3 +70,13 @@ def test_a_model_is_differentiated_through_a_scalar():
 def test_what_varies_in_space_is_refused(scalar, message):
     with pytest.raises(ValueError, match=message):
         sd.solve(sd.System({"u": HEAT, "X": scalar}), LINE, T=1, steps=1)
+
+
+@pytest.mark.parametrize(("scheme", "lag"), [("midpoint", 0), ("imex-euler", 1)])
+def test_what_a_tank_and_its_rod_hold_together_changes_only_by_the_lag_of_the_outflow(scheme, lag):
+    rod = sd.Equation(1.0, 1.0, boundary={"left": sd.Dirichlet(lambda s: s.tank)})
+    both = sd.System({"u": rod, "tank": sd.Scalar(0.0, drift=lambda s: s.outflow("left") / 3)})
+    asked = {"total": lambda s: s.integral(s.u * dx) + 3 * s.tank, "out": lambda s: s.outflow("left")}
+    found = sd.solve(both, sd.Box(8, bounds=(0, 1)), 1, 1, 100, scheme=scheme, observables=asked, save_at="all")
+    total, out = found.observables["total"], found.observables["out"]
+    assert_same(total, 1 + lag * (out[0] - out) / 100, 1e-10)

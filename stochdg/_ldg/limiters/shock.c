@@ -123,15 +123,12 @@ void limit(long groups, long cells, long owned, const int *nodes, const double *
     for (long g = 0; g < groups; g++, data += cells * DATA_NODES * DATA) {
         lanes *u[N];
         EACH(i) find_means(cells, nodes, mean_weights, u[i] = fields[i] + g * cells * NODES, means + i * cells);
-        /* The faint tail that runs ahead of a wave is not worth limiting. */
-        lanes least_sizes[N] = {0};
-        EACH(i) for (long c = 0; c < cells; c++) least_sizes[i] = greater(1e-3 * lanes_abs(means[i * cells + c]), least_sizes[i]);
         for (long c = 0; c < owned; c++) {
             cell x;
             mask is_changed = splat(0) != 0;
             EACH(i) {
                 range r;
-                x.means[i] = means[i * cells + c], x.sizes[i] = least_sizes[i];
+                x.means[i] = means[i * cells + c], x.sizes[i] = splat(0);
                 for (int n = 0; n < NODES; n++) x.sizes[i] = greater(lanes_abs(x.values[i][n] = u[i][nodes[c * NODES + n]]), x.sizes[i]);
                 for (int f = 0; f < FACETS; f++) x.rises[i][f] = means[i * cells + neighbours[c * FACETS + f]] - x.means[i];
                 allow(allowances + c, x.rises[i], x.sizes[i], &r);

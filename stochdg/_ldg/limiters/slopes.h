@@ -31,14 +31,12 @@ INLINE mask strays(const double *checks, const lanes *values, lanes mean, const 
 
 /* The largest share of a slope that stays in the range. */
 INLINE lanes share_of(const shape *s, const lanes *slope, const range *r) {
-    /* As a fraction, since divisions are slow. */
-    lanes allowed = splat(1), wanted = splat(1);
+    lanes share = splat(1);
     for (int j = 0; j < CHECKS; j++) {
-        lanes linear = weighted(DIM, s->to_checks[j], slope), inside = lanes_abs(clipped(linear, r->lowest[j], r->highest[j]));
-        mask is_less = (inside < lanes_abs(linear)) & (inside * wanted <= allowed * lanes_abs(linear));
-        allowed = pick(is_less, inside, allowed), wanted = pick(is_less, lanes_abs(linear), wanted);
+        lanes linear = weighted(DIM, s->to_checks[j], slope);
+        share = lesser(pick(linear != 0, clipped(linear, r->lowest[j], r->highest[j]) / linear, splat(1)), share);
     }
-    return allowed / wanted;
+    return share;
 }
 
 INLINE void find_means(long cells, const int *nodes, const double *mean_weights, const lanes *u, lanes *restrict means) {
