@@ -16,6 +16,7 @@ import features
 import gradients
 import high_order
 import limits
+import models
 import questions
 import scaling
 import schemes
@@ -44,6 +45,7 @@ SECTIONS = {
     "questions": questions.rows,
     "steering": steering.rows,
     "gradients": gradients.rows,
+    "models": models.rows,
     "features": features.rows,
     "schemes": schemes.rows,
     "systems": systems.rows,

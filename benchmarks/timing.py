@@ -21,7 +21,8 @@ def stepping_seconds():
         # Solvers are set up at the first step, so take one beforehand.
         for level in task.levels:
             level.start(task.fresh(level.simulation.engine.width).waiting)
-            level.advance(1)
+            if level.timeline.steps:
+                level.advance(1)
         started = time.perf_counter()
         progress = run(task, *arguments, **keywords)
         seconds.append(time.perf_counter() - started)
