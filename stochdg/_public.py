@@ -22,7 +22,10 @@ from ._model.system import System
 from ._output.convergence import ConvergenceResult
 from ._output.multilevel import MultilevelResult
 from ._output.results import EnsembleResult, PathResult
+from ._random.fractional import Fractional
+from ._random.jumps import Jumps
 from ._random.motion import brownian_motion
+from ._random.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ._random.spectra import GaussianSpectrum, MaternSpectrum, PowerLawSpectrum
 from ._random.wiener import FourierWiener, MaternWiener, QWiener, WhiteNoise
 from ._schemes.formula import Scheme

@@ -118,7 +118,7 @@ def convergence(
         with comms.shared_errors():
             noises = [coupling.projected_noise(problem, coupling.finest_of(problems)) for problem in problems]
             finest = max(timelines, key=lambda timeline: timeline.steps)
-            randomness = randomness.shaped(count, finest, coupling.finest_of(problems).modes)
+            randomness = randomness.shaped(count, finest, coupling.finest_of(problems).is_brownian)
             own_paths = math.ceil(count / comms.across.size)
 
             def build(simulations: list[Simulation]) -> Comparison:

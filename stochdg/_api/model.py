@@ -106,7 +106,7 @@ class Model:
                 )
                 wanted = quantities.Quantities.read(problem.ldg, observables, None, samples, None)
                 problem.scheme.require_equal_steps(timeline.sizes)
-                randomness = randomness.shaped(count, timeline, problem.modes)
+                randomness = randomness.shaped(count, timeline, problem.is_brownian)
                 at = at.shaped(problem.grid, method.space.degree)
                 entries = sum(math.prod(one.ufl_shape) * math.prod(at.shape or ()) for one in wanted.samples.values())
                 size = 24 * count * len(saved) * (entries + len(wanted.observables))

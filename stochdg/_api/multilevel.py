@@ -29,6 +29,7 @@ from .._run.quantities import Quantities
 from .._run.record import Record
 from .._run.scheduling.progress import Extent, Moments, Progress
 from .._run.scheduling.retries import checked as checked_retries
+from .._run.scheduling.retries import require_retriable
 from .._run.sizes import require_memory
 from .._run.timeline import Timeline, require_timeless
 from .._schemes.formula import Scheme
@@ -125,6 +126,7 @@ def multilevel(
         timeline = Timeline.read(T, count, None) if count else coarsest
         with comms.shared_errors():
             problem = Problem(system, comms.mesh(mesh), method, timeline.end)
+            require_retriable(problem, aims.retries)
             wanted = Quantities.read(problem.ldg, observables, fields, None, None)
             if observable is not None:
                 wanted.observables[""] = quantities.observable(problem.ldg, "the observable", observable)

@@ -24,7 +24,7 @@ from .._run.record import Record
 from .._run.samples import SampleAt, SamplePlan
 from .._run.scheduling import regrouping
 from .._run.scheduling.retries import TABLE as RETRIES
-from .._run.scheduling.retries import Retries
+from .._run.scheduling.retries import Retries, require_retriable
 from .._run.simulation import Simulation
 from .._run.sizes import has_room, require_memory, size_of
 from .._run.timeline import Timeline, Times, require_timeless
@@ -155,7 +155,8 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
             functions = {name: one.function for name, one in recorded.items()}
             wanted = Quantities.read(problem.ldg, functions, output.fields, output.samples, output.stop_when)
             problem.scheme.require_equal_steps(timeline.sizes)
-            randomness = randomness.shaped(paths, timeline, problem.modes)
+            randomness = randomness.shaped(paths, timeline, problem.is_brownian)
+            require_retriable(problem, noise.retries)
         asked = {name: getattr(output, name) for name in Quantities._fields}
         require_same_problems(comms, [problem], [domain], **asked)
         if time.tolerance is not None:

@@ -130,7 +130,8 @@ class Stepper:
             timeline = time.timeline(pilot.steps_for(problem, comms, time.tolerance, asked))
         self._stop_when = stop_when
         self._problem, self._has_chosen_seed = problem, seed is not None
-        self._time_levels = TimeLevels(timeline, randomness, None if paths is None else count, problem.modes)
+        with comms.shared_errors():
+            self._time_levels = TimeLevels(timeline, randomness, None if paths is None else count, problem)
         comms, self._inputs = self._comms, StepperInputs(self._comms, problem, stop_when)
         with comms.shared_errors():
             self._preparation = StepperPreparation(problem, math.ceil(count / comms.across.size), condition)
@@ -303,6 +304,12 @@ class Stepper:
         if self._is_lone:
             raise TypeError("resample needs a Stepper of several paths: Stepper(..., paths=M)")
         self._comms.require_agreement(parents=parents)
+        for process in self._problem.ldg.symbols.processes:
+            if process._has_memory:
+                raise ValueError(
+                    f"resample cannot copy the memory of sd.{type(process).__name__}, which belongs to each path's own "
+                    "noise. State the memory as a field or an sd.Scalar, with Wiener noise: dX = (dW - X dt) / time."
+                )
         with self._comms.shared_errors():
             chosen = _checked_parents(parents, len(self._population.paths))
         self._catch_up()

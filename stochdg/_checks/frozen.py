@@ -90,7 +90,7 @@ class Frozen:
         """The second derivatives in Dg[g] / 2."""
         found, identity = [], ufl.Identity(self._ldg.grid.dim)
         for terms in (forcing.terms for forcing in self._ldg.noises.forcings if a.unknown in forcing.terms):
-            first, q = terms[a.unknown], terms[a.unknown].expansion.variance
+            first, q = terms[a.unknown], terms[a.unknown].variance_rate
             for middle, second in terms.items() if first.g is not None and q is not None else ():
                 symbols = (middle.u, b.u) if first.is_conservative else (middle.v, b.v)
                 if depends_on(first.g, symbols[:1]) and depends_on(second.g, symbols[1:]):

@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from .._base.errors import FallbackWarning, StabilityWarning, warn
 from .._ldg.discretisation import LDG
 from .._ldg.forms import Component
+from .._random.process import Process
 from .._schemes.method import Method
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
@@ -18,6 +21,8 @@ from .diagnostics import Diagnostics
 from .probe import Probe
 from .step_limits import StepLimits, SystemStepLimits
 from .waves import unstable_inflow
+
+_MOST_WITHIN_STEPS = 0.2
 
 
 class Preflight:
@@ -58,6 +63,9 @@ class Preflight:
             may_be_rough = is_known and self.margin < 0 and not self._is_ill_posed
             self._is_too_rough = may_be_rough and amplification.is_ill_posed(with_noise=True)
             self.step_limits = SystemStepLimits(ldg, probes, amplification if is_known else None, method)
+        pathwise = [one for one in ldg.noises.forcings if one.is_pathwise]
+        depths = method.scheme.depths_of_noise(ldg) if pathwise else {}
+        self._at_the_old_time = [one for one in pathwise if depths.get(one) == 1]
         self.with_root_at_a_bound = [
             one for one, found in diagnostics.items() if self._has_root_at_a_bound(ldg, one, found)
         ]
@@ -125,6 +133,14 @@ class Preflight:
                 "unstable with so little diffusion. Give it sd.Inflow(value) or sd.Dirichlet(value), or close it with "
                 "sd.Wall()"
             )
+        for forcing in self._at_the_old_time:
+            if (share := _share_within_steps(forcing.process, step, duration)) > _MOST_WITHIN_STEPS:
+                found["memory"] = (
+                    f"the time step {step:.3g} is too long for the memory of sd.{type(forcing.process).__name__}: "
+                    f"{forcing.title} is multiplicative and taken at the old time, which leaves out about "
+                    f"{share:.0%} of the drift that it causes. Use shorter steps, or a scheme that follows it, as "
+                    '"order-one" and "runge-kutta" do for most noise'
+                )
         if self._is_ill_posed:
             found["ill-posed"] = (
                 "the equations are ill-posed at their initial value: ever shorter waves grow ever faster, so fine "
@@ -136,6 +152,13 @@ class Preflight:
                 "than the diffusion, so fine meshes may blow up whatever the step"
             )
         return found
+
+
+def _share_within_steps(process: Process, step: float, duration: float) -> float:
+    """Of the variance over a run, that of the single increments. A Stepper's run may have only just begun."""
+    spans = np.array([step, max(duration, 100 * step)])
+    variances = process._variance(spans)
+    return 0.0 if variances is None else float(np.divide(*(variances / spans)))
 
 
 def _downwind_term(ldg: LDG) -> str:

@@ -132,9 +132,9 @@ class Probe:
 
         capacity = component.storage.capacity if component.storage else 1
         return [
-            (resolved() if term.expansion.variance is None else term.expansion.variance, slope / capacity)
+            (resolved() if term.variance_rate is None else term.variance_rate, slope / capacity)
             for term, slope in terms
-            if not algebra.is_zero(slope)
+            if not algebra.is_zero(slope) and term.process._variance_rate
         ]
 
     @functools.cached_property
@@ -144,7 +144,7 @@ class Probe:
         slopes = self.noise_slopes(self.component.v, self.component.coefficients.noise)
         matrices = [q * ufl.outer(p, p) / 2 for q, p in slopes]
         for term in self.component.coefficients.noise:
-            if term.is_conservative and term.expansion.variance is not None:
+            if term.is_conservative and term.variance_rate is not None:
                 slope = algebra.partial(algebra.differentiable(term.g), self.component.u) * ufl.Identity(dim)
-                matrices.append(term.expansion.variance * slope * slope.T / 2)
+                matrices.append(term.variance_rate * slope * slope.T / 2)
         return sum(matrices, ufl.zero(dim, dim))

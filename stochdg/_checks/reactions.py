@@ -70,7 +70,7 @@ def rotation_of_noise(ldg: LDG, probe: Probe) -> float:
     for forcing in ldg.noises.forcings:
         g = {one: algebra.differentiable(term.g) for one, term in forcing.terms.items() if term.is_pointwise}
         pairs = [abs(algebra.partial(g[a], b.u) * algebra.partial(g[b], a.u)) for a, b in itertools.combinations(g, 2)]
-        if pairs and (q := forcing.terms[next(iter(g))].expansion.variance) is not None:
+        if pairs and (q := forcing.terms[next(iter(g))].variance_rate) is not None:
             total += q * functools.reduce(ufl.max_value, pairs)
     samples = [] if algebra.is_zero(total) else probe.samples([total])
     return float(probe.largest([[np.nanmax(values, initial=0)] for _, (values,) in samples], 1)[0])

@@ -24,9 +24,19 @@ def warn_of_missing_limits(ldg: LDG) -> None:
     for title in dict.fromkeys(_traces(ldg)):
         warn(
             f"{title} takes white noise on facets or at a point. It is white in the cells, so its variance there grows "
-            f"without limit as the mesh is refined. Take one Brownian motion, or {_COLOURED}.",
+            f"without limit as the mesh is refined. Take one Brownian motion, or {_COLOURED}. "
+            "For a flux through a boundary, write sd.Noise(g, sd.WhiteNoise(), on=tag).",
             RuntimeWarning,
         )
+    for one in ldg.components:
+        through = [term for term in one.coefficients.noise if term.on and term.process._has_quadratic_variation]
+        if one.diffusions and any(depends_on(term.form, [one.u, one.v]) for term in through):
+            warn(
+                f"{one.title('noise')} is multiplicative on a boundary, but under a flux that is white in time the "
+                "solution has no values there. The results have no limit as the mesh and the step are refined. Give "
+                "the noise a correlation time, with sd.OrnsteinUhlenbeck.",
+                RuntimeWarning,
+            )
     if nonlinear := next(_nonlinear_terms(ldg), None):
         rough = "the gradient" if ldg.grid.dim == 1 else "the solution"
         warn(
@@ -39,14 +49,17 @@ def warn_of_missing_limits(ldg: LDG) -> None:
 
 def warn_of_lower_orders(ldg: LDG) -> None:
     """For whoever is told a scheme's orders."""
-    is_driven = any(_is_white(term) for one in ldg.components for term in one.coefficients.noise)
     terms = [one.coefficients for one in ldg.components]
-    if is_driven and any(
+    rough = [term for one in terms for term in one.noise if _is_white(term) or term.on]
+    if rough and any(
         one.diffusions or not (algebra.is_zero(one.flux) and algebra.is_zero(one.dispersion)) for one in terms
     ):
+        example = (
+            ": 1/4 (strong) and 1/2 (weak) for the heat equation in 1D" * rough[0].process._has_quadratic_variation
+        )
         warn(
-            "the noise is white in space, so these orders hold only once the steps resolve the mesh's shortest waves. "
-            "With longer steps they are lower, in any scheme: 1/4 (strong) and 1/2 (weak) for the heat equation in 1D.",
+            f"the noise is {'on a boundary' if rough[0].on else 'white in space'}, so these orders hold only once the "
+            f"steps resolve the mesh's shortest waves. With longer steps they are lower, in any scheme{example}.",
             RuntimeWarning,
         )
 
@@ -63,7 +76,7 @@ def _traces(ldg: LDG) -> Iterator[str]:
     white += [symbols.old[one] for one in white if one in symbols.old]
     for one in ldg.components if white else ():
         for term in filter(_is_white, one.coefficients.noise):
-            if term.g is None and _has_trace(term.form, white):
+            if term.g is None and not term.on and _has_trace(term.form, white):
                 yield one.title("the noise form")
             if depends_on(term.form if term.g is None else term.g, symbols.deltas):
                 yield one.title("noise")
@@ -87,7 +100,10 @@ def _is_rough(one: Component, ldg: LDG) -> bool:
     """
     terms = one.coefficients
     is_driven = any(
-        _is_white(term) and (term.is_pointwise or (term.g is None and _is_plain(term.form))) for term in terms.noise
+        _is_white(term) and (term.is_pointwise or (term.g is None and _is_plain(term.form)))
+        for term in terms.noise
+        # Each order of smoothness in time is worth two in space.
+        if term.process._smoothness <= 0.5 or 4 * min(term.process._smoothness, 1) <= ldg.grid.dim
     )
     may_be_smoothed = not terms.implicit_form.empty() or any(
         other.unknown in terms.diffusions or depends_on(terms.flux, [other.v]) for other in ldg.constraints

@@ -12,6 +12,7 @@ from .._base.types import Expression, Form
 from .._model.equation import Equation, Evolving, Incompressible, Scalar
 from .._model.state import MOST_COMPONENTS, require_short
 from .._model.system import Lone, System
+from .._random.process import Process
 from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_number_of_the_path
 from . import fluxes
@@ -28,8 +29,17 @@ class NoiseTerm:
     form: Form
     increment: Expression
     expansion: Expansion
+    process: Process
     # Then the increment is a vector, and g a scalar or a matrix.
     is_conservative: bool = False
+    # The markers of the boundary that it flows through. Then it has a form.
+    on: tuple[int, ...] = ()
+
+    @property
+    def variance_rate(self) -> Expression | None:
+        """The variance that the increment has at each point, for each unit of a short time. None if it is white."""
+        q, rate = self.expansion.variance, self.process._variance_rate
+        return q if q is None or rate == 1 else rate * q
 
     @property
     def is_pointwise(self) -> bool:

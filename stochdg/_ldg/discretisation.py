@@ -59,7 +59,7 @@ class LDG:
         self.system, self.grid, self.options, self.treatment = system, grid, options, treatment or Treatment()
         self.is_drift_implicit = self.treatment.is_drift_implicit
         self.integration = Integration(grid, options.degree, options.quadrature_degree)
-        symbols = self.symbols = Symbols(self.integration, processes_of(system, grid.dim), list(system.fields))
+        symbols = self.symbols = Symbols(self.integration, processes_of(system, grid), list(system.fields))
         symbols.lags, symbols.end_time = self.treatment.lag != "none", end_time
         symbols.are_inputs_differentiated = is_differentiated
         sides = Sides(symbols)
@@ -68,6 +68,7 @@ class LDG:
         self._coefficients = read_coefficients(system, symbols, is_drift_implicit=self.is_drift_implicit)
         self.noises = Noises(system, symbols, self._coefficients)
         self._boundaries = boundary_parts(system, symbols, self._coefficients)
+        self.noises.require_open_boundaries(self._boundaries)
         self._stated_fluxes = StatedFluxes.read(system, symbols, options)
         # Those in the equations. Observables may add more.
         self.stated_reductions = list(symbols.reductions)
@@ -131,7 +132,8 @@ class LDG:
                 if term.is_conservative and term.expansion.variance is None and self.of[one].has_penalty
             }
             if white and forcing not in self._facet_noise:
-                self._facet_noise[forcing] = self.symbols.further_increment(FacetWhiteExpansion(self.integration))
+                expansion = FacetWhiteExpansion(self.integration)
+                self._facet_noise[forcing] = self.symbols.further_increment(forcing.process, expansion)
             for component, g in white.items():
                 found[component].append(component.penalty_noise(g, self._facet_noise[forcing]))
         return found

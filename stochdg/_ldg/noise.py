@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +13,8 @@ import numpy as np
 import ufl
 
 from .._base.types import Expression
+from .._mesh.grid import Grid
+from .._mesh.tags import Tags
 from .._model.equation import Evolving, Noise, Scalar
 from .._model.system import Lone, System, by_name, pressures_of
 from .._random.process import Process
@@ -20,13 +22,14 @@ from .._ufl import algebra
 from .._ufl.inputs import depends_on, is_number_of_the_path, terminals
 from .._ufl.scalars import written_out
 from .._ufl.structure import Meaning, structure
+from .boundaries import BoundaryPart
 from .calculus import Correction, conservative_correction, ito_correction
 from .coefficients import Coefficients, NoiseTerm, owned, require_uniform
 from .decisions import Decisions
 from .input.reading import checked_expression, read_tested, split, value_of
 from .obstacles import why_no_explicit_flow, why_no_flow
 from .options import Treatment
-from .symbols import Symbols, Unknown
+from .symbols import PlacedProcess, Symbols, Unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,11 @@ class Forcing:
     terms: dict[Unknown, NoiseTerm]
     is_stratonovich: bool
     process: Process
+
+    @property
+    def is_pathwise(self) -> bool:
+        """Whether Ito's sense and Stratonovich's are the same."""
+        return not (self.process._has_quadratic_variation or self.process._has_jumps)
 
     def correction(self, symbols: Symbols, prepare: Callable[[Expression], Expression]) -> dict[Unknown, Correction]:
         first = next(iter(self.terms.values()))
@@ -52,8 +60,26 @@ def stated_noise(system: System) -> list[tuple[str | None, Noise]]:
     return own + [(None, term) for term in system.noise]
 
 
-def processes_of(system: System, dim: int) -> list[Process]:
-    return [term.wiener for _, term in stated_noise(system) for _ in range(dim if term.conservative else 1)]
+def processes_of(system: System, grid: Grid) -> list[PlacedProcess]:
+    return [
+        PlacedProcess(term.wiener, _markers(term, grid))
+        for _, term in stated_noise(system)
+        for _ in range(grid.dim if term.conservative else 1)
+    ]
+
+
+def _markers(noise: Noise, grid: Grid) -> tuple[int, ...]:
+    """They share no facet. Collective."""
+    if noise.on is None:
+        return ()
+    tags = Tags(grid, "exterior_facet")
+    is_on = np.zeros(tags.count, dtype=bool)
+    try:
+        for tag in noise.on:
+            is_on |= (tags.is_everything(tag) and not grid.is_closed) or tags.members[tags.marker(tag)]
+    except ValueError as error:
+        raise ValueError(f"in Noise(on=...): {error}") from None
+    return tags.cover(is_on)
 
 
 class Noises:
@@ -71,8 +97,11 @@ class Noises:
         for name, noise in stated:
             copies = [processes.pop(0) for _ in range(dim if noise.conservative else 1)]
             increment = ufl.as_vector([one for one, _ in copies]) if noise.conservative else copies[0][0]
+            blank = NoiseTerm(None, None, increment, copies[0][1], noise.wiener, noise.conservative)
             terms = {
-                unknown: NoiseTerm(g, form, increment, copies[0][1], noise.conservative)
+                unknown: _through_boundary(blank, g, symbols, _markers(noise, symbols.integration.grid))
+                if noise.on
+                else replace(blank, g=g, form=form)
                 for unknown, (g, form) in self._read(name, noise, increment).items()
             }
             calculi = system.calculus, getattr(system.fields.get(name or ""), "calculus", None)
@@ -90,12 +119,37 @@ class Noises:
             if self._is_solenoidal(forcing, velocity)
             for one in velocity
         ]
+        self._require_meaning()
         for unknown, correction in self._corrections(algebra.differentiable):
             terms_of = coefficients[unknown]
             terms_of.diffusions = _with_half(terms_of.diffusions, correction.diffusions)
             # Not +=, which assigns to a term that is a bare Function.
             terms_of.source = terms_of.source + correction.source / 2
             terms_of.flux = terms_of.flux + correction.flux / 2
+
+    def _require_meaning(self) -> None:
+        rough = [one for one in self.forcings if one.is_pathwise and one.process._smoothness <= 0.5]
+        for forcing in self.derivable() if rough else ():
+            if forcing in rough:
+                raise ValueError(
+                    f"{forcing.title} is multiplicative, so sd.Fractional needs hurst > 1/2: for a rougher path, the "
+                    "integral of g(u) dW has no meaning of its own. For hurst = 1/2, take the Wiener process itself."
+                )
+
+    def require_open_boundaries(self, boundaries: Mapping[Unknown, Sequence[BoundaryPart]]) -> None:
+        """Those through which noise flows. Collective."""
+        for forcing in self.forcings:
+            for one, term in forcing.terms.items():
+                held = [part for part in boundaries[one] if term.on and part.value is not None]
+                for part in held if self._coefficients[one].diffusions else ():
+                    tags, own = Tags(self._symbols.integration.grid, "exterior_facet"), part.ds.subdomain_id()
+                    if own == "everywhere" or any(
+                        tags.anywhere(tags.members[a] & tags.members[b]) for a in term.on for b in np.ravel([own])
+                    ):
+                        raise ValueError(
+                            f"{forcing.title} is a flux through {part.where}, where Dirichlet gives the value and "
+                            "would take it all back. Use sd.Neumann or sd.Robin there, or put s.W in the value."
+                        )
 
     def _is_solenoidal(self, forcing: Forcing, velocity: list[Unknown]) -> bool:
         """Whether it is a u, or without boundaries a u + b . grad u, for some a and b that are the same everywhere."""
@@ -144,7 +198,8 @@ class Noises:
         if treatment.flows == "none":
             return [], None
         if treatment.flows == "stated":
-            reasons = {forcing: why_no_flow(self._symbols, [forcing.terms], end_time) for forcing in self._stratonovich}
+            pathwise = [one for one, why in self.derivable().items() if one.is_pathwise and not why]
+            reasons = {one: why_no_flow(self._symbols, [one.terms], end_time) for one in self._stratonovich + pathwise}
             return [one for one, why in reasons.items() if why is None], next(filter(None, reasons.values()), None)
         forcings = list(found := self.derivable())
         reason = next(filter(None, found.values()), None) or why_no_explicit_flow(
@@ -185,16 +240,20 @@ class Noises:
             value = value_of(own, g, symbols)
             is_matrix = noise.conservative and len(checked_expression(own, value, symbols).ufl_shape) == len(shape) + 2
             wanted = (*shape, *[symbols.integration.grid.dim] * 2) if is_matrix else shape
-            parts = split(symbols.present(checked_expression(own, value, symbols, wanted)), shape)
-            if noise.conservative and any(depends_on(part, symbols.deltas) for part in parts):
-                raise ValueError(f"{own} is conservative, so it cannot hold s.delta")
+            checked = checked_expression(own, value, symbols, wanted, on_facets=bool(noise.on))
+            parts = split(symbols.present(checked), shape)
+            if (noise.conservative or noise.on) and any(depends_on(part, symbols.deltas) for part in parts):
+                raise ValueError(
+                    f"{own} is {'on a boundary' if noise.on else 'conservative'}, so it cannot hold s.delta"
+                )
             found |= {unknown: (part, None) for unknown, part in zip(symbols.fields[field], parts, strict=True)}
         return found
 
     @functools.cached_property
     def _stratonovich(self) -> list[Forcing]:
         """Those that are stated so, and need a correction."""
-        return self.multiplicative('calculus="stratonovich"', [one for one in self.forcings if one.is_stratonovich])
+        stated = [one for one in self.forcings if one.is_stratonovich and not one.is_pathwise]
+        return self.multiplicative('calculus="stratonovich"', stated)
 
     def _corrections(self, prepare: Callable[[Expression], Expression]) -> list[tuple[Unknown, Correction]]:
         return [pair for forcing in self._stratonovich for pair in forcing.correction(self._symbols, prepare).items()]
@@ -249,6 +308,10 @@ class Noises:
     def _why_not_differentiable(self, term: NoiseTerm, following: list[Expression]) -> str | None:
         symbols, g = self._symbols, term.g
         gradients = [one.v for one in symbols.unknowns]
+        if term.process._has_jumps:
+            return "is multiplicative and has jumps: a jump J moves u by g(u) J, and has no correction term"
+        if term.on:
+            return "is multiplicative on a boundary: the correction term is infinite"
         if g is None:
             return "is a form and depends on the path. Give it as a coefficient, sd.Noise(g, wiener)"
         moves_velocity = any(term in self._coefficients[one].noise for some in self._velocities for one in some)
@@ -273,6 +336,14 @@ class Noises:
         if algebra.polynomial_degree(g, lambda terminal: int(terminal in gradients)).value > 1:
             return "is not linear in s.grad_u: its correction would be a diffusion that depends on the gradient"
         return None
+
+
+def _through_boundary(blank: NoiseTerm, g: Expression, symbols: Symbols, markers: tuple[int, ...]) -> NoiseTerm:
+    """<g dW, phi>"""
+    integration, phi = symbols.integration, fd.TestFunction(symbols.space)
+    rule = {"degree": integration.needed(g * phi, blank.expansion.degree)} if blank.expansion.degree else {}
+    forms = [g * blank.increment * phi * integration.ds(marker, **rule) for marker in markers]
+    return replace(blank, form=algebra.sum_of_forms(forms), on=markers)
 
 
 def _require_plain(title: str, term: NoiseTerm) -> None:

@@ -24,7 +24,7 @@ from .._model.state import RandomField, State
 from .._model.system import require_known
 from .._random import brownian
 from .._random.process import Process
-from .._random.wiener import Brownian, WhiteNoise
+from .._random.wiener import Brownian
 from .._ufl.algebra import replaced, varies_in_space
 from .._ufl.calling import RunFunction, run_constant
 from .._ufl.inputs import is_number_of_the_path, symbols_in
@@ -65,6 +65,13 @@ class Unknown:
         return self.name if self.index is None else f"{self.name}[{self.index}]"
 
 
+class PlacedProcess(NamedTuple):
+    """`on` are the markers of the boundary on which it lives, if it does not fill the domain."""
+
+    process: Process
+    on: tuple[int, ...] = ()
+
+
 class TimeIntegral(NamedTuple):
     """What is integrated, and the field that holds the total in a path's stored state."""
 
@@ -89,7 +96,7 @@ class Derived:
 class Symbols:
     """All fields are scalars until `make_vector`."""
 
-    def __init__(self, integration: Integration, processes: Sequence[Process], names: Sequence[str]) -> None:
+    def __init__(self, integration: Integration, noises: Sequence[PlacedProcess], names: Sequence[str]) -> None:
         grid = integration.grid
         self.integration = integration
         self.returned = Returned(grid.comm)
@@ -121,8 +128,9 @@ class Symbols:
         self.time_integrals: dict[Symbol, TimeIntegral] = {}
         self.has_all_time_integrals = False
         # An equation without noise may still depend on a Brownian motion, through s.W.
-        self.processes = list(processes or [Brownian()])
-        self._stated = [expansion_of(process._in_space, integration) for process in self.processes]
+        noises = noises or [PlacedProcess(Brownian())]
+        self.processes = [one.process for one in noises]
+        self._stated = [expansion_of(one.process._in_space, integration, one.on) for one in noises]
         self.expansions = list(self._stated)
         self.channels: dict[Quantity, list[Channel]] = {}
         self.all_draws: list[Draw] = []
@@ -332,6 +340,11 @@ class Symbols:
         return [expansion.on_rank for expansion in self.expansions]
 
     @property
+    def have_areas(self) -> bool:
+        """Whether all processes do."""
+        return all(process._has_areas for process in self.processes)
+
+    @property
     def draws(self) -> list[Draw]:
         """The random fields that each path draws for itself."""
         return [draw for draw in self.all_draws if draw.symbol in self.varying]
@@ -352,12 +365,12 @@ class Symbols:
                 )
         return self._in_forms[quantity]
 
-    def further_increment(self, expansion: Expansion) -> Expression:
+    def further_increment(self, process: Process, expansion: Expansion) -> Expression:
         """dW of a process that the method itself needs. Its modes come after the user's."""
         self.process("increment")
         first, (symbol, expression) = sum(some.drawn for some in self.modes), expansion.symbol()
         self.expansions.append(expansion)
-        self.processes.append(WhiteNoise())
+        self.processes.append(process)
         self.channels["increment"].append(
             Channel(
                 self.per_path(symbol),

@@ -23,6 +23,8 @@ class Noise:
     """One noise term, independent of all others: g dW, or the UFL form `form(s, test, dW)`.
 
     `wiener` is W: a `QWiener`, `FourierWiener`, `MaternWiener` or `WhiteNoise`; by default, one Brownian motion.
+    `Jumps`, `OrnsteinUhlenbeck` or `Fractional` may stand in its place.
+    With `on`, a boundary tag or a tuple of them, g dW is a flux in through it, and white noise is white along it.
     With `conservative=True` it is div(g dW), with an independent copy of the process for each direction.
     In a `System`'s own noise, g and `test` are dictionaries by field name.
     """
@@ -31,6 +33,7 @@ class Noise:
     wiener: Process
     form: Callable[..., Any] | None
     conservative: bool
+    on: tuple[int | str, ...] | None
 
     @arguments.suggests_keywords
     def __init__(
@@ -40,6 +43,7 @@ class Noise:
         *,
         form: Callable[..., Any] | None = None,
         conservative: bool = False,
+        on: Any = None,
     ) -> None:
         if (g is None) == (form is None):
             raise ValueError("Noise takes either a coefficient g or a form, and not both")
@@ -47,6 +51,10 @@ class Noise:
             raise TypeError("noise needs a coefficient as well as a Wiener process: write sd.Noise(1.0, wiener)")
         if not isinstance(wiener, Process | None):
             raise TypeError(f"wiener must be a Wiener process such as sd.QWiener(eigenvalues, modes), not {wiener!r}")
+        if on is not None and (conservative or form is not None):
+            raise ValueError(
+                "on makes g dW a flux through a boundary, so it takes neither a form nor conservative=True"
+            )
         if conservative not in (True, False):
             raise TypeError(f"conservative is True or False, not {conservative!r}")
         if conservative and form is not None:
@@ -56,6 +64,7 @@ class Noise:
             wiener=wiener or Brownian(),
             form=_optional_form("the noise form", form, "s, test, dW"),
             conservative=bool(conservative),
+            on=None if on is None else _boundary_tags(on),
         )
 
 
@@ -253,6 +262,13 @@ def _by_field(name: str, value: Any) -> Coefficient | None:
     if isinstance(value, Mapping):
         return MappingProxyType({key: checked_coefficient(f"{name}[{key!r}]", entry) for key, entry in value.items()})
     return optional(name, value)
+
+
+def _boundary_tags(on: Any) -> tuple[int | str, ...]:
+    listed = list(on) if arguments.is_sequence(on) else [on]
+    if not listed:
+        raise ValueError('on must name a boundary, such as "left"')
+    return tuple(tag if isinstance(tag, str) else arguments.whole("the boundary tag in on", tag, 0) for tag in listed)
 
 
 def noise_terms(noise: Any) -> tuple[Noise, ...]:

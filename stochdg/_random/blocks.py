@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import abc
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -53,7 +54,7 @@ class SampledBlock(NoiseBlock):
     def integrals(self, first: int, last: int) -> np.ndarray:
         times, steps = self._times[first : last + 1], last - first
         fine = np.interp(np.arange(steps * self.SUBSTEPS + 1) / self.SUBSTEPS, np.arange(steps + 1), times)
-        pieces = _trapezoids(self._at(fine), fine)
+        pieces = trapezoids(self._at(fine), fine)
         return pieces.reshape(steps, self.SUBSTEPS, *pieces.shape[1:]).sum(axis=1)
 
 
@@ -80,7 +81,7 @@ class SeededBlock(SampledBlock):
             return super().integrals(first, last)
         times = self._times[first : last + 1]
         heights = self._heights(times, self._pieces[1])[0]
-        return _trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * heights
+        return trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * heights
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
         """Scaled to their true variance, k / 12."""
@@ -111,36 +112,16 @@ def pieces_of_a_step(steps: int, modes: int) -> int:
     return int(np.clip(min(max(2 * steps, 16), 32 * steps**0.5, 1024) * min(1, 16 / modes), 2, None))
 
 
-class SteppedBlock(NoiseBlock):
-    """One normal number for each step of `times`, and another for its area. `times[0]` is level `origin` of the run.
+class SummedBlock(NoiseBlock):
+    """Processes whose increments come first. Their values are zero at level 0."""
 
-    A coarser run sums them: `levels` says which of the times are its own.
-    """
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+        # The values at the levels from which the next request may go on.
+        self._known = {0: np.zeros(shape)}
 
-    def __init__(
-        self,
-        streams: np.ndarray,
-        times: np.ndarray,
-        levels: np.ndarray | None = None,
-        *,
-        origin: int = 0,
-        has_areas: bool = False,
-    ) -> None:
-        self._streams, self._times, self._origin, self._has_areas = streams, times, origin, has_areas
-        self._levels = np.arange(len(times)) if levels is None else levels
-        # B at the levels from which the next request may go on.
-        self._known = {0: np.zeros(streams.shape)}
-
-    def _sums(self, kind: int, first: int, last: int, weights: np.ndarray) -> np.ndarray:
-        sums, starts = np.empty((last - first, *self._streams.shape)), self._levels[first : last + 1] + self._origin
-        native.bind(library(), "sum_steps", self._streams.size, self._streams, kind, len(sums), starts, weights, sums)()
-        return sums
-
-    def _fine_times(self, first: int, last: int) -> np.ndarray:
-        return self._times[self._levels[first] : self._levels[last] + 1]
-
-    def increments(self, first: int, last: int) -> np.ndarray:
-        return self._sums(0, first, last, np.sqrt(np.diff(self._fine_times(first, last))))
+    @abc.abstractmethod
+    def increments(self, first: int, last: int) -> np.ndarray: ...
 
     def values(self, first: int, last: int) -> np.ndarray:
         start = max(level for level in self._known if level <= first)
@@ -156,9 +137,40 @@ class SteppedBlock(NoiseBlock):
         # One after another, so that the rounding does not depend on where a request began.
         return np.concatenate([value[None], self.increments(first, last)]).cumsum(axis=0)
 
+
+class SteppedBlock(SummedBlock):
+    """One normal number for each step of `times`, and another for its area. `times[0]` is level `origin` of the run.
+
+    A coarser run sums them: `levels` says which of the times are its own.
+    """
+
+    def __init__(
+        self,
+        streams: np.ndarray,
+        times: np.ndarray,
+        levels: np.ndarray | None = None,
+        *,
+        origin: int = 0,
+        has_areas: bool = False,
+    ) -> None:
+        super().__init__(streams.shape)
+        self._streams, self._times, self._origin, self._has_areas = streams, times, origin, has_areas
+        self._levels = np.arange(len(times)) if levels is None else levels
+
+    def _sums(self, kind: int, first: int, last: int, weights: np.ndarray) -> np.ndarray:
+        sums, starts = np.empty((last - first, *self._streams.shape)), self._levels[first : last + 1] + self._origin
+        native.bind(library(), "sum_steps", self._streams.size, self._streams, kind, len(sums), starts, weights, sums)()
+        return sums
+
+    def _fine_times(self, first: int, last: int) -> np.ndarray:
+        return self._times[self._levels[first] : self._levels[last] + 1]
+
+    def increments(self, first: int, last: int) -> np.ndarray:
+        return self._sums(0, first, last, np.sqrt(np.diff(self._fine_times(first, last))))
+
     def integrals(self, first: int, last: int) -> np.ndarray:
         times = self._times[self._levels[first : last + 1]]
-        return _trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * self._heights(first, last)
+        return trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * self._heights(first, last)
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
         return self._heights(first, last) if self._has_areas else None
@@ -187,7 +199,7 @@ class GivenBlock(NoiseBlock):
         return self._values[first : last + 1]
 
     def integrals(self, first: int, last: int) -> np.ndarray:
-        return _trapezoids(self.values(first, last), self._times[first : last + 1])
+        return trapezoids(self.values(first, last), self._times[first : last + 1])
 
 
 class DerivedBlock(NoiseBlock):
@@ -196,21 +208,25 @@ class DerivedBlock(NoiseBlock):
     def __init__(self, sources: Sequence[NoiseBlock], derive: Callable[[list[np.ndarray]], np.ndarray]) -> None:
         self._sources, self._derive = sources, derive
 
-    def _if_known(self, arrays: list[np.ndarray | None]) -> np.ndarray | None:
-        known = [array for array in arrays if array is not None]
-        return self._derive(known) if len(known) == len(arrays) else None
+    def _if_known(self, arrays: Iterable[np.ndarray | None]) -> np.ndarray | None:
+        known = []
+        for array in arrays:
+            if array is None:
+                return None
+            known.append(array)
+        return self._derive(known)
 
     def values(self, first: int, last: int) -> np.ndarray:
         return self._derive([source.values(first, last) for source in self._sources])
 
     def increments(self, first: int, last: int) -> np.ndarray | None:
-        return self._if_known([source.increments(first, last) for source in self._sources])
+        return self._if_known(source.increments(first, last) for source in self._sources)
 
     def integrals(self, first: int, last: int) -> np.ndarray:
         return self._derive([source.integrals(first, last) for source in self._sources])
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
-        return self._if_known([source.areas(first, last) for source in self._sources])
+        return self._if_known(source.areas(first, last) for source in self._sources)
 
 
 class ContinuedBlock(NoiseBlock):
@@ -240,5 +256,5 @@ class ContinuedBlock(NoiseBlock):
         return self._source.areas(first, last)
 
 
-def _trapezoids(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+def trapezoids(values: np.ndarray, times: np.ndarray) -> np.ndarray:
     return (values[1:] + values[:-1]) * (np.diff(times) / 2)[:, None, None]

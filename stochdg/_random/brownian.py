@@ -19,9 +19,10 @@ _STEPS_AT_A_TIME = 2**18
 
 
 @functools.cache
-def library() -> ctypes.CDLL:
+def library(name: str = "brownian.c") -> ctypes.CDLL:
+    source = "".join(Path(__file__).with_name(one).read_text() for one in ("normal.h", name))
     # Fused multiply-adds would make the last bit of a path depend on the processor.
-    return native.load(Path(__file__).with_suffix(".c").read_text(), ("-ffp-contract=off",))
+    return native.load(source, ("-ffp-contract=off",))
 
 
 class Modes(NamedTuple):
@@ -57,11 +58,28 @@ def sample(streams: np.ndarray, times: np.ndarray, short_steps: np.ndarray | Non
     """B(times) for each stream, with shape (times, *streams.shape). Within `short_steps` the tree is deeper."""
     values = np.empty((len(times), *streams.shape))
     times = np.ascontiguousarray(times, dtype=float)
-    is_deep = np.zeros(len(times), dtype=bool)
-    if short_steps is not None and len(short_steps):
-        is_deep = np.searchsorted(short_steps[:, 0], times, "right") > np.searchsorted(short_steps[:, 1], times)
-    native.bind(library(), "sample", streams.size, streams, len(times), times, is_deep, values)()
+    native.bind(library(), "sample", streams.size, streams, len(times), times, is_within(short_steps, times), values)()
     return values
+
+
+def is_within(intervals: np.ndarray | None, times: np.ndarray) -> np.ndarray:
+    if intervals is None or not len(intervals):
+        return np.zeros(len(times), dtype=bool)
+    return np.searchsorted(intervals[:, 0], times, "right") > np.searchsorted(intervals[:, 1], times)
+
+
+def normals(streams: np.ndarray, count: int) -> np.ndarray:
+    """An array (count, *streams.shape), independent of the streams' Brownian motions."""
+    values, streams = np.empty((count, *streams.shape)), np.ascontiguousarray(streams)
+    native.bind(library(), "sum_steps", streams.size, streams, 2, count, np.arange(count + 1), np.ones(count), values)()
+    return values
+
+
+def mixed(keys: np.ndarray) -> np.ndarray:
+    """New keys, by the hash of normal.h."""
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))
 
 
 def short_steps(times: np.ndarray) -> np.ndarray:

@@ -19,8 +19,10 @@ _VARIANCE_FACTOR, _SIGN_EXCESS = 1.25, 0.1
 _MOST_VALUES, _MOST_MODES = 2**15, 8
 
 
-def warn_unless_brownian(increments: np.ndarray, sizes: np.ndarray) -> None:
-    """`increments` is (paths, steps, modes), and `sizes` has the length of each step."""
+def warn_unless_brownian(increments: np.ndarray, sizes: np.ndarray, is_meant: np.ndarray | None = None) -> None:
+    """`increments` is (paths, steps, modes), and `sizes` has the length of each step. Some modes may not be meant."""
+    if is_meant is not None and not is_meant.all():
+        increments = increments[:, :, is_meant]
     paths, steps, modes = increments.shape
     if steps < _FEWEST_STEPS or not increments.size:
         return
@@ -35,7 +37,8 @@ def warn_unless_brownian(increments: np.ndarray, sizes: np.ndarray) -> None:
         warn(
             f"the increments do not look Brownian: {fault}. They must be independent normal numbers whose variance is "
             "the step, since the schemes and the Ito correction count on that. Put an amplitude into the noise's "
-            "coefficient, and other forcing into the source, as an sd.Table of s.t.",
+            "coefficient, and other forcing into the source, as an sd.Table of s.t. For another kind of noise, give "
+            "sd.Noise the process sd.Jumps, sd.OrnsteinUhlenbeck or sd.Fractional.",
             RuntimeWarning,
         )
 

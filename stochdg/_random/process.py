@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +30,37 @@ class Draws(NamedTuple):
     run_steps: int | None = None
     # The user has chosen brownian="steps".
     is_stepped: bool = False
+    # All time levels at which these paths are ever needed, if they are more than `times` and `finer`.
+    planned: np.ndarray | None = None
+    # Where a Stepper keeps what is dear to make, from call to call.
+    kept: dict[tuple[int, int], tuple[bytes, np.ndarray]] | None = None
+
+    @property
+    def whole_run(self) -> np.ndarray:
+        """The time levels from 0 to the end."""
+        return next(times for times in (self.planned, self.finer, self.times) if times is not None)
+
+    def kept_or_made(self, make: Callable[[], np.ndarray]) -> np.ndarray:
+        if self.kept is None:
+            return make()
+        # Each block of paths has one place, also when some of them drop out.
+        place, mark = (self.term, int(self.paths.min()) // len(self.paths)), self.streams[:1].tobytes()
+        if place not in self.kept or self.kept[place][0] != mark:
+            self.kept[place] = mark, make()
+        return self.kept[place][1]
 
     @property
     def streams(self) -> np.ndarray:
         """Keys (modes, paths) for independent random numbers, the same on any layout of ranks."""
         return term_streams(self.seed, self.term, self.modes[self.term], self.paths)
+
+
+class Room(NamedTuple):
+    """The bytes that a block needs, what for, and what to do if they are too many."""
+
+    size: float = 0.0
+    what: str = ""
+    advice: str = ""
 
 
 class Process(abc.ABC):
@@ -47,6 +73,26 @@ class Process(abc.ABC):
     _has_areas = False
     # Whether each mode has the quadratic variation t. If it has none, no scheme adds an Ito correction.
     _has_quadratic_variation = True
+    _has_jumps = False
+    # Whether its future depends on its past, so that a copy of a path cannot go on with another path's noise.
+    _has_memory = False
+    # Whether it is drawn for `Draws.whole_run` at once, so that other time levels give another path.
+    _is_tied_to_time_levels = False
+    # In a step k, it strays from its chord by about k to this power.
+    _smoothness = 0.5
+
+    @property
+    def _variance_rate(self) -> float:
+        """The limit of an increment's variance over its step. The checks of stability count on it."""
+        return float(self._has_quadratic_variation)
+
+    def _variance(self, spans: np.ndarray) -> np.ndarray | None:
+        """Of an increment over each of these times, if it is Gaussian and its increments are stationary."""
+        return None
+
+    def _room(self, times: np.ndarray, streams: int) -> Room:
+        """For so many modes times paths, in a run with these time levels."""
+        return Room()
 
     @property
     @abc.abstractmethod

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._base import arguments
 from .blocks import NoiseBlock, SeededBlock, SteppedBlock, pieces_of_a_step
 from .process import Draws, Process
@@ -20,6 +22,9 @@ class Wiener(Process):
     @property
     def _in_space(self) -> Wiener:
         return self
+
+    def _variance(self, spans: np.ndarray) -> np.ndarray:
+        return spans
 
     def _block(self, draws: Draws) -> NoiseBlock:
         steps = draws.run_steps
@@ -97,3 +102,19 @@ class MaternWiener(Wiener):
 @dataclass(frozen=True)
 class WhiteNoise(Wiener):
     """Space-time white noise, projected on the solution's space: one mode for each degree of freedom."""
+
+
+class InModesOfWiener(Process):
+    """Another process in time, with the modes of a Wiener process in space."""
+
+    wiener: Wiener
+
+    @property
+    def _in_space(self) -> Wiener:
+        return self.wiener
+
+
+def checked_wiener(wiener: Any) -> Wiener:
+    if not isinstance(wiener, Wiener | None):
+        raise TypeError(f"wiener must be a Wiener process such as sd.MaternWiener(0.5), not {wiener!r}")
+    return wiener or Brownian()

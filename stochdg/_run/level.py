@@ -47,6 +47,8 @@ class Level:
     def start(self, paths: np.ndarray, step: int = 0, values: np.ndarray | None = None) -> None:
         """Load paths of a seed's, at the initial value or with the values that they had at this step."""
         if self._problem.modes:
+            symbols, comm = self._problem.ldg.symbols, self._problem.grid.comm
+            self._randomness.require_room(symbols.processes, symbols.modes, len(paths), self.timeline, comm)
             self._open(self._block(paths, self.timeline.steps, 0), step, self._problem.ldg.symbols.channels)
         self.simulation.start(paths, self._randomness.seed, step, self.timeline.times[step], self.moment, values)
 
@@ -58,7 +60,7 @@ class Level:
             self._open(block, 0, ["value", *self._problem.ldg.symbols.channels], start.integral)
 
     def _block(self, paths: np.ndarray, run_steps: int, origin: int) -> NoiseBlock:
-        symbols, areas = self._problem.ldg.symbols, run_steps if self._problem.scheme.uses_areas else None
+        symbols, areas = self._problem.ldg.symbols, run_steps if self._problem.uses_areas else None
         return self._randomness.block(symbols.processes, symbols.modes, paths, self.timeline.times, areas, origin)
 
     def _open(self, block: NoiseBlock, step: int, needed: Collection[str], integral: np.ndarray | float = 0.0) -> None:
@@ -123,7 +125,7 @@ class Level:
         times, steps, moment = self.timeline.times, self.timeline.steps, self.moment
         still = {"k": self.timeline.sizes[-1:], "start": times[-2:-1], "end": times[-1:]}
         if moment is not None:
-            still |= dict.fromkeys(["increment", *["area"] * self._problem.scheme.uses_areas], 0 * moment.value[None])
+            still |= dict.fromkeys(["increment", *["area"] * self._problem.uses_areas], 0 * moment.value[None])
             still |= dict.fromkeys(["old value", "value"], moment.value[None])
             still |= dict.fromkeys(["old integral", "integral"], moment.integral[None])
         self.simulation.look_ahead(still, moment, self.age(steps))

@@ -162,6 +162,7 @@ class Problem:
         ldg = self.ldg
         own = [pair for forcing in ldg.noises.forcings if len(forcing.terms) == 1 for pair in forcing.terms.items()]
         white = [(ldg.of[one], t) for one, t in own if t.is_pointwise and t.expansion.variance is None]
+        white = [(one, term) for one, term in white if term.process._has_quadratic_variation]
         white = [(one, term) for one, term in white if not one.storage and not depends_on(term.g, ldg.symbols.deltas)]
         for one in dict(white):
             for limiter in self.method.limiters.get(one.unknown.name, ()):
@@ -275,6 +276,17 @@ class Problem:
         return sum(some.total for some in self.ldg.symbols.modes) if self.ldg.symbols.channels else 0
 
     @property
+    def is_brownian(self) -> np.ndarray:
+        """For each of them, whether it is one: a mode may follow another process."""
+        symbols = self.ldg.symbols
+        kinds = [process._has_quadratic_variation for process in symbols.processes]
+        return np.repeat(kinds, [some.total * bool(symbols.channels) for some in symbols.modes])
+
+    @property
+    def uses_areas(self) -> bool:
+        return self.scheme.uses_areas and self.modes > 0 and self.ldg.symbols.have_areas
+
+    @property
     def drawn_modes(self) -> int:
         """Those of them that reach this rank's cells."""
         return sum(some.drawn for some in self.ldg.symbols.modes) if self.ldg.symbols.channels else 0
@@ -315,6 +327,7 @@ class Problem:
                 "wiener": type(given.wiener).__name__,
                 "modes": term.expansion.modes,
                 **({"conservative": True} if term.is_conservative else {}),
+                **({"on": list(given.on)} if given.on else {}),
             }
             for term, (_, given) in zip(terms.noise, forcings, strict=True)
         ]

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .._base import arguments
+from .._base.memory import require_room
 from .._random.blocks import DerivedBlock, GivenBlock, Moment, NoiseBlock
 from .._random.brownian import KINDS, Modes
 from .._random.given import warn_unless_brownian
@@ -44,6 +45,9 @@ class Randomness:
     finest: Timeline | None = None
     is_stepped: bool = False
     projected: Projected | None = None
+    # As in `Draws`.
+    planned: Timeline | None = None
+    kept: dict[Any, Any] | None = None
 
     @classmethod
     def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm) -> Randomness:
@@ -55,11 +59,11 @@ class Randomness:
             raise ValueError("give either seed or increments, not both")
         return cls(0, arguments.real_array("increments", increments))
 
-    def shaped(self, paths: int | None, timeline: Timeline | None, modes: int) -> Randomness:
-        """With the increments checked against a run; `paths` is None for a single path."""
+    def shaped(self, paths: int | None, timeline: Timeline | None, is_brownian: np.ndarray) -> Randomness:
+        """With the increments checked against a run. `paths` is None for one path; `is_brownian` is for each mode."""
         if (given := self.increments) is None or timeline is None:
             return self
-        steps, is_used = timeline.steps, modes > 0
+        steps, modes, is_used = timeline.steps, len(is_brownian), len(is_brownian) > 0
         if not is_used:
             # An equation without noise ignores them, so that the same call serves a noise level of zero.
             modes = given.shape[-1] if given.ndim > (1 if paths is None else 2) else 1
@@ -70,7 +74,7 @@ class Randomness:
             raise ValueError(f"increments must have the shape {names} = {wanted}, not {given.shape}")
         given = given.reshape(paths or 1, steps, modes)
         if is_used:
-            warn_unless_brownian(given, timeline.sizes)
+            warn_unless_brownian(given, timeline.sizes, is_brownian)
         return Randomness(self.seed, given)
 
     @property
@@ -90,6 +94,16 @@ class Randomness:
         """How many Brownian motions this rank makes for a path."""
         return sum(some.drawn for some in (self.projected.modes if self.projected else modes))
 
+    def require_room(
+        self, processes: Sequence[Process], modes: list[Modes], paths: int, timeline: Timeline, comm: MPI.Comm
+    ) -> None:
+        """For the noise of so many paths. Collective over their mesh."""
+        whole, modes = self.planned or self.finest or timeline, self.projected.modes if self.projected else modes
+        for process, some in zip(processes, modes, strict=True) if self.increments is None else ():
+            drawn = some.total if some.own is None else -(-some.total // comm.size)
+            times = (whole if process._is_tied_to_time_levels else timeline).times
+            require_room(*process._room(times, drawn * paths), comm)
+
     def block(
         self,
         processes: Sequence[Process],
@@ -105,11 +119,22 @@ class Randomness:
             return DerivedBlock([finer], projected.applied)
         if self.increments is not None:
             return GivenBlock(self.increments, modes, paths, times)
-        finest, run_steps = self.finest, run_steps if all(process._has_areas for process in processes) else None
+        finest = self.finest
         fine, levels = (finest.times, finest.nearest(times)) if finest else (None, None)
         draws = Draws(self.seed, 0, modes, paths, times, fine, levels, origin, run_steps, self.is_stepped)
+        draws = draws._replace(planned=self.planned.times if self.planned else None, kept=self.kept)
         blocks = [process._block(draws._replace(term=term)) for term, process in enumerate(processes)]
         return blocks[0] if len(blocks) == 1 else DerivedBlock(blocks, lambda arrays: np.concatenate(arrays, axis=1))
+
+
+def require_any_time_levels(processes: Sequence[Process], purpose: str, advice: str) -> None:
+    """For what needs the same path on time levels that are not known beforehand."""
+    for process in processes:
+        if process._is_tied_to_time_levels:
+            raise ValueError(
+                f"sd.{type(process).__name__} is drawn for all time levels of a run at once, so it cannot serve "
+                f"{purpose}. {advice}"
+            )
 
 
 class NoiseFeed:

@@ -82,7 +82,7 @@ class Simulation:
         self.further_steps: list[BoundStep] = []
         self.variant: Callable[[BoundStep], BoundStep] | None = None
         for age in range(problem.scheme.depth + 1):
-            self.step_for(problem.scheme.uses_areas and problem.modes > 0, age)
+            self.step_for(problem.uses_areas, age)
         self._history, self._late_history = self._symbols.history(), Bound()
         self._set_time = self._built(lambda step: step.move_to(1))
         self._lasting_materials = [

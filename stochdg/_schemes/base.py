@@ -5,26 +5,20 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Field
 from .._ldg.discretisation import LDG
+from .._ldg.noise import Forcing
 from .._ldg.options import Treatment
 from .builder import Builder
+from .orders import Accuracy, Orders, orders_beyond_wiener
 
 # The matrices of a step, from stacks of those of k times the explicit and the implicit terms, and from k.
 Propagator = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 # For a multistep scheme, steps that differ by less than this share are equal.
 EQUAL_STEPS = 1e-6
-
-
-class Orders(NamedTuple):
-    """In time, on a fixed mesh."""
-
-    strong: float
-    weak: float
 
 
 class Integrator(abc.ABC):
@@ -34,6 +28,7 @@ class Integrator(abc.ABC):
     treatment = Treatment()
     # The terms, of "convection", "source" and "noise", whose explicit treatment limits the step.
     explicit_terms: tuple[str, ...] = ("convection", "source", "noise")
+    accuracy = Accuracy()
     is_tamed = False
     uses_areas = False
     # Whether it takes explicit terms at other states than the old one.
@@ -61,7 +56,16 @@ class Integrator(abc.ABC):
 
     def orders(self, ldg: LDG) -> Orders:
         """What the scheme guarantees for this equation. Refuses one that it cannot take."""
+        if all(process._has_quadratic_variation for process in ldg.symbols.processes):
+            return self.orders_for_wiener(ldg)
+        return orders_beyond_wiener(ldg, self.accuracy, self.depths_of_noise(ldg))
+
+    def orders_for_wiener(self, ldg: LDG) -> Orders:
         return Orders(0.5, 1.0)
+
+    def depths_of_noise(self, ldg: LDG) -> dict[Forcing, int]:
+        """For each multiplicative noise, the power of its increment up to which a step follows its flow."""
+        return dict.fromkeys(ldg.noises.derivable(), 1)
 
     def gain(self, explicit: np.ndarray, diffusion: np.ndarray, roughening: np.ndarray) -> np.ndarray:
         """What one step multiplies a wave's mean square by.

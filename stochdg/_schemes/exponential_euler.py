@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from .base import Orders
 from .formula import Formula
+from .orders import Orders
 from .symbols import Step, SymbolicState
 
 

@@ -21,8 +21,9 @@ from .._model.state import checked_function
 from .._program.ops import Copy
 from .._ufl import algebra
 from .._ufl.inputs import depends_on
-from .base import Integrator, Orders, Propagator
+from .base import Integrator, Propagator
 from .builder import Builder
+from .orders import Accuracy, Orders
 from .symbols import Combination, FormulaNode, nodes_in, result_of
 from .translation import Translation
 
@@ -126,6 +127,14 @@ class Formula(Integrator):
     def orders(self, ldg: LDG) -> Orders:
         if self._start and self._start.treatment == Treatment():
             self._start.orders(ldg)
+        return super().orders(ldg)
+
+    @property
+    def accuracy(self) -> Accuracy:  # type: ignore[override]
+        """The stated orders are for Wiener noise. With any other, a formula is held to be no better than Euler's."""
+        return Accuracy(min(self._orders.weak, 1.0))
+
+    def orders_for_wiener(self, ldg: LDG) -> Orders:
         return self._orders
 
     def propagator(self, ldg: LDG, *, is_limited: bool) -> Propagator | None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from .._ldg.discretisation import LDG
-from .base import Orders
 from .formula import Formula
+from .orders import Orders
 from .symbols import Step, SymbolicState
 
 

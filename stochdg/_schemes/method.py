@@ -18,8 +18,8 @@ from .._ldg.options import SpaceOptions
 from .._model.equation import Evolving
 from .._model.system import Lone, System, by_name, is_steady, pressures_of
 from . import SCHEMES, Integrator
-from .base import Orders
 from .formula import Scheme, UsersFormula
+from .orders import Orders
 from .steady import Steady
 
 

@@ -7,14 +7,16 @@ import numpy as np
 from .._base.errors import FallbackWarning, warn
 from .._ldg.commutation import noise_commutes
 from .._ldg.discretisation import LDG
+from .._ldg.noise import Forcing
 from .._ldg.options import Treatment
 from .._program.dependencies import Lagged, Update
 from .._program.ops import Combine, Feed, Iterate
 from .._program.variables import K
 from .._ufl.inputs import depends_on
-from .base import Integrator, Orders, Propagator
+from .base import Integrator, Propagator
 from .builder import Builder
 from .noise_substeps import has_rough_terms
+from .orders import Accuracy, Orders
 
 _UNSETTLED = "s.integral, iterated to the middle of the step, does not settle with a step this long"
 
@@ -25,8 +27,12 @@ class Midpoint(Integrator):
     name = "midpoint"
     treatment = Treatment(is_drift_implicit=True, lag="none", flows="stated")
     explicit_terms = ("noise",)
+    accuracy = Accuracy(without_noise=2.0, takes_means=True)
 
-    def orders(self, ldg: LDG) -> Orders:
+    def depths_of_noise(self, ldg: LDG) -> dict[Forcing, int]:
+        return {one: 2 if one in ldg.noises.flows else 1 for one in ldg.noises.derivable()}
+
+    def orders_for_wiener(self, ldg: LDG) -> Orders:
         noises = ldg.noises
         if noises.obstacle:
             warn(

@@ -17,8 +17,10 @@ from .._base.errors import FallbackWarning, warn
 from .._ldg.commutation import noise_commutes
 from .._ldg.discretisation import LDG
 from .._ldg.milstein import milstein_forms
-from .base import Integrator, Orders
+from .._ldg.noise import Forcing
+from .base import Integrator
 from .builder import Builder, Forms
+from .orders import Orders
 
 GAMMA = (3 + 3**0.5) / 6
 
@@ -30,9 +32,16 @@ class OrderOne(Integrator):
         terms = [term for one in ldg.evolving for term in one.coefficients.noise]
         if ldg.noises.multiplicative('scheme="order-one"'):
             if any(term.g is None for term in terms):
-                raise ValueError('scheme="order-one" cannot take a noise form beside multiplicative noise')
+                kind = "noise on a boundary" if any(term.on for term in terms) else "a noise form"
+                raise ValueError(f'scheme="order-one" cannot take {kind} beside multiplicative noise')
             if any(term.is_conservative for term in terms):
                 raise ValueError('scheme="order-one" cannot take conservative noise unless all noise is additive')
+        return super().orders(ldg)
+
+    def depths_of_noise(self, ldg: LDG) -> dict[Forcing, int]:
+        return dict.fromkeys(ldg.noises.derivable(), 2)
+
+    def orders_for_wiener(self, ldg: LDG) -> Orders:
         if noise_commutes(ldg):
             return Orders(1.0, 1.0)
         warn('this noise may not commute, so the strong order of scheme="order-one" is 1/2', FallbackWarning)

@@ -18,13 +18,15 @@ import numpy as np
 from .._base.errors import FallbackWarning, warn
 from .._ldg.commutation import noise_commutes
 from .._ldg.discretisation import LDG
+from .._ldg.noise import Forcing
 from .._ldg.options import Treatment
 from .._program.ops import Combine
 from .._program.variables import AREA, INCREMENT, OLD_W, OLD_W_INTEGRAL, Load, Signal
 from .._ufl.inputs import is_lasting, symbols_in
 from . import noise_substeps, tableaux
-from .base import Integrator, Orders, Propagator
+from .base import Integrator, Propagator
 from .builder import Builder
+from .orders import Accuracy, Orders
 from .stages import Stages
 
 _GAUSS = (3 - 3**0.5) / 6
@@ -54,6 +56,8 @@ def _is_in_the_stages(ldg: LDG, *, is_limited: bool) -> bool:
 
 def _shares(ldg: LDG, *, is_limited: bool) -> tuple[float, ...]:
     """A turn of the noise in Ito's sense roughens, and needs the diffusion of a whole step between it and the next."""
+    if ldg.symbols.channels and not ldg.symbols.have_areas:
+        return _HALVES
     if not ldg.symbols.channels or _is_in_the_stages(ldg, is_limited=is_limited):
         return _WHOLE
     return _HALVES if ldg.noises.obstacle else _THIRDS
@@ -63,8 +67,14 @@ class RungeKutta(Integrator):
     name = "runge-kutta"
     treatment = Treatment(lag="iterated", flows="all")
     uses_areas = has_stages = True
+    # Without areas, the noise acts once, between two halves of the step.
+    accuracy = Accuracy(without_noise=2.0)
 
-    def orders(self, ldg: LDG) -> Orders:
+    def depths_of_noise(self, ldg: LDG) -> dict[Forcing, int]:
+        depth = 4 if ldg.noises.flows else 2 if noise_substeps.takes_milstein(ldg) else 1
+        return dict.fromkeys(ldg.noises.derivable(), depth)
+
+    def orders_for_wiener(self, ldg: LDG) -> Orders:
         noises, terms = ldg.noises, [term for one in ldg.evolving for term in one.coefficients.noise]
         if not ldg.symbols.channels:
             return Orders(3.0, 3.0)

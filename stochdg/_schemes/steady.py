@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 
 from .._ldg.discretisation import LDG
-from .base import Integrator, Orders
+from .base import Integrator
 from .builder import Builder
+from .orders import Orders
 
 
 class Steady(Integrator):

@@ -129,7 +129,7 @@ class Step:
     def dW(self) -> Expression:
         """The step's increment, where the noise is one Brownian motion."""
         processes = self._ldg.symbols.processes
-        if len(processes) > 1 or not isinstance(processes[0]._in_space, Brownian):
+        if len(processes) > 1 or not isinstance(processes[0], Brownian):
             has = (
                 f"{len(processes)} independent processes" if len(processes) > 1 else f"a {type(processes[0]).__name__}"
             )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
+import numpy as np
 from scipy import sparse
 
 from .._ldg.expansions.white import WhiteExpansion
@@ -44,5 +45,9 @@ def coupled(
     randomness: Randomness, timelines: Sequence[Timeline], noises: Sequence[Projected | None]
 ) -> list[Randomness]:
     finest = max(timelines, key=lambda timeline: timeline.steps)
-    pairs = zip(timelines, noises, strict=True)
+    planned, pairs = finest, zip(timelines, noises, strict=True)
+    for timeline in timelines:
+        if len(others := timeline.times[~planned.holds(timeline.times)]):
+            planned = Timeline.read(None, None, np.union1d(planned.times, others))
+    randomness = dataclasses.replace(randomness, planned=planned)
     return [dataclasses.replace(randomness.coarsened(finest, one), projected=noise) for one, noise in pairs]

@@ -10,13 +10,14 @@ from ..integration import Integration
 from .base import Expansion
 from .fourier import FourierExpansion, matern_embedding, warn_of_another_variance
 from .modes import SymbolicExpansion, TabulatedExpansion, modes_on_mesh
-from .white import WhiteExpansion
+from .white import BoundaryWhiteExpansion, WhiteExpansion
 
 # A kernel that spells out more modes than this takes longer to compile than most runs take.
 _MOST_SYMBOLIC_MODES = 64
 
 
-def expansion_of(wiener: Process, integration: Integration) -> Expansion:
+def expansion_of(wiener: Process, integration: Integration, on: tuple[int, ...] = ()) -> Expansion:
+    """With the markers of a boundary, it is needed there alone."""
     grid = integration.grid
     if isinstance(wiener, Brownian):
         return SymbolicExpansion([ufl.as_ufl(1.0)], integration)
@@ -30,5 +31,5 @@ def expansion_of(wiener: Process, integration: Integration) -> Expansion:
     if isinstance(wiener, MaternWiener):
         return FourierExpansion(wiener.spectrum, *matern_embedding(wiener, grid.upper - grid.lower), integration)
     if isinstance(wiener, WhiteNoise):
-        return WhiteExpansion(integration)
+        return BoundaryWhiteExpansion(integration, on) if on else WhiteExpansion(integration)
     raise TypeError(f"{wiener!r} has no modes in space")

@@ -73,6 +73,9 @@ def of_stepper(problem: Problem, randomness: Randomness, paths: range, stop_when
     stated = {"paths": (paths.start, len(paths)), "modes": problem.modes, "brownian": randomness.is_stepped}
     stated |= {"seed or increments": randomness.increments is None}
     found = of_problems([problem], with_inputs=False) | exact(stated)
+    processes, planned = problem.ldg.symbols.processes, randomness.planned
+    if planned and any(one._is_tied_to_time_levels or (one._has_memory and randomness.is_stepped) for one in processes):
+        found["time levels, on which its noise depends"] = array_mark(planned.times)
     return found | ({"stop_when": mark_of(problem, stop_when, with_inputs=False)} if stop_when else {})
 
 

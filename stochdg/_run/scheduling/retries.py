@@ -11,6 +11,8 @@ import numpy as np
 from ..._base import arguments
 from ..._base.errors import Failure
 from ..communicators import Communicators
+from ..problem import Problem
+from ..randomness import require_any_time_levels
 from ..sizes import require_room_for_steps
 from . import scheduler
 from .progress import Batch, Progress
@@ -35,6 +37,11 @@ def checked(retries: Any, brownian: Any, increments: Any = None) -> int:
             'retries needs brownian="tree": "steps" does not say what the Brownian path does within a step'
         )
     return count
+
+
+def require_retriable(problem: Problem, retries: int) -> None:
+    if retries:
+        require_any_time_levels(problem.ldg.symbols.processes, "retries, which halve the steps", "Use more steps.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ..._run.engine_choice import on_best_engine
 from ..._run.level import Level
 from ..._run.problem import Problem
 from ..._run.quantities import Quantities
-from ..._run.randomness import Randomness
+from ..._run.randomness import Randomness, require_any_time_levels
 from ..._run.scheduling import scheduler
 from ..._run.simulation import Simulation
 from ..._run.timeline import Timeline
@@ -86,6 +86,9 @@ class Trials:
 
     def __init__(self, problem: Problem, comms: Communicators, asked: Asked) -> None:
         self._problem, self._comms, self._asked, ldg = problem, comms, asked, problem.ldg
+        require_any_time_levels(
+            ldg.symbols.processes, 'steps="auto"', "Compare some numbers of steps with sd.convergence."
+        )
         self._wanted = asked.quantities._replace(fields={}, samples={})
         self._groups = self._choose_paths()
         self._paths = self._groups[-1].stop

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._base import arguments
 from ..._random.given import warn_unless_brownian
-from ..._run.randomness import Randomness
+from ..._run.problem import Problem
+from ..._run.randomness import Randomness, require_any_time_levels
 from ..._run.sizes import require_room_for_steps
 from ..._run.timeline import Timeline
 
@@ -20,13 +21,21 @@ _USUAL_STEPS = 256
 class TimeLevels:
     """Without a timeline, each call names its step. `paths` is None for a lone path."""
 
-    def __init__(self, timeline: Timeline | None, randomness: Randomness, paths: int | None, modes: int) -> None:
-        self._timeline, self._paths, self._modes = timeline, paths, modes
-        self.randomness = randomness.shaped(paths, timeline, modes)
+    def __init__(self, timeline: Timeline | None, randomness: Randomness, paths: int | None, problem: Problem) -> None:
+        self._timeline, self._paths, self._modes = timeline, paths, problem.modes
+        self._problem, self._is_brownian = problem, problem.is_brownian
+        randomness = randomness.shaped(paths, timeline, self._is_brownian)
+        self.randomness = replace(randomness, planned=timeline or Timeline.read(1, 1, None), kept={})
+        if timeline:
+            self._require_room(timeline)
         self.run_steps = timeline.steps if timeline else _USUAL_STEPS
         # A time this close to a level has reached it.
         shortest = timeline.sizes.min() if timeline else 0
         self._slack = min(1e-12 * timeline.end + 1e-9 * shortest, shortest / 4) if timeline else 0
+
+    def _require_room(self, timeline: Timeline) -> None:
+        symbols, comm = self._problem.ldg.symbols, self._problem.grid.comm
+        self.randomness.require_room(symbols.processes, symbols.modes, self._paths or 1, timeline, comm)
 
     def is_over(self, time: float) -> bool:
         return self._timeline is not None and time >= self._timeline.end - self._slack
@@ -70,10 +79,16 @@ class TimeLevels:
                         f"increment must have one number for each of the {shape[2]} modes, not {values.size}"
                     )
                 raise ValueError(f"increment must have the shape (paths, steps, modes) = {shape}, not {values.shape}")
-            warn_unless_brownian(values.reshape(shape), leg.sizes)
+            warn_unless_brownian(values.reshape(shape), leg.sizes, self._is_brownian)
             return replace(randomness, increments=values.reshape(shape))
         if self._modes and randomness.increments is not None and self._timeline is not None:
             if not np.array_equal(leg.times, self._timeline.times[step : step + leg.steps + 1]):
                 raise ValueError("the increments belong to the given time levels; pass this step's own as increment")
             return replace(randomness, increments=randomness.increments[:, step : step + leg.steps])
+        processes = self._problem.ldg.symbols.processes
+        if any(one._is_tied_to_time_levels for one in processes):
+            if not (self._timeline and self._timeline.holds(leg.times).all()):
+                require_any_time_levels(processes, "a step that is not among them", "Give the Stepper T and steps.")
+        elif any(one._has_jumps for one in processes):
+            self._require_room(leg)
         return randomness
