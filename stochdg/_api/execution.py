@@ -64,11 +64,11 @@ class Execution:
         if self._folder is not None:
             self._folder.unlock()
 
-    def randomness(self, seed: Any, increments: Any, brownian: Any) -> Randomness:
+    def randomness(self, seed: Any, increments: Any, brownian: Any, sampling: Any = "random") -> Randomness:
         """A run that left its seed to chance resumes with the one that it drew."""
         if seed is None and increments is None and self._stored is not None:
             seed = self._stored.header.settings["seed"]
-        return Randomness.read(seed, increments, brownian, self.comms.world)
+        return Randomness.read(seed, increments, brownian, self.comms.world, sampling)
 
     def settings(self, problem: Problem, randomness: Randomness, engine: str, **further: Any) -> dict[str, Any]:
         method = problem.method

@@ -16,10 +16,12 @@ explained = explained_by(
         "retries": "how often a failed path is run again, each time with twice the steps.",
         "seed": "a whole number that fixes all paths, on any layout of ranks. By default it is drawn, and reported.",
         "path": "which of the seed's paths to take: the same as that path of an ensemble.",
-        "increments": "your own Brownian increments in place of a seed, as (steps, modes) for one path or "
+        "increments": "your own increments in place of a seed, as (steps, modes) for one path or "
         "(paths, steps, modes). The modes of several noise terms follow each other; `diagnose` counts them.",
         "brownian": '"tree" gives the same Brownian paths for any time levels. "steps" draws one number for each '
         "step and mode, which is much cheaper with many modes, but ties the paths to the time levels.",
+        "sampling": '"random" paths are independent. "sobol" spreads them evenly, best for a power of two, and '
+        '"antithetic" mirrors them in pairs. Both can lower the error of a mean, and standard errors stay valid.',
         "observables": "{name: function of the state s}, recorded for each path. Each returns a form such as "
         "`s.u**2 * dx`, or a UFL scalar of `s.integral`, `s.at`, `s.max`, `s.min` and Parameters.",
         "fields": "{name: function of s} for further scalar or vector fields, kept as `result[name]`. "

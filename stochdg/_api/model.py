@@ -67,6 +67,7 @@ class Model:
         seed: int | None = None,
         increments: Any = None,
         brownian: str = "tree",
+        sampling: str = "random",
         observables: Mapping[str, Callable[..., Any]] | None = None,
         samples: Mapping[str, Callable[..., Any]] | None = None,
         sample_at: Any = None,
@@ -98,7 +99,8 @@ class Model:
         _require_outputs(observables, samples, sample_at)
         require_memory(system, [domain], method, comms, steps=[steps], paths=count, columns=0, snapshots=0)
         timeline, at = Timeline.of(system, T, steps, times), SampleAt.read(sample_at, size_of(domain)[1])
-        saved, randomness = timeline.saved_steps(save_at), Randomness.read(seed, increments, brownian, comms.world)
+        saved = timeline.saved_steps(save_at)
+        randomness = Randomness.read(seed, increments, brownian, comms.world, sampling)
         with with_tables_as_inputs(holders):
             with comms.shared_errors():
                 problem = Problem(
@@ -106,7 +108,7 @@ class Model:
                 )
                 wanted = quantities.Quantities.read(problem.ldg, observables, None, samples, None)
                 problem.scheme.require_equal_steps(timeline.sizes)
-                randomness = randomness.shaped(count, timeline, problem.is_brownian)
+                randomness = randomness.shaped(count, timeline, problem.is_brownian).sampled_for(problem, timeline)
                 at = at.shaped(problem.grid, method.space.degree)
                 entries = sum(math.prod(one.ufl_shape) * math.prod(at.shape or ()) for one in wanted.samples.values())
                 size = 24 * count * len(saved) * (entries + len(wanted.observables))

@@ -58,6 +58,7 @@ def multilevel(
     fields: Mapping[str, Callable[..., Any]] | None = None,
     seed: int | None = None,
     brownian: str = "tree",
+    sampling: str = "random",
     step_factor: int = 4,
     refine_mesh: bool = True,
     first_paths: int = 128,
@@ -139,7 +140,7 @@ def multilevel(
         return LevelProblem(problem, timeline, wanted, below)
 
     with Execution(comms, output, checkpoint_seconds, progress) as execution:
-        randomness = execution.randomness(seed, None, brownian)
+        randomness = execution.randomness(seed, None, brownian, sampling)
         study = Multilevel(level_problem, aims, randomness, comms, progress)
         first = study.tally(0).level_problem
         levels = {"steps": coarsest.steps, "step_factor": factor, "refine_mesh": bool(refine_mesh)}
@@ -210,7 +211,10 @@ def _record_of(study: Multilevel, record: Record, progress: Progress) -> Record:
         arrays |= {f"levels/{level}/{name}": values for name, values in own.items()}
     settings = record.settings | {"engine": study.engine}
     if not study.plan:
-        settings["levels"] = {name: list(map(dataclasses.asdict, some)) for name, some in study.summaries().items()}
+        settings["levels"] = {
+            name: [{key: value for key, value in vars(level).items() if value is not None} for level in levels]
+            for name, levels in study.summaries().items()
+        }
         if settings["derived"]:
             settings["cell_type"] = study.tallies[-1].space.cell_name
             arrays |= field_arrays(*summed_fields(study.tallies))

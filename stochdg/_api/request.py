@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import FallbackWarning, warn
+from .._base.memory import require_room
 from .._mesh.domains.domain import AnyDomain
 from .._mesh.grid import Grid
 from .._mesh.whole import WholeSpace
@@ -43,6 +44,7 @@ class NoiseOptions(NamedTuple):
     increments: Any
     brownian: str
     retries: int
+    sampling: str = "random"
 
 
 class OutputOptions(NamedTuple):
@@ -140,7 +142,7 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
     fitted(timeline, len(quantities.named("samples", output.samples)))
 
     with execution:
-        randomness = execution.randomness(noise.seed, noise.increments, noise.brownian)
+        randomness = execution.randomness(noise.seed, noise.increments, noise.brownian, noise.sampling)
         with comms.shared_errors():
             problem = Problem(
                 system,
@@ -165,6 +167,11 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
         shapes = {name: expression.ufl_shape for name, expression in wanted.samples.items()}
         at = at.shaped(problem.grid, method.space.degree) if shapes else at
         saved, snapshots = fitted(timeline, sum(map(math.prod, shapes.values())))
+        randomness = randomness.sampled_for(problem, timeline)
+        if rule := randomness.sampling.replication:
+            values = rule.replicates * snapshots * (len(problem.ldg.components) + wanted.field_components)
+            size = 16 * values * problem.dofs / len(problem.ldg.components) / comms.within.size
+            require_room(size, f"the sums of {rule.replicates} replicates", "Keep fewer snapshots.", comms.world)
         plan, points, labels = None, None, timeline.saved_times(output.save_at)
         if shapes:
             places, points = at.on(problem.grid)
@@ -227,7 +234,7 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
         )
         space = WholeSpace.of(problem.grid, method.space.degree)
         kind = "solve" if paths is None else "ensemble"
-        progress = task.fresh(count, None if paths is None else space.to_squared)
+        progress = task.fresh(count, None if paths is None else space.to_squared, rule)
         record = Record(kind, settings, {}, progress, [timeline.times], labels, space)
         return _whole_if_it_fits(execution.run(task, record, randomness, marks, retries, plan), comms), problem.grid
 

@@ -121,6 +121,7 @@ def ensemble(
     seed: int | None = None,
     increments: Any = None,
     brownian: str = "tree",
+    sampling: str = "random",
     observables: Mapping[str, Callable[..., Any]] | None = None,
     fields: Mapping[str, Callable[..., Any]] | None = None,
     samples: Mapping[str, Callable[..., Any]] | None = None,
@@ -164,7 +165,7 @@ def ensemble(
         domain,
         method,
         Times.read(system, T, steps, times, tolerance, increments),
-        NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
+        NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments), sampling),
         OutputOptions(
             with_scalars(system, observables), fields, samples, sample_at, stop_when, save_at, snapshots, stability
         ),

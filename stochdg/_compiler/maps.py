@@ -56,12 +56,13 @@ class Windows(NamedTuple):
         return result
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
-        _, dim, width = self.weights.shape
-        result = np.zeros((self.shape[1], values.shape[1]))
+        (_, dim, width), rows = self.weights.shape, np.flatnonzero(values.any(axis=1))
+        result, own, values = np.zeros((self.shape[1], values.shape[1])), self.weights[rows], values[rows]
+        firsts, places = np.unique(self.starts[rows], return_inverse=True)
         for corner in np.ndindex((width,) * dim):
-            weights = self.weights[:, range(dim), corner].prod(axis=1)
-            result += (
-                selection(self.starts + np.ravel_multi_index(corner, self.lattice), len(result), weights).T @ values
+            weights = own[:, range(dim), corner].prod(axis=1)
+            result[firsts + np.ravel_multi_index(corner, self.lattice)] += (
+                selection(places, len(firsts), weights).T @ values
             )
         return result
 

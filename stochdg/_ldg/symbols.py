@@ -24,6 +24,7 @@ from .._model.state import RandomField, State
 from .._model.system import require_known
 from .._random import brownian
 from .._random.process import Process
+from .._random.sampling import Seed, Source
 from .._random.wiener import Brownian
 from .._ufl.algebra import replaced, varies_in_space
 from .._ufl.calling import RunFunction, run_constant
@@ -349,6 +350,16 @@ class Symbols:
         """The random fields that each path draws for itself."""
         return [draw for draw in self.all_draws if draw.symbol in self.varying]
 
+    def sources(self) -> list[Source]:
+        """All that is random in a path."""
+
+        def weights(expansion: Expansion) -> np.ndarray:
+            return np.ones(expansion.modes) if expansion.eigenvalues is None else expansion.eigenvalues
+
+        terms = enumerate(zip(self.expansions, self.processes, strict=True)) if self.channels else ()
+        fields = [Source(draw.label, weights(draw.expansion)) for draw in self.draws]
+        return fields + [Source(term, weights(expansion), process) for term, (expansion, process) in terms]
+
     def process(self, quantity: Quantity) -> list[Expression]:
         """dW, W or the integral of W, for each noise term."""
         if quantity not in self._in_forms:
@@ -411,7 +422,7 @@ class Symbols:
             self._random_fields[field] = draw.expression
             self.all_draws.append(draw)
             # A field of each path's own holds a sample, for the checks before a run.
-            internals.assign(draw.symbol, draw.values(0, np.zeros(1, dtype=int)))
+            internals.assign(draw.symbol, draw.values(Seed(0), 0))
             if field.per_path:
                 self.per_path(draw.symbol).is_lasting = True
         return self._random_fields[field]

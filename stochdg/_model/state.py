@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import arguments
 from .._base.types import Expression, Form
-from .._random.wiener import Wiener
+from .._random.wiener import WhiteNoise, Wiener
 
 # A number, a nested list of numbers, or a function of the state that returns UFL.
 Coefficient = Any
@@ -167,20 +167,44 @@ class RandomField:
     `distribution` is "uniform" (on [-1, 1]) or "normal" for an independent value in each cell, or a
     Wiener process for a Gaussian field with its covariance. A fixed field depends on its own
     `seed` alone. With `per_path=True` each path draws its own, from the run's seed too.
+
+    `given=(points, values)` conditions a Gaussian field on data: it has those values at those points. Before that,
+    its mean is zero, so subtract your own mean from the data.
     """
 
     distribution: str | Wiener
     per_path: bool
     seed: int
+    given: tuple[np.ndarray, np.ndarray] | None
 
     @arguments.suggests_keywords
-    def __init__(self, distribution: str | Wiener = "uniform", *, per_path: bool = False, seed: int = 0) -> None:
+    def __init__(
+        self, distribution: str | Wiener = "uniform", *, per_path: bool = False, seed: int = 0, given: Any = None
+    ) -> None:
         if not isinstance(distribution, Wiener):
             arguments.choice("distribution", distribution, ("uniform", "normal"))
+        if given is not None and isinstance(distribution, str | WhiteNoise):
+            raise ValueError("given needs a Gaussian field with a correlation length, such as sd.MaternWiener's")
         vars(self).update(distribution=distribution, per_path=bool(per_path), seed=arguments.whole("seed", seed, 0))
+        vars(self).update(given=None if given is None else _checked_data(given))
 
     def __call__(self, state: State) -> Expression:
         return state._maker.random_field(self)
+
+
+def _checked_data(given: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Copies, with the points as an array (points, dim)."""
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError("given must be a pair (points, values)")
+    points = np.array(arguments.real_array("the points of given", given[0]))
+    values = np.array(arguments.real_array("the values of given", given[1]), ndmin=1)
+    if points.ndim < 2:
+        points = points.reshape((1, -1) if len(values) == 1 else (-1, 1))
+    if values.ndim != 1 or points.ndim != 2 or len(points) != len(values):
+        raise ValueError(
+            f"given needs points (n, dim) and n values, not the shapes {np.shape(given[0])} and {values.shape}"
+        )
+    return (points, values) if len(values) else None
 
 
 def is_ufl(value: Any) -> bool:

@@ -24,7 +24,7 @@ from . import datasets, seal, transfer
 from .checksums import Ranges, checksum, word_sum
 from .files import not_read_back
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FAILURE_COLUMNS = ("level", "path", "step", "time", "cause")
 _COLUMNS_OF_TABLES = {
     "observables": "time",
@@ -106,6 +106,8 @@ def _put_header(file: h5py.File, record: Record) -> None:
         file.attrs.update(cell_type=record.space.cell_name, degree=record.space.degree)
         datasets.put(file, "snapshot_time", record.saved_times[-len(progress.moments.count) :])
         datasets.put(file, "count", progress.moments.count, "snapshot_time")
+        if replicates := progress.moments.replicates:
+            datasets.put(file, "replicate_count", replicates.counts, "snapshot_time", "replicate")
     for level, times in enumerate(record.timelines):
         file[f"timelines/{level}"] = times
     rows = [(level, failure.path, failure.step, failure.time, failure.cause) for level, failure in progress.failures]
@@ -170,6 +172,10 @@ def _fields(record: Record, space: WholeSpace, *, writes: bool) -> dict[str, _Sp
             own, rest = np.split(rest, [max(size, 1)], axis=1)
             last = datasets.component_dimensions((size,) * bool(size))
             put(group + name, np.moveaxis(own, 1, -1) if size else own[:, 0], "snapshot_time", "cell", node, *last)
+    if moments.replicates:
+        sums, components = moments.replicates.sums, record.extents[-1].components
+        sums = sums[:, :, : sums.shape[2] * writes].reshape(*sums.shape[:2], components, count, space.basis.size)
+        put("replicate_sums", sums, "snapshot_time", "replicate", "replicated_component", "cell", "node")
     return found
 
 

@@ -88,7 +88,7 @@ class MultilevelResult:
     @property
     def standard_error(self) -> Any:
         """Of the estimate, from sampling alone."""
-        return self._each(lambda one: math.sqrt(sum(level.variance / level.paths for level in one.levels)))
+        return self._each(lambda one: math.hypot(*(level.standard_error for level in one.levels)))
 
     @property
     def rms_error(self) -> Any:

@@ -11,9 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base import arguments
 from .._base.errors import FailedPathWarning, Failure, warn
 from .._mesh.grid import Grid
+from .._random.sampling import REPLICATIONS
 from .._run.record import Record
+from .._studies.sampling.means import Mean, mean_of
 from .._studies.sampling.stability import StabilityReport
 from . import distributions, labelled, plots
 from .files import FileName
@@ -144,6 +147,7 @@ class _Sampled(Result, Snapshot):
             else "steady",
             "engine": self.engine,
             "noise": "given increments" if self.seed is None else f"seed {self.seed}",
+            **({"sampling": settings["sampling"]} if "sampling" in settings else {}),
             **({"further fields": ", ".join(settings["derived"])} if "derived" in settings else {}),
             **({"samples": ", ".join(settings["samples"])} if "samples" in settings else {}),
             **({"stopped": self._stopped()} if "stopping_times" in self._record.progress.tables else {}),
@@ -216,6 +220,19 @@ class EnsembleResult(_Sampled, StatisticsSnapshot):
         """For each observable, an array (paths, times). A failed path has NaN from its failure on."""
         return self._observables()
 
+    def estimate(self, name: str, *, confidence: float = 0.95) -> Mean:
+        """The mean of the observable `name` at each saved time: its `value`, its `standard_error`, and the `lower` and
+        `upper` end of an interval with this `confidence`.
+
+        It is right for any `sampling`. Paths that have failed by that time are left out.
+        """
+        table = self.observables[arguments.choice("the observable", name, self.observables)]
+        return self._mean(table, arguments.real("confidence", confidence, 0.01, 0.999999))
+
+    def _mean(self, table: np.ndarray, confidence: float = 0.95) -> Mean:
+        has_failed = np.isin(np.arange(self.paths), self.failed)[:, None] & np.isnan(table)
+        return mean_of(table, ~has_failed, REPLICATIONS[self._record.settings.get("sampling", "random")], confidence)
+
     @property
     def samples(self) -> dict[str, np.ndarray]:
         """For each of `samples=`, an array (paths, times, *points, *components).
@@ -283,7 +300,7 @@ class EnsembleResult(_Sampled, StatisticsSnapshot):
             "paths": f"{self.paths}" + (f", of which {len(self.failed)} failed" if self.failed else ""),
         }
         for name, table in self.observables.items():
-            values = np.delete(table[:, -1], self.failed)
-            if len(values) > 1:
-                facts[name] = f"{values.mean():.6g} ± {values.std(ddof=1) / len(values) ** 0.5:.2g} at T"
+            mean = self._mean(table[:, -1:])
+            if self.paths - len(self.failed) > 1:
+                facts[name] = f"{mean.value[0]:.6g} ± {mean.standard_error[0]:.2g} at T"
         return facts

@@ -124,8 +124,9 @@ class Snapshot:
             return np.full(len(mean), np.nan)
         if quantity in ("u", "mean"):
             return mean
-        variance = fields.own(fields.moments.squares[index], fields.space) / max(count - 1, 1)
-        return variance if quantity == "variance" else np.sqrt(variance / count)
+        if quantity == "standard_error":
+            return np.sqrt(fields.own(fields.moments.variance_of_mean(index), fields.space))
+        return fields.own(fields.moments.squares[index], fields.space) / max(count - 1, 1)
 
     def _field(self, quantity: str | None) -> WholeField:
         """Of a scalar. Right at every point, where `_array` is so at the nodes."""
@@ -133,18 +134,16 @@ class Snapshot:
         count = moments.count[index := self._row(quantity)]
         if quantity not in ("variance", "standard_error") or count <= 1:
             return WholeField(space, nodal)
-        if moments.to_fine is not None:
-            space, squares = space.squared, moments.fine_squares[index]
-        else:
-            squares = moments.squares[index]
-            if space.degree:
-                warn(_ONLY_AT_NODES, UserWarning)
-
-        def finish(variance: np.ndarray) -> np.ndarray:
-            # Where it vanishes, rounding may leave it just below zero.
-            return variance.clip(0) if quantity == "variance" else np.sqrt(variance.clip(0) / count)
-
-        return WholeField(space, self._fields.own(squares, space) / (count - 1), finish)
+        if is_fine := moments.to_fine is not None:
+            space = space.squared
+        elif space.degree:
+            warn(_ONLY_AT_NODES, UserWarning)
+        # Where a variance vanishes, rounding may leave it just below zero.
+        if quantity == "standard_error":
+            of_mean = self._fields.own(moments.variance_of_mean(index, is_fine=is_fine), space)
+            return WholeField(space, of_mean, lambda variance: np.sqrt(variance.clip(0)))
+        squares = self._fields.own((moments.fine_squares if is_fine else moments.squares)[index], space)
+        return WholeField(space, squares / (count - 1), lambda variance: variance.clip(0))
 
     def _function(self, quantity: str) -> Field:
         if quantity not in self._functions:
@@ -239,7 +238,7 @@ class StatisticsSnapshot(Snapshot):
 
     @property
     def standard_error(self) -> Field:
-        """Of the mean."""
+        """Of the mean. With `sampling`, it comes from the spread of the independent replicates."""
         return self._spread("standard_error")
 
     def _spread(self, quantity: str) -> Field:

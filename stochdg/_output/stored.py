@@ -16,9 +16,10 @@ import numpy as np
 from .._base.errors import Failure, OutputError
 from .._base.parallel import on_root, summed
 from .._mesh.whole import WholeSpace
+from .._random.sampling import REPLICATIONS
 from .._run.communicators import Communicators
 from .._run.record import Record, SampleSums
-from .._run.scheduling.progress import Batch, Extent, Moments, Progress
+from .._run.scheduling.progress import Batch, Extent, Moments, Progress, Replicates
 from .checksums import checksum, datasets, word_sums
 from .format import FAILURE_COLUMNS, FORMAT_VERSION, dataset_name, field_groups
 from .seal import DamagedFileError, require_sound
@@ -97,7 +98,8 @@ class Stored:
             for group in field_groups(self.header.settings)
             for name in ("u", "mean", "variance", "fine_variance")
         ]
-        return 8.0 * sum(math.prod(self._contents.shapes.get(name, [0])) for name in [*kept, "corners", "vertices"])
+        kept += ["corners", "vertices", "replicate_sums"]
+        return 8.0 * sum(math.prod(self._contents.shapes.get(name, [0])) for name in kept)
 
     def whole(self) -> Record:
         """On one rank, and without the values of paths under way."""
@@ -143,6 +145,13 @@ class Stored:
                 values[...] = summed(across, values)
             if values is not moments.mean:
                 values *= moments.degrees_of_freedom
+        if rule := REPLICATIONS[self.header.settings.get("sampling", "random")]:
+            requests = [("replicate_count", ()), ("replicate_sums", np.s_[:, :, :, space.share.own])]
+            counts, *sums = self._arrays(requests[: 2 if across.rank == 0 else 1])
+            own = (
+                sums[0].reshape(*counts.shape, extent.own_dofs) if sums else np.zeros((*counts.shape, extent.own_dofs))
+            )
+            moments.replicates = Replicates(rule, counts, summed(across, own) if across.size > 1 else own)
         return moments
 
     def _batches(self, extents: list[Extent]) -> list[Batch]:

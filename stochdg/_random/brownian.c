@@ -113,3 +113,15 @@ void make_streams(const uint64_t *key, long modes, const uint64_t *numbers, long
         for (long p = 0; p < path_count; p++)
             streams[m * path_count + p] = mix(mix(key[0] + mix(numbers[m] + 1)) ^ mix(key[1] + mix(paths[p] + 1)));
 }
+
+/* B(1) of the stream that each pair of a mode's key and a path's key makes, as out[path][mode]. */
+void first_normals(long modes, const uint64_t *mode_keys, long paths, const uint64_t *path_keys, double *out) {
+    for (long p = 0; p < paths; p++)
+        for (long first = 0; first < modes; first += BATCH) {
+            int n = modes - first < BATCH ? modes - first : BATCH;
+            uint64_t streams[BATCH];
+#pragma omp simd
+            for (int s = 0; s < n; s++) streams[s] = mix(mode_keys[first + s] ^ path_keys[p]);
+            draw(n, out + p * modes + first, 0, ZERO, ZERO, 1, streams, node_key(0, 0));
+        }
+}

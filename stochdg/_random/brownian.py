@@ -46,9 +46,28 @@ def own_numbers(modes: Sequence[Modes]) -> np.ndarray:
     return np.concatenate([first + some.numbers for some, first in zip(modes, firsts, strict=False)])
 
 
+def key_of(label: str) -> np.ndarray:
+    return np.frombuffer(hashlib.sha256(label.encode()).digest(), dtype="<u8").astype(np.uint64)
+
+
+class FirstNormals:
+    """B(1) of the streams that `make_streams` gives, without the streams."""
+
+    def __init__(self, label: str, modes: Modes) -> None:
+        self._key = key_of(label)
+        self._of_modes = mixed(self._key[0] + mixed(modes.numbers.astype(np.uint64) + np.uint64(1)))
+
+    def __call__(self, paths: np.ndarray) -> np.ndarray:
+        """An array (modes, paths)."""
+        of_paths = mixed(self._key[1] + mixed(paths.astype(np.uint64) + np.uint64(1)))
+        values = np.empty((len(paths), len(self._of_modes)))
+        native.bind(library(), "first_normals", len(self._of_modes), self._of_modes, len(paths), of_paths, values)()
+        return values.T
+
+
 def make_streams(label: str, modes: Modes, paths: np.ndarray) -> np.ndarray:
     """One independent stream for each (mode, path) of the random object called `label`."""
-    key = np.frombuffer(hashlib.sha256(label.encode()).digest(), dtype="<u8").astype(np.uint64)
+    key = key_of(label)
     streams, numbers = np.empty((modes.drawn, len(paths)), dtype=np.uint64), modes.numbers.astype(np.uint64)
     native.bind(library(), "make_streams", key, modes.drawn, numbers, len(paths), paths.astype(np.uint64), streams)()
     return streams

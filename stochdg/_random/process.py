@@ -90,6 +90,10 @@ class Process(abc.ABC):
         """Of an increment over each of these times, if it is Gaussian and its increments are stationary."""
         return None
 
+    @property
+    def _is_gaussian(self) -> bool:
+        return self._variance(np.ones(1)) is not None
+
     def _room(self, times: np.ndarray, streams: int) -> Room:
         """For so many modes times paths, in a run with these time levels."""
         return Room()

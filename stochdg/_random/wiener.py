@@ -11,7 +11,7 @@ import numpy as np
 from .._base import arguments
 from .blocks import NoiseBlock, SeededBlock, SteppedBlock, pieces_of_a_step
 from .process import Draws, Process
-from .spectra import MaternSpectrum, Spectrum
+from .spectra import Length, MaternSpectrum, Spectrum
 
 
 class Wiener(Process):
@@ -84,7 +84,8 @@ class FourierWiener(Wiener):
 class MaternWiener(Wiener):
     """A Wiener process with the Matern covariance, on any mesh that is not periodic and up to its boundary.
 
-    `length` is the correlation length, and `smoothness` is nu: the field has derivatives below that order.
+    `length` is the correlation length, or one for each direction. `smoothness` is nu: the field has derivatives below
+    that order, and 0.5 gives the exponential covariance.
     The covariance is right to within `tolerance` times the variance.
     """
 
@@ -92,7 +93,7 @@ class MaternWiener(Wiener):
     tolerance: float
 
     @arguments.suggests_keywords
-    def __init__(self, length: float, smoothness: float = 1.5, variance: float = 1.0, tolerance: float = 0.01) -> None:
+    def __init__(self, length: Length, smoothness: float = 1.5, variance: float = 1.0, tolerance: float = 0.01) -> None:
         vars(self).update(
             spectrum=MaternSpectrum(length, smoothness, variance),
             tolerance=arguments.real("tolerance", tolerance, 1e-12, 0.5),

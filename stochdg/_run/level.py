@@ -50,7 +50,7 @@ class Level:
             symbols, comm = self._problem.ldg.symbols, self._problem.grid.comm
             self._randomness.require_room(symbols.processes, symbols.modes, len(paths), self.timeline, comm)
             self._open(self._block(paths, self.timeline.steps, 0), step, self._problem.ldg.symbols.channels)
-        self.simulation.start(paths, self._randomness.seed, step, self.timeline.times[step], self.moment, values)
+        self.simulation.start(paths, self._randomness.of_fields, step, self.timeline.times[step], self.moment, values)
 
     def go_on(self, paths: np.ndarray, start: Moment | None, origin: int, run_steps: int, age: int) -> None:
         """With paths that are loaded, and whose noise has reached `start` in `origin` steps of a run of `run_steps`."""

@@ -35,6 +35,7 @@ from .._mesh import internals
 from .._mesh.grid import grid_of
 from .._model.system import Lone, System
 from .._program.ops import Native, Op, ShareGhosts
+from .._random.sampling import Seed
 from .._schemes.method import Method
 from .._ufl import algebra, expanding
 from .._ufl.inputs import depends_on, symbols_in
@@ -109,7 +110,7 @@ class Problem:
         warn_of_missing_limits(ldg)
 
     def _project_initial(self) -> None:
-        self._fixed_initial = self._draw_initial(0, self.telling_paths[0])
+        self._fixed_initial = self._draw_initial(Seed(0), self.telling_paths[0])
         for one, values in zip(self.ldg.components, self._fixed_initial, strict=True):
             if not self.is_initial_random and self.grid.comm.allreduce(not (abs(values) < BLOW_UP).all()):
                 raise ValueError(
@@ -118,7 +119,7 @@ class Problem:
                 )
 
     def _start_of(self, path: int) -> list[np.ndarray]:
-        return list(self._fixed_initial if path == self.telling_paths[0] else self._draw_initial(0, path))
+        return list(self._fixed_initial if path == self.telling_paths[0] else self._draw_initial(Seed(0), path))
 
     def renew_initial(self, changed: Sequence[Symbol]) -> None:
         """After these symbols have got new values, for runs that start again."""
@@ -341,24 +342,24 @@ class Problem:
         described = {name: algebra.brief(term, names) for name, term in named.items()}
         return {**described, "noise": noise, "boundary": boundary, "calculus": calculus}
 
-    def choose_path(self, seed: int, path: int) -> None:
+    def choose_path(self, seed: Seed, path: int) -> None:
         """Give all that the initial value holds this path's values, in Firedrake."""
         for draw in self.ldg.symbols.draws:
-            internals.assign(draw.symbol, draw.values(seed, np.array([path])))
+            internals.assign(draw.symbol, draw.values(seed, path))
         self.ldg.symbols.parameters.assign(path)
         self.ldg.symbols.follow(list(self.ldg.symbols.parameters.symbols.values()))
         self.ldg.sample_reductions(self.initial_reductions)
 
-    def _draw_initial(self, seed: int, path: int) -> np.ndarray:
+    def _draw_initial(self, seed: Seed, path: int) -> np.ndarray:
         self.choose_path(seed, path)
         return np.array([initial.values() for initial in self.initial])
 
-    def initial_values(self, seed: int, paths: np.ndarray) -> np.ndarray:
+    def initial_values(self, seed: Seed, paths: np.ndarray) -> np.ndarray:
         """An array (components, local nodes, paths)."""
         if not self.is_initial_random:
             return np.repeat(self._fixed_initial[:, :, None], len(paths), axis=2)
         distinct, places = np.unique(paths, return_inverse=True)
-        return np.stack([self._draw_initial(seed, path) for path in distinct], axis=2)[:, :, places]
+        return np.stack([self._draw_initial(seed, path) for path in distinct.tolist()], axis=2)[:, :, places]
 
     @functools.cached_property
     def limiters(self) -> list[Op]:

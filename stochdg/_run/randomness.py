@@ -17,10 +17,14 @@ from .._random.blocks import DerivedBlock, GivenBlock, Moment, NoiseBlock
 from .._random.brownian import KINDS, Modes
 from .._random.given import warn_unless_brownian
 from .._random.process import Draws, Process
+from .._random.sampling import Antithetic, Sampling, Seed
+from .._random.sobol import Sobol
+from .problem import Problem
 from .timeline import Timeline
 
 # Brownian values are made for a run of steps at a time, about this many in all.
 _VALUES_AT_A_TIME = 2**16
+_RANDOM = Seed(0).sampling
 
 
 class Projected(NamedTuple):
@@ -48,13 +52,18 @@ class Randomness:
     # As in `Draws`.
     planned: Timeline | None = None
     kept: dict[Any, Any] | None = None
+    sampling: Sampling = _RANDOM
 
     @classmethod
-    def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm) -> Randomness:
+    def read(cls, seed: Any, increments: Any, brownian: Any, comm: MPI.Comm, sampling: Any = "random") -> Randomness:
         is_stepped = arguments.choice("brownian", brownian, KINDS) == "steps"
+        kinds = {one.name: one for one in (_RANDOM, Sobol(), Antithetic())}
+        kind = kinds[arguments.choice("sampling", sampling, kinds)]
         if increments is None:
             seed = comm.bcast(secrets.randbits(32)) if seed is None else arguments.whole("seed", seed, 0)
-            return cls(seed, is_stepped=is_stepped)
+            return cls(seed, is_stepped=is_stepped, sampling=kind)
+        if kind is not _RANDOM:
+            raise ValueError(f"sampling={sampling!r} chooses the increments, so it takes none of your own")
         if seed is not None:
             raise ValueError("give either seed or increments, not both")
         return cls(0, arguments.real_array("increments", increments))
@@ -80,7 +89,16 @@ class Randomness:
     @property
     def described(self) -> dict[str, str]:
         """For a stored file. Those from before this choice must match."""
-        return {"brownian": "steps"} if self.is_stepped else {}
+        sampling = {} if self.sampling is _RANDOM else {"sampling": self.sampling.name}
+        return sampling | ({"brownian": "steps"} if self.is_stepped else {})
+
+    @property
+    def of_fields(self) -> Seed:
+        return Seed(self.seed, self.sampling)
+
+    def sampled_for(self, problem: Problem, timeline: Timeline) -> Randomness:
+        """Once all that the run asks for is known. Of several levels, give the finest."""
+        return replace(self, sampling=self.sampling.planned(problem.ldg.symbols.sources, timeline.times))
 
     def coarsened(self, fine: Timeline, coarse: Timeline) -> Randomness:
         if (self.is_stepped or self.increments is not None) and not fine.holds(coarse.times).all():
@@ -123,7 +141,7 @@ class Randomness:
         fine, levels = (finest.times, finest.nearest(times)) if finest else (None, None)
         draws = Draws(self.seed, 0, modes, paths, times, fine, levels, origin, run_steps, self.is_stepped)
         draws = draws._replace(planned=self.planned.times if self.planned else None, kept=self.kept)
-        blocks = [process._block(draws._replace(term=term)) for term, process in enumerate(processes)]
+        blocks = [self.sampling.block(process, draws._replace(term=term)) for term, process in enumerate(processes)]
         return blocks[0] if len(blocks) == 1 else DerivedBlock(blocks, lambda arrays: np.concatenate(arrays, axis=1))
 
 

@@ -20,6 +20,7 @@ from .._engines.base import BLOW_UP, Engine
 from .._engines.batched.matrices import SPARSE
 from .._implicit.solvability import UNDETERMINED
 from .._implicit.solvers import ImplicitSolvers
+from .._ldg.draws import Draw
 from .._ldg.subsystems import Subsystems
 from .._mesh import internals
 from .._mesh.grid import Grid
@@ -29,6 +30,7 @@ from .._program.ops import Evaluate, Feed, Native, Op, Reduce
 from .._program.reductions import Reduction
 from .._program.variables import INCREMENT, StepData
 from .._random.blocks import Moment
+from .._random.sampling import Seed
 from .._schemes.builder import Builder
 from .._ufl.components import components
 from .._ufl.inputs import is_lasting, symbols_in
@@ -102,7 +104,7 @@ class Simulation:
         self.step, self.time, self._size = 0, 0.0, 0.0
         for path in () if problem.preflights else problem.telling_paths:
             zeros, paths = np.zeros((problem.drawn_modes, engine.width)), np.full(engine.width, path)
-            self.load(paths, paths, 0, 0.0, Moment(zeros, zeros), problem.initial_values(0, paths))
+            self.load(paths, paths, Seed(0), 0.0, Moment(zeros, zeros), problem.initial_values(Seed(0), paths))
             self.settling()
             start = [np.nan_to_num(engine.read(one.u)[:, 0], posinf=0, neginf=0) for one in ldg.components]
             problem.examine(path, start)
@@ -173,7 +175,7 @@ class Simulation:
         return interpolate
 
     def start(
-        self, paths: np.ndarray, seed: int, step: int, time: float, moment: Moment | None, values: np.ndarray | None
+        self, paths: np.ndarray, seed: Seed, step: int, time: float, moment: Moment | None, values: np.ndarray | None
     ) -> None:
         """Begin at the initial value, or from the canonical values of all carried fields. `paths` fills the block."""
         self.load(paths, paths, seed, time, moment, self.problem.initial_values(seed, paths) if values is None else ())
@@ -189,14 +191,13 @@ class Simulation:
             self.alive = self.problem.grid.reduce(is_finite, MPI.LAND)
 
     def load(
-        self, paths: np.ndarray, origins: np.ndarray, seed: int, time: float, moment: Moment | None, fields: Any
+        self, paths: np.ndarray, origins: np.ndarray, seed: Seed, time: float, moment: Moment | None, fields: Any
     ) -> None:
         """Carried fields as (local nodes, paths), with the random fields of the `origins`. Forgets all failures."""
         self._paths, engine = paths, self.engine
         for draw in self._symbols.draws:
             if self._is_news(draw.symbol, (seed, origins.tobytes())):
-                engine.data = {"increment": draw.numbers(seed, origins)[None]}
-                self._feed_draw(draw)()
+                self._draw(draw, seed, origins)
         for symbol, own in self._symbols.parameters.of(paths).items():
             if self._is_news(symbol, own.tobytes()):
                 engine.write(symbol, own[None])
@@ -207,6 +208,16 @@ class Simulation:
         self.endings.fill(np.inf)
         self._go_to(time, moment)
         self._write_carried(fields)
+
+    def _draw(self, draw: Draw, seed: Seed, paths: np.ndarray) -> None:
+        engine = self.engine
+        if draw.is_made_singly:
+            engine.write(draw.symbol, draw.values_of_block(seed, paths))
+            return
+        engine.data = {"increment": np.ascontiguousarray(draw.numbers(seed, paths))[None]}
+        self._feed_draw(draw)()
+        if draw.kriging:
+            engine.write(draw.symbol, draw.kriging(engine.read(draw.symbol)))
 
     def _write_carried(self, fields: Iterable[np.ndarray]) -> None:
         """Those that are left out become zero."""

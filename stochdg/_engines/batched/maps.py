@@ -12,9 +12,9 @@ from scipy import sparse
 
 from ..._base import native
 from ..._base.native import Call
-from ..._compiler.block import Block
+from ..._compiler.block import FFT, Block
 from ..._compiler.maps import Contraction, LinearMap, Windows
-from .matrices import FFT, SPARSE, csr_arguments, multiplication, sum_of_factors
+from .matrices import SPARSE, csr_arguments, multiplication, sum_of_factors
 
 
 def mapping(block: Block, maps: Sequence[LinearMap], source: np.ndarray, out: np.ndarray) -> list[Call]:

@@ -15,7 +15,7 @@ from ..._compiler.block import Block
 from .lone import LonePanels
 from .rows import Rows
 
-SPARSE, FFT = (Path(__file__).with_name(name) for name in ("sparse.c", "fft.h"))
+SPARSE = Path(__file__).with_name("sparse.c")
 # Relative to its row, an entry this small is what rounding left of an exact zero.
 NEGLIGIBLE = 4e-15
 

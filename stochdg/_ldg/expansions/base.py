@@ -15,6 +15,7 @@ from ..._random.brownian import Modes
 from ..._ufl.calling import RunFunction
 from ..decisions import Decisions
 from ..integration import Integration
+from .synthesis import Synthesis
 
 # The highest degree that oscillating modes are treated as having, by dimension.
 HIGHEST_MODE_DEGREE = {1: 40, 2: 16, 3: 8}
@@ -35,6 +36,8 @@ class Expansion(abc.ABC):
     inputs: Sequence[Any] = ()
     # What the user's function has given: the modes, or the eigenvalues.
     stated: Any = None
+    # How much each mode matters, if they differ.
+    eigenvalues: np.ndarray | None = None
     _own_modes: np.ndarray | None = None
 
     @property
@@ -62,6 +65,10 @@ class Expansion(abc.ABC):
     def values(self, brownian: np.ndarray) -> np.ndarray:
         """From (modes, paths) to the symbol's values, (rows, paths)."""
         return applied(self.maps, brownian)
+
+    def synthesis(self) -> Synthesis | None:
+        """A faster way to the values for one path, if there is one."""
+        return None
 
     def projected(self, space: Space, rule: int) -> Expansion | None:
         """The projection on a space, by the rule of this degree; None unless that is cheaper to evaluate."""

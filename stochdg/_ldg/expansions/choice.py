@@ -22,10 +22,12 @@ def expansion_of(wiener: Process, integration: Integration, on: tuple[int, ...] 
     if isinstance(wiener, Brownian):
         return SymbolicExpansion([ufl.as_ufl(1.0)], integration)
     if isinstance(wiener, QWiener):
-        symbolic = SymbolicExpansion(modes_on_mesh(wiener, integration), integration)
+        symbolic = SymbolicExpansion(modes_on_mesh(wiener, integration), integration, wiener.eigenvalues)
         return symbolic if symbolic.modes <= _MOST_SYMBOLIC_MODES else TabulatedExpansion(symbolic, integration)
     if isinstance(wiener, FourierWiener):
-        expansion = FourierExpansion(wiener.spectrum, wiener.frequencies, grid.upper - grid.lower, integration)
+        expansion = FourierExpansion(
+            wiener.spectrum, [wiener.frequencies] * grid.dim, grid.upper - grid.lower, integration
+        )
         warn_of_another_variance(wiener, float(expansion.variance))
         return expansion
     if isinstance(wiener, MaternWiener):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import ufl
@@ -28,7 +29,8 @@ from .base import HIGHEST_MODE_DEGREE, Expansion, NodalExpansion
 class SymbolicExpansion(Expansion):
     """The sum over modes, written in UFL."""
 
-    def __init__(self, scaled_modes: list[Expression], integration: Integration) -> None:
+    def __init__(self, scaled_modes: list[Expression], integration: Integration, eigenvalues: Any = None) -> None:
+        self.eigenvalues = None if eigenvalues is None else np.array(eigenvalues)
         self.scaled_modes = self.stated = scaled_modes
         self.modes = len(scaled_modes)
         self.variance = balanced_sum([mode**2 for mode in scaled_modes])
@@ -92,6 +94,7 @@ class TabulatedExpansion(NodalExpansion):
     def __init__(self, symbolic: SymbolicExpansion, integration: Integration) -> None:
         grid = integration.grid
         self.modes, self.variance, self.stated = symbolic.modes, symbolic.variance, symbolic.stated
+        self.eigenvalues = symbolic.eigenvalues
         symbolic.choose_degree(Decisions(0))
         self._choose_space(max(symbolic.degree, 2), integration)
         self._sampler = Sampler(grid, ufl.as_vector(symbolic.scaled_modes), grid.basis(self.space).node_points)

@@ -128,7 +128,7 @@ def _symbols(problem: Problem) -> dict[Any, Meaning]:
         found |= {one: Meaning(f"{quantity} of W", [term]) for term, one in enumerate(symbols.process(quantity))}
     for place, draw in enumerate(symbols.all_draws):
         field = draw.field
-        meaning = Meaning("RandomField", [place, field.distribution, field.per_path, field.seed])
+        meaning = Meaning("RandomField", [place, field.distribution, field.per_path, field.seed, *(field.given or ())])
         found |= {draw.symbol: Meaning("modes", [meaning.parts]), draw.expression: meaning}
     found |= {one: Meaning("Parameter", [place]) for place, one in enumerate(symbols.parameters.symbols.values())}
     found |= {one: Meaning("reduction", [of, symbols.points.get(one)]) for one, of in symbols.reductions.items()}

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._random.sampling import Replication
 from ..level import Level
 from ..samples import SampleStore
 from .progress import Extent, Moments, Progress
@@ -47,5 +48,5 @@ class Task(abc.ABC):
     def held(self, snapshots: Sequence[np.ndarray]) -> None:
         assert not snapshots
 
-    def fresh(self, paths: int, to_fine: np.ndarray | None = None) -> Progress:
-        return Progress.fresh(paths, self.columns, Moments.empty(self.snapshots, self.extent.own_dofs, to_fine))
+    def fresh(self, paths: int, to_fine: np.ndarray | None = None, rule: Replication | None = None) -> Progress:
+        return Progress.fresh(paths, self.columns, Moments.empty(self.snapshots, self.extent.own_dofs, to_fine, rule))

@@ -36,7 +36,7 @@ class Worker:
             self._is_mine[paths] = True
         moments = progress.moments
         if rank:
-            moments = Moments.empty(len(moments.count), moments.mean.shape[1], moments.to_fine)
+            moments = Moments.empty(len(moments.count), moments.mean.shape[1], moments.to_fine, moments.rule)
         failures = list(progress.failures) if rank == 0 else []
         self._found = Progress(progress.paths, progress.tables, moments, self._waiting, failures=failures)
         self._paths: np.ndarray | None = None

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._base.types import Symbol
 from ..._program.variables import Var
+from ..._random.sampling import Seed
 from ..._run.level import Level
 from ..._run.randomness import Randomness
 from ..._run.simulation import BoundStep
@@ -99,7 +100,7 @@ class Backward:
             else:
                 self._empty_tapes()
                 self._there_and_back(sweep := self._started(randomness, paths), outputs)
-            self._leave(sweep, randomness.seed)
+            self._leave(sweep, randomness.of_fields)
             for symbol in list(filter(programs.variables.is_of_each_path, data.totals)):
                 own = data.totals.pop(symbol)[:, : paths.size]
                 by_parameter.setdefault(symbol, np.zeros((1, plan.paths)))[:, paths.own] = own
@@ -123,7 +124,7 @@ class Backward:
 
     def _resumed(self, recording: Recording, randomness: Randomness) -> Sweep:
         sweep, lanes = recording.sweep, recording.sweep.paths.lanes
-        self._simulation.load(lanes, lanes, randomness.seed, self._plan.timeline.end, sweep.level.moment, ())
+        self._simulation.load(lanes, lanes, randomness.of_fields, self._plan.timeline.end, sweep.level.moment, ())
         self._programs.set_state(recording.state)
         self._empty_tapes()
         for adjoint, count in zip(self._programs.adjoints, recording.counts, strict=False):
@@ -192,7 +193,7 @@ class Backward:
             self._simulation.engine.write(variable, sweep.paths.padded(self._weights[name][:, column]))
             program.run()
 
-    def _leave(self, sweep: Sweep, seed: int) -> None:
+    def _leave(self, sweep: Sweep, seed: Seed) -> None:
         """From time level 0 on to the inputs."""
         self._seed(sweep, 0)
         require_solved(self._programs.reversed_start.run(), self._simulation, sweep.paths)

@@ -82,7 +82,7 @@ class Calls:
             for name, holder in self.function.inputs.items():
                 if holder is None:
                     own = given[name].copy() if name in given else self._increments(randomness)
-                    randomness = Randomness(randomness.seed, own.reshape(self._of_all_paths))
+                    randomness = replace(randomness, increments=own.reshape(self._of_all_paths))
                 elif name in given:
                     found[holder] = given[name].copy()
         if self._comms.world.size > 1:

@@ -133,7 +133,7 @@ def tangents(
             data.directions[symbol] = direction[:, paths.lanes]
             engine.write(variables.tangent(symbol), data.directions[symbol])
         programs.clear(list(map(variables.tangent, programs.active)))
-        for field, tangent in initial.tangents(randomness.seed, paths).items():
+        for field, tangent in initial.tangents(randomness.of_fields, paths).items():
             engine.write(variables.tangent(field), tangent)
         level = (Level if increments is None else _DirectedLevel)(simulation, plan.timeline, randomness)
         if isinstance(level, _DirectedLevel) and increments is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.types import Symbol
 from ..._derivatives.points import Columns, SumSlopes
+from ..._random.sampling import Seed
 from ..._ufl.inputs import depends_on
 from .plan import Paths
 from .programs import Programs
@@ -38,12 +39,12 @@ class InitialSlopes:
         self._derived = [one for one in ldg.symbols.derived if any(map(variables.is_of_each_path, one.inputs))]
         self._pending: dict[Symbol, np.ndarray] = {}
 
-    def _lanes(self, seed: int, paths: Paths) -> Iterator[int]:
+    def _lanes(self, seed: Seed, paths: Paths) -> Iterator[int]:
         for lane in range(paths.size):
             self._problem.choose_path(seed, int(paths.lanes[lane]))
             yield lane
 
-    def tangents(self, seed: int, paths: Paths) -> dict[Symbol, np.ndarray]:
+    def tangents(self, seed: Seed, paths: Paths) -> dict[Symbol, np.ndarray]:
         """Of the fields that have one. The engine's symbols may be overwritten."""
         directions, is_own = self._data.directions, self._programs.variables.is_of_each_path
         if not self._fields or not self._problem.is_initial_random:
@@ -66,7 +67,7 @@ class InitialSlopes:
     def clear(self) -> None:
         self._pending = {}
 
-    def take_block(self, seed: int, paths: Paths) -> None:
+    def take_block(self, seed: Seed, paths: Paths) -> None:
         """From the fields' adjoints in the engine."""
         engine, variables = self._programs.simulation.engine, self._programs.variables
         adjoints = {u: engine.read(variables.adjoint(u)) for u in self._fields}

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._base.errors import FallbackWarning, PathError, warn
 from ..._base.memory import require_room
+from ..._random.sampling import PATHS_PER_LEVEL
 from ..._run.communicators import Communicators
 from ..._run.engine_choice import on_best_engine
 from ..._run.problem import warn_of_instability
@@ -23,8 +24,6 @@ from . import corrections
 from .corrections import LevelCorrection, LevelProblem
 from .tallies import LevelSummary, Tally
 
-# Each level takes its paths from a stretch of the seed's sequence that no other level reaches.
-_PATHS_PER_LEVEL = 2**48
 _MOST_PATHS_AT_A_TIME = 2**20
 # In degrees of freedom times steps, on each rank. A core takes weeks for this.
 _HIGHEST_COST = 1e15
@@ -62,17 +61,19 @@ class Multilevel:
         )
         self.tallies: list[Tally] = []
         # The rounds that are decided on: each one's level, and its paths.
-        self.plan = [(level, aims.first_paths) for level in range(3)]
+        self._first_paths = randomness.sampling.best_count(aims.first_paths)
+        self.plan = [(level, self._first_paths) for level in range(3)]
         self.retried: list[int] = []
         self.engine = ""
         self._checked: set[LevelProblem] = set()
+        self._sampled = functools.cache(lambda level: randomness.sampled_for(level.problem, level.timeline))
 
     def tally(self, level: int) -> Tally:
         while len(self.tallies) <= level:
             level_problem = self._level_problem(self.tallies[-1].level_problem if self.tallies else None)
             with self._comms.shared_errors():
                 _ = level_problem.noises
-            self.tallies.append(Tally(level_problem))
+            self.tallies.append(Tally(level_problem, self._randomness.sampling.replication))
         return self.tallies[level]
 
     def estimate(self, checkpoints: scheduler.Checkpoints | None, begun: Progress | None) -> None:
@@ -90,13 +91,17 @@ class Multilevel:
         summaries, errors = self.summaries(), self._aims.errors
         wanted = np.max([self._paths_within_reach(name, summaries[name]) for name in errors], axis=0)
         have = [tally.paths for tally in self.tallies]
-        missing = [math.ceil(paths) - count for paths, count in zip(wanted, have, strict=True)]
-        if any(count > 0.01 * paths for count, paths in zip(missing, have, strict=True)):
+        sampling = self._randomness.sampling
+        if sampling.name == "sobol":
+            if rounds := self._doubling(summaries):
+                return rounds
+        elif any(math.ceil(paths) - count > 0.01 * count for paths, count in zip(wanted, have, strict=True)):
+            missing = [sampling.best_count(math.ceil(paths)) - count for paths, count in zip(wanted, have, strict=True)]
             return [(level, min(count, _MOST_PATHS_AT_A_TIME)) for level, count in enumerate(missing) if count > 0]
         for name, error in errors.items():
             if (bias := remaining_bias(summaries[name])) > math.sqrt(_BIAS_SHARE) * error:
                 if len(have) < self._aims.most_levels:
-                    return [(len(have), self._aims.first_paths)]
+                    return [(len(have), self._first_paths)]
                 warn(
                     f"max_levels={self._aims.most_levels} leaves a bias of about {bias:.2g}"
                     f"{f' in {name!r}' if name else ''}, too much for rms_error={error:g}",
@@ -104,14 +109,25 @@ class Multilevel:
                 )
         return []
 
+    def _doubling(self, summaries: Mapping[str, list[LevelSummary]]) -> list[tuple[int, int]]:
+        """The error of Sobol points follows no known law. So the level that gains most for its cost is doubled, until
+        the error is small enough: Giles and Waterhouse, Multilevel quasi-Monte Carlo path simulation, 2009."""
+        for name, error in self._aims.errors.items():
+            levels = summaries[name]
+            if sum(level.standard_error**2 for level in levels) > (1 - _BIAS_SHARE) * error**2:
+                best = int(np.argmax([level.standard_error**2 / (level.paths * level.cost) for level in levels]))
+                paths = min(levels[best].paths, _MOST_PATHS_AT_A_TIME)
+                return [(best, paths)] * (levels[best].paths // paths)
+        return []
+
     def _paths_within_reach(self, name: str, levels: list[LevelSummary]) -> np.ndarray:
         error = self._aims.errors[name]
         paths = _paths_for(levels, error)
         cost = sum(count * level.cost for count, level in zip(paths.tolist(), levels, strict=True))
-        if cost > _HIGHEST_COST * self._comms.world.size or paths.max() > _PATHS_PER_LEVEL:
+        if cost > _HIGHEST_COST * self._comms.world.size or paths.max() > PATHS_PER_LEVEL:
             raise ValueError(
                 f"rms_error={error:g}{f' in {name!r}' if name else ''} would take about {paths.sum():.1e} paths, and "
-                f"{cost:.1e} degrees of freedom times steps. The limits are {_PATHS_PER_LEVEL:.1e} paths on a level, "
+                f"{cost:.1e} degrees of freedom times steps. The limits are {PATHS_PER_LEVEL:.1e} paths on a level, "
                 f"and a cost of {_HIGHEST_COST:.0e} on each rank. Give a larger rms_error."
             )
         return paths
@@ -120,7 +136,7 @@ class Multilevel:
         self, level: int, paths: int, checkpoints: scheduler.Checkpoints | None, begun: Progress | None
     ) -> None:
         tally, most = self.tally(level), self._aims.retries
-        started, first_path, pair = time.monotonic(), level * _PATHS_PER_LEVEL + tally.paths, tally.level_problem.pair
+        started, first_path, pair = time.monotonic(), level * PATHS_PER_LEVEL + tally.paths, tally.level_problem.pair
         task_for = functools.partial(self._task, tally.level_problem, first_path)
         columns = {corrections.TABLE: len(tally.observables.mean[0]), retries.TABLE: len(pair)}
         size = 8 * paths * (1 + sum(columns.values()))
@@ -140,12 +156,13 @@ class Multilevel:
     def _task(
         self, level_problem: LevelProblem, first_path: int, attempts: tuple[int, ...], paths: int
     ) -> LevelCorrection:
+        randomness = self._sampled(level_problem)
         with self._comms.shared_errors():
             task = on_best_engine(
                 [one.problem for one in level_problem.pair],
                 math.ceil(paths / self._comms.across.size),
                 lambda simulations: LevelCorrection(
-                    level_problem, simulations, self._randomness, attempts, self._aims.retries
+                    level_problem, simulations, randomness, attempts, self._aims.retries
                 ),
             )
         if level_problem not in self._checked:
@@ -156,7 +173,8 @@ class Multilevel:
 
 
 def _paths_for(levels: list[LevelSummary], error: float) -> np.ndarray:
-    variances, costs = _guarded([level.variance for level in levels]), np.array([level.cost for level in levels])
+    own = [one.variance if one.variance_of_mean is None else one.variance_of_mean * one.paths for one in levels]
+    variances, costs = _guarded(own), np.array([level.cost for level in levels])
     # The square of a tiny error would be zero.
     allowed = (1 - _BIAS_SHARE) * max(error, 1e-150) ** 2
     return np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / allowed

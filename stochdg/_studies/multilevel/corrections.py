@@ -90,7 +90,7 @@ class LevelCorrection(Task):
             level.look_ahead()
         if fields is not None:
             is_sound = np.all([level.simulation.alive[: len(paths)] for level in self.levels], axis=0)
-            progress.moments.add(0, fields[:, np.flatnonzero(is_sound)])
+            progress.moments.add(0, fields[:, np.flatnonzero(is_sound)], paths[is_sound])
 
     def _fields_and_corrections(self) -> np.ndarray:
         *below, fine = (np.concatenate([field() for field in some]) for some in self._fields)

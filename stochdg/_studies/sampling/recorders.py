@@ -167,17 +167,18 @@ class SnapshotMoments(Recorder):
             is_running = self._simulation.is_running[visit.lanes]
             counted = visit.lanes if is_running.all() else np.arange(len(values))[visit.lanes][is_running]
             for index, snapshot in enumerate(self.held, column - self._first + 1 - len(self.held)):
-                visit.progress.moments.add(index, snapshot[:, counted])
+                visit.progress.moments.add(index, snapshot[:, counted], visit.paths[is_running])
             self.held = ()
 
     def record_ended(self, visits: Sequence[Visit]) -> None:
         """From its first column on, a stopped path stands for itself as it is now."""
         firsts, moments = np.full(len(self._simulation.alive), np.nan), visits[0].progress.moments
+        paths = np.zeros(len(firsts), dtype=int)
         for visit in visits:
-            firsts[visit.lanes] = visit.columns.start - self._first
+            firsts[visit.lanes], paths[visit.lanes] = visit.columns.start - self._first, visit.paths
         firsts[~np.isfinite(self._simulation.endings)] = np.nan
         values = self.measure().T
         for index in range(self._last + 1 - self._first):
-            moments.add(index, values[:, firsts <= index])
+            moments.add(index, values[:, firsts <= index], paths[firsts <= index])
         for index, earlier in enumerate(self.held):
-            moments.add(index, earlier[:, firsts > index])
+            moments.add(index, earlier[:, firsts > index], paths[firsts > index])

@@ -14,6 +14,7 @@ from ..._base.memory import require_room
 from ..._base.parallel import anywhere, of_any_size
 from ..._engines.base import BLOW_UP
 from ..._random.blocks import Moment
+from ..._random.sampling import Seed
 from ..._run.communicators import Communicators
 from ..._run.level import Level
 from ..._run.path_state import PathState
@@ -109,7 +110,7 @@ class Population:
 
     def _start(self, block: _Lanes) -> Moment | None:
         moment = self.state.moment(np.zeros((self.state.rows, len(block.lanes))))
-        self._simulation.start(self._numbers[block.lanes], self.status.seed, 0, 0.0, moment, None)
+        self._simulation.start(self._numbers[block.lanes], Seed(self.status.seed), 0, 0.0, moment, None)
         return moment
 
     def _load(self, block: _Lanes, time: float | None = None) -> Moment | None:
@@ -119,7 +120,7 @@ class Population:
         if not is_resident:
             paths, origins = self._numbers[block.lanes], status.origins[self._share.own][block.lanes]
             time = status.time if time is None else time
-            self._simulation.load(paths, origins, status.seed, time, moment, self.state.fields(columns))
+            self._simulation.load(paths, origins, Seed(status.seed), time, moment, self.state.fields(columns))
         return moment
 
     def _keep(self, block: _Lanes) -> None:

@@ -16,10 +16,10 @@ from ...._base.alltoall import share_of, sharers
 from ...._base.native import Call
 from ...._base.parallel import shared_errors
 from ...._base.routes import Route
-from ...._compiler.block import Block
+from ...._compiler.block import FFT, Block
 from ...._mesh.quadrature import cell_rule
 from ..condensation import Condensed
-from ..matrices import FFT, is_symmetric, sum_of_factors
+from ..matrices import is_symmetric, sum_of_factors
 from ..rows import Rows
 from .probing import on_columns
 from .stencils import Stencil, cell_rows
