@@ -50,6 +50,7 @@ def convergence(
     paths: int | None = None,
     *,
     exact: Any = None,
+    reference: str = "next",
     levels: int | None = None,
     norm: str | Sequence[str] = "l2",
     over: str = "final",
@@ -66,6 +67,7 @@ def convergence(
     penalty: float | None = None,
     numerical_flux: Callable[..., Any] | None = None,
     source_gradient: str = "alternating",
+    projection: str | Mapping[str, str] | None = None,
     engine: str = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
     ranks_per_path: int | None = None,
@@ -82,11 +84,12 @@ def convergence(
     steps, times: the number of equal steps up to T, or the time levels from 0; for all levels, or a list.
     levels: refine one domain to this many levels.
     exact: the solution, as a function of the state that may use `s.W` and `s.W_integral`; for a system, a dictionary
-        of them by field. Without it, each level is compared with the next.
-    norm: one or more of "l2", "l2-normalised", "max" and "gradient".
+        of them by field. Without it, the levels are compared with each other.
+    reference: "next" compares each level with the next, and "finest" with the last. The last gets no row.
+    norm: one or more of "l2", "l2-normalised", "max", "gradient", "l1" and "h-1".
     over: "final" takes the error at T, and "max" the largest over all steps.
     save_at: fewer times than all steps, for over="max" and the gradient norm.
-    increments: your own Brownian increments (paths, steps, modes) in place of a seed, for the level with most steps.
+    increments: your own increments (paths, steps, modes) in place of a seed, for the level with most steps.
     """
     call = dict(locals())
     comms = Communicators.for_paths(checked_domain([None, *_listed(domains)][-1]), comm, ranks_per_path)
@@ -94,10 +97,13 @@ def convergence(
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
     observables = with_scalars(system, observables)
-    method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
+    method = Method.read(system, space, scheme, limiter, engine, solver_parameters, projection)
     meshes, step_counts, time_lists = _levels(domains, levels, steps, times, has_exact=exact is not None)
     norms = list(dict.fromkeys(arguments.choice("norm", name, NORMS) for name in _listed(norm) or [None]))
     over = arguments.choice("over", over, ("final", "max"))
+    finest_is_reference = arguments.choice("reference", reference, ("next", "finest")) == "finest"
+    if finest_is_reference and exact is not None:
+        raise TypeError('give either exact or reference="finest", not both')
     count = path_count(paths, increments)
     require_memory(
         system, meshes, method, comms, steps=step_counts, paths=count, columns=len(meshes) * len(norms), snapshots=0
@@ -123,13 +129,16 @@ def convergence(
 
             def build(simulations: list[Simulation]) -> Comparison:
                 runs = list(map(Level, simulations, timelines, coupling.coupled(randomness, timelines, noises)))
-                return Comparison(runs, solutions, forms, norms, save_at, over_time=over == "max")
+                return Comparison(
+                    runs, solutions, forms, norms, save_at, over_time=over == "max", against_last=finest_is_reference
+                )
 
             task = on_best_engine(problems, own_paths, build)
             warn_of_instability(problems, [timeline.sizes.max() for timeline in timelines])
 
         def marks(is_old: bool) -> identity.Identity:
             found: identity.Identity = {"norms": (digest(sorted(norms), over), [])}
+            found |= identity.exact({"reference": reference} if finest_is_reference else {})
             if is_old:
                 return found | old_identity.of_comparison(problems[0], solutions[0] if solutions else None, forms[0])
             asked = {"exact solution": None if exact is None else [exact], "observables": observables}
@@ -146,6 +155,8 @@ def convergence(
             for mesh, problem, timeline in zip(meshes, problems, timelines, strict=True)
         ]
         further = {"paths": count, "levels": described, "norms": norms, "over": over, "has_exact": exact is not None}
+        further["is_random"] = bool(problems[0].ldg.symbols.sources())
+        further |= {"reference": reference} if finest_is_reference else {}
         engine = task.levels[0].simulation.engine.name
         settings = execution.settings(problems[0], randomness, engine, equation=problems[0].described(), **further)
         record = Record("convergence", settings, {}, task.fresh(count), [t.times for t in timelines], finest.times[-1:])

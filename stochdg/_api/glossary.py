@@ -51,6 +51,8 @@ explained = explained_by(
         "returns the flux along `inside.n`; for a system, a dictionary of them by field.",
         "source_gradient": '"alternating" takes `s.grad_u` in the source from one side of each cell, and "centred" '
         "from both, as a source that is nonlinear in it needs.",
+        "projection": 'of the initial value: "l2"; or on Cartesian meshes "radau-" or "radau+", which keep the value '
+        'at the upper or the lower end of each cell. By default "radau-" where it exists. It may be given by field.',
         "engine": '"batched" runs several paths in the SIMD lanes, "reference" one at a time through Firedrake, and '
         '"auto" is the first of these that can take the forms.',
         "solver_parameters": "a dictionary of PETSc options for the implicit solve, in place of the built-in solvers.",

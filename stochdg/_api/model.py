@@ -80,6 +80,7 @@ class Model:
         penalty: float | None = None,
         numerical_flux: Callable[..., Any] | None = None,
         source_gradient: str = "alternating",
+        projection: str | Mapping[str, str] | None = None,
         engine: str = "auto",
         solver_parameters: Mapping[str, Any] | None = None,
         memory_gb: float | None = None,
@@ -93,7 +94,7 @@ class Model:
         space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
         system, holders = as_system(equation), holders_of(inputs)
         observables = with_scalars(system, observables)
-        method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
+        method = Method.read(system, space, scheme, limiter, engine, solver_parameters, projection)
         budget = None if memory_gb is None else 1e9 * arguments.positive("memory_gb", memory_gb)
         count, asked = path_count(paths, increments), {"observables": observables, "samples": samples}
         _require_outputs(observables, samples, sample_at)

@@ -71,6 +71,7 @@ def multilevel(
     penalty: float | None = None,
     numerical_flux: Callable[..., Any] | None = None,
     source_gradient: str = "alternating",
+    projection: str | Mapping[str, str] | None = None,
     engine: str = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
     ranks_per_path: int | None = None,
@@ -97,7 +98,7 @@ def multilevel(
     require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
-    method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
+    method = Method.read(system, space, scheme, limiter, engine, solver_parameters, projection)
     if refine_mesh and not isinstance(domain, Domain):
         raise ValueError("a Firedrake mesh cannot be refined here; pass sd.Box or sd.MeshFile, or refine_mesh=False")
     coarsest = Timeline.of(system, T, steps, None)

@@ -62,6 +62,7 @@ def solve(
     penalty: float | None = None,
     numerical_flux: Callable[..., Any] | None = None,
     source_gradient: str = "alternating",
+    projection: str | Mapping[str, str] | None = None,
     engine: str = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
     ranks_per_path: int | None = None,
@@ -79,7 +80,7 @@ def solve(
     require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
-    method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
+    method = Method.read(system, space, scheme, limiter, engine, solver_parameters, projection)
     first_path = arguments.whole("path", path, 0)
     if first_path and increments is not None:
         raise ValueError("path picks a path of a seed; with increments, pass that path's own, increments[path]")
@@ -137,6 +138,7 @@ def ensemble(
     penalty: float | None = None,
     numerical_flux: Callable[..., Any] | None = None,
     source_gradient: str = "alternating",
+    projection: str | Mapping[str, str] | None = None,
     engine: str = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
     ranks_per_path: int | None = None,
@@ -155,7 +157,7 @@ def ensemble(
     require_same_call(comms, call)
     space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
     system = as_system(equation)
-    method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
+    method = Method.read(system, space, scheme, limiter, engine, solver_parameters, projection)
     if not isinstance(stability, Stability | None):
         raise TypeError(f"stability must be sd.Stability(delta), not {stability!r}")
     if stability and stop_when is not None:

@@ -87,6 +87,7 @@ class Stepper:
         penalty: float | None = None,
         numerical_flux: Callable[..., Any] | None = None,
         source_gradient: str = "alternating",
+        projection: str | Mapping[str, str] | None = None,
         engine: str = "auto",
         solver_parameters: Mapping[str, Any] | None = None,
         ranks_per_path: int | None = None,
@@ -103,7 +104,7 @@ class Stepper:
         space = SpaceOptions(degree, quadrature_degree, theta, penalty, numerical_flux, source_gradient)
         if is_steady(system := as_system(equation)):
             raise TypeError("a Stepper needs an sd.Equation. For a steady problem with changing inputs, use sd.Model.")
-        method = Method.read(system, space, scheme, limiter, engine, solver_parameters)
+        method = Method.read(system, space, scheme, limiter, engine, solver_parameters, projection)
         self._is_lone, first = paths is None, arguments.whole("path", path, 0)
         if first and not self._is_lone:
             raise TypeError("give either path, to pick one path of the seed, or paths")

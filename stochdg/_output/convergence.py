@@ -20,13 +20,16 @@ from . import labelled, plots
 from .files import FileName, replacing
 from .glossary import explained
 from .results import Result
-from .tables import TextTable
+from .tables import TextTable, rate_text
+from .weak import WeakErrors
 
 _NORM_NAMES = {
     "l2": "L2 norm",
     "l2-normalised": "volume-normalised L2 norm",
     "max": "maximum norm",
     "gradient": "L2 norm of the gradient over space and time",
+    "l1": "L1 norm",
+    "h-1": "H^-1 norm",
 }
 _MOMENTS = (2, 4, math.inf)
 # Refinements whose logarithms differ by this share count as one ratio. That moves a rate by about 0.1 at most.
@@ -67,8 +70,21 @@ class ConvergenceResult(Result):
 
     @property
     def observables(self) -> dict[str, np.ndarray]:
-        """For each observable, its value at T as an array (paths, levels): the material for weak errors."""
+        """For each observable, its value at T as an array (paths, levels)."""
         return self._observables()
+
+    @explained
+    def weak(self, name: str, exact: float | None = None, *, confidence: float = 0.95) -> WeakErrors:
+        """An observable's error in the mean at T, for each row: `value`, `lower` and `upper`, and their `rates()`.
+
+        name: one of the study's `observables`.
+        exact: the true mean. Without it, each row is compared with the study's reference level on the same paths, which
+            needs far fewer of them. If the study has an exact solution, that is its finest level, which gets no row.
+        """
+        name = arguments.choice("the observable", name, self.observables)
+        return WeakErrors(
+            self, name, None if exact is None else arguments.real("exact", exact), _confidence(confidence)
+        )
 
     def _column(self, name: str) -> np.ndarray:
         return np.array([row[name] for row in self._rows])
@@ -110,7 +126,7 @@ class ConvergenceResult(Result):
     ) -> Estimate:
         """The rate from the row before to each row; the first is NaN.
 
-        Without `exact` it is NaN too, with a warning, where the next level refines by another ratio than this one did.
+        Against the next level it is NaN too, with a warning, where that refines by another ratio than this one did.
         """
         found = self._rates(order, norm, against, confidence)
         for caveat in self._caveats(against):
@@ -125,7 +141,7 @@ class ConvergenceResult(Result):
     def _changes_ratio(self, size: str) -> np.ndarray:
         """For each row, whether its error is measured against another refinement of h or k than the row before."""
         settings = self._record.settings
-        if settings["has_exact"] or not settings["levels"][0][size]:
+        if settings["has_exact"] or "reference" in settings or not settings["levels"][0][size]:
             return np.zeros(len(self._rows), dtype=bool)
         refinements = np.diff(np.log([level[size] for level in settings["levels"]]))
         return np.append(False, ~np.isclose(refinements[1:], refinements[:-1], rtol=_RATIO_SLACK, atol=1e-9))
@@ -140,7 +156,8 @@ class ConvergenceResult(Result):
         ]
         return [
             f"The row of {self.cells[row]} cells and {self.steps[row]} steps has {effect}: it is compared with a level "
-            f"that refines {size} by another ratio than before. Keep one ratio, or give exact."
+            f"that refines {size} by another ratio than before. Keep one ratio, or give exact or "
+            'reference="finest".'
             for size, is_affected, effect in effects
             for row in np.flatnonzero(is_affected)
         ]
@@ -167,6 +184,7 @@ class ConvergenceResult(Result):
         settings, norm = self._record.settings, norm or self.norms[0]
         when = "" if norm == "gradient" else " at T" if settings["over"] == "final" else ", largest over time"
         partner = "the exact solution" if settings["has_exact"] else "the next finer level"
+        partner = "the finest level" if "reference" in settings else partner
         field = f" of {self._field}" if self._field else ""
         return f"{_NORM_NAMES[norm]}{field}{when}, against {partner}; {self.paths} path{'s' * (self.paths > 1)}"
 
@@ -176,7 +194,8 @@ class ConvergenceResult(Result):
         for order in moments:
             header += [_moment_name(order), "rate"]
             columns.append(list(map(error_text, *self.moment(order, norm), blown_up)))
-            columns.append(list(map(_rate_text, *self._rates(order, norm, against))))
+            rates = self._rates(order, norm, against)
+            columns.append(np.where(estimates.is_too_wide(rates), "unresolved", list(map(rate_text, *rates))).tolist())
         legend = f"Rates are in {self._against(against)}; ± spans a 95% confidence interval."
         caption = "\n".join([f"Errors in the {self._caption(norm)}.", legend, *self._caveats(against)])
         return TextTable(caption, header, list(zip(*columns, strict=True)))
@@ -268,13 +287,9 @@ class ConvergenceResult(Result):
         """
         axes = plots.axes_for(file, ax)
         against = self._against(against)
-        if slopes is None:
-            rates = self._rates(moments[0], norm, against).value
-            slopes = [max(round(2 * rate) / 2, 0.5) for rate in rates[np.isfinite(rates)][-1:]]
+        slopes = plots.guides(self._rates(moments[0], norm, against).value) if slopes is None else slopes
         curves = {_moment_name(order): self.moment(order, norm) for order in moments}
-        plots.draw_convergence(
-            axes, getattr(self, against), curves, slopes, {"h": "mesh size h", "k": "time step k"}[against]
-        )
+        plots.draw_convergence(axes, getattr(self, against), curves, slopes, plots.SIZE_NAMES[against])
         axes.set_title(self._caption(norm).replace(", against", ",\nagainst"), fontsize="medium")
         return plots.finished(axes.figure, file, self._writes_files)
 
@@ -283,10 +298,6 @@ def error_text(value: float, lower: float, upper: float, blown_up: int) -> str:
     if blown_up:
         return f"blown up ({blown_up})"
     return f"{value:.2e}" + (f" ±{50 * (upper - lower) / value:.0f}%" if upper >= lower > 0 else "")
-
-
-def _rate_text(value: float, lower: float, upper: float) -> str:
-    return "" if math.isnan(value) else f"{value:.2f}" + (f" ±{(upper - lower) / 2:.2f}" if upper >= lower else "")
 
 
 def _order(order: float) -> float:

@@ -22,6 +22,8 @@ _ARROWS = 18
 # The axis to which a slice of a 3D field is normal, and its position there.
 Plane = tuple[int, float]
 
+SIZE_NAMES = {"h": "mesh size h", "k": "time step k"}
+
 
 def new_figure(file: FileName | None, size: tuple[float, float], layout: Any = "constrained") -> Any:
     """pyplot, which shows figures and keeps them alive, is used only if there is no file."""
@@ -130,6 +132,11 @@ def draw_arrows(axes: Any, parts: Sequence[WholeField], plane: Plane | None, lon
     scale = (longest or 1) * _ARROWS / spans.max()
     outlined = {"color": "white", "edgecolor": "black", "linewidth": 0.3, "width": 0.006}
     axes.quiver(x, y, u, v, angles="xy", scale_units="xy", scale=scale, pivot="middle", **outlined)
+
+
+def guides(rates: np.ndarray) -> list[float]:
+    """The half-integer nearest to the last rate, if there is one."""
+    return [max(round(2 * rate) / 2, 0.5) for rate in rates[np.isfinite(rates)][-1:]]
 
 
 def draw_convergence(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -35,3 +36,7 @@ class TextTable:
         opening = rf"\begin{{tabular}}{{{'r' * len(self.header)}}}"
         comment = [f"% {line}" for line in self.caption.splitlines()]
         return "\n".join([*comment, opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}", ""])
+
+
+def rate_text(value: float, lower: float, upper: float) -> str:
+    return "" if math.isnan(value) else f"{value:.2f}" + (f" ±{(upper - lower) / 2:.2f}" if upper >= lower else "")

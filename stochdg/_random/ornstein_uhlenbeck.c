@@ -51,11 +51,16 @@ static inline void bisect(int n, state *out, const state *left, const state *rig
     }
 }
 
-static void power_of_two(int n, state *out, const state *start, int octave, double tau, const uint64_t *streams) {
-    *out = *start;
-    go_on(n, out, 1, tau, streams, node_key(0, 0));
-    for (int e = 1; e <= octave; e++) go_on(n, out, ldexp(1, e - 1), tau, streams, node_key(e, 0));
-    for (int e = -1; e >= octave; e--) bisect(n, out, start, out, bridge_of(ldexp(1, e + 1), tau), streams, node_key(e, 0));
+/* At 2^octave and at twice that. */
+static void find_ends(int n, state *ends, const state *start, int octave, double tau, const uint64_t *streams) {
+    ends[1] = *start;
+    go_on(n, ends + 1, 1, tau, streams, node_key(0, 0));
+    for (int e = 1; e <= octave + 1; e++) {
+        if (e > octave) ends[0] = ends[1];
+        go_on(n, ends + 1, ldexp(1, e - 1), tau, streams, node_key(e, 0));
+    }
+    for (int e = -1; e >= octave; e--)
+        bisect(n, ends + (e > octave), start, ends + 1, bridge_of(ldexp(1, e + 1), tau), streams, node_key(e, 0));
 }
 
 static void sample_batch(int n, const uint64_t *streams, double tau, long count, const double *times, const char *is_deep,
@@ -74,8 +79,7 @@ static void sample_batch(int n, const uint64_t *streams, double tau, long count,
         int e = (int)(bits >> kept) - 1023, smooth = e - ilogb(tau) + SMOOTH, level = 0;
         if (e != octave) {
             octave = e;
-            power_of_two(n, ends, &start, e, tau, streams);
-            power_of_two(n, ends + 1, &start, e + 1, tau, streams);
+            find_ends(n, ends, &start, e, tau, streams);
             memset(held, 0, sizeof held);
         }
         const state *left = ends, *right = ends + 1;

@@ -20,7 +20,7 @@ from .brownian import Modes, key_of
 from .process import Draws, Process
 from .sampling import PATHS_PER_LEVEL, Sampling, Source
 
-_DIMENSIONS, _KNOTS, _BITS = 128, 32, 30
+_DIMENSIONS, _KNOTS, _BITS = 512, 32, 30
 _POINTS_AT_A_TIME = 256
 
 

@@ -93,7 +93,12 @@ class Problem:
             )
         # The initial value is taken once, so what is decided for it is not watched.
         resolution, count = Resolution(ldg.symbols, Decisions(0)), len(ldg.symbols.derived)
-        self.initial = [InitialValue(initial, ldg.integration, resolution) for initial in initials]
+        self.initial = [
+            InitialValue(
+                one.coefficients.initial, ldg.integration, resolution, method.projections.get(one.unknown.name)
+            )
+            for one in ldg.components
+        ]
         self._derived_for_initial = ldg.symbols.derived[count:]
         self._held = set(symbols_in(*self.terms()))
         self.is_initial_random = any(depends_on(part, draws) for part in [*initials, *operands])

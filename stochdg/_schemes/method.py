@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import petsctools
@@ -11,6 +11,7 @@ import petsctools
 from .._base import arguments
 from .._engines.petsc import require_known_to_petsc
 from .._ldg.coefficients import owned
+from .._ldg.initial import PROJECTIONS
 from .._ldg.limiters.base import FieldLimiter
 from .._ldg.limiters.shock import ShockLimiter
 from .._ldg.limiters.tvb import TVBLimiter
@@ -33,6 +34,8 @@ class Method:
     solver_parameters: Mapping[str, Any]
     # It acts on the whole system, before the others.
     shock_limiter: ShockLimiter | None = None
+    # Of the initial values, for the fields whose is chosen.
+    projections: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -43,6 +46,7 @@ class Method:
         limiter: Any = None,
         engine: Any = "auto",
         solver_parameters: Any = None,
+        projection: Any = None,
     ) -> Method:
         shock_limiter, limiter = _for_the_system(limiter)
         given = {} if limiter is None else by_name("limiter", limiter, system)
@@ -61,6 +65,7 @@ class Method:
             arguments.choice("engine", engine, ("auto", "batched", "reference")),
             parameters,
             shock_limiter,
+            _projections(system, projection),
         )
 
     @property
@@ -83,6 +88,7 @@ class Method:
             "scheme": self.scheme.name,
             "limiter": limiters.get("u", []) if isinstance(system, Lone) else limiters,
             **({"shock_limiter": repr(self.shock_limiter)} if self.shock_limiter else {}),
+            **({"projection": dict(self.projections)} if self.projections else {}),
         }
 
 
@@ -94,6 +100,13 @@ def _integrator(title: str, scheme: Any) -> Integrator:
     if callable(scheme):
         raise TypeError(f"{title} must be a name or an sd.Scheme, so wrap your function: sd.Scheme(function)")
     return SCHEMES[arguments.choice(title, scheme, SCHEMES)]
+
+
+def _projections(system: System, given: Any) -> dict[str, str]:
+    if given is None:
+        return {}
+    chosen = by_name("projection", given, system) if isinstance(given, Mapping) else dict.fromkeys(system.fields, given)
+    return {name: arguments.choice("projection", chosen[name], PROJECTIONS) for name in system.fields if name in chosen}
 
 
 def _for_the_system(given: Any) -> tuple[ShockLimiter | None, Any]:

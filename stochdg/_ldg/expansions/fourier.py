@@ -67,11 +67,7 @@ class FourierExpansion(NodalExpansion):
         ascending = phases.argsort()
         significant = phases[ascending[np.searchsorted(eigenvalues[ascending].cumsum(), 0.999 * eigenvalues.sum())]]
         self._choose_space(min(math.ceil(significant / 2) + 2, HIGHEST_MODE_DEGREE[grid.dim]), integration)
-
-    @functools.cached_property
-    def maps(self) -> Sequence[LinearMap]:  # type: ignore[override]
-        """Collective, at first."""
-        return self._on_lattice(self.space) if self._grid.lattice else self._at_scattered_nodes()
+        self.maps = self._on_lattice(self.space) if grid.lattice else self._at_scattered_nodes()
 
     def synthesis(self) -> Synthesis | None:
         grid = self._grid

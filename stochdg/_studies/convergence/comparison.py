@@ -1,4 +1,4 @@
-"""The task of `convergence`: each path's error, against an exact solution or the next finer level."""
+"""The task of `convergence`: each path's error, against an exact solution or a finer level."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from ..._ldg.coefficients import owned
 from ..._ldg.input.reading import read_components, value_of
 from ..._ldg.symbols import Unknown
 from ..._mesh.prolongation import Prolongation
+from ..._mesh.quadrature import HIGHEST_RULE
 from ..._model.system import Lone, by_name
 from ..._program.dependencies import Update
 from ..._program.ops import Reduce
@@ -26,8 +27,12 @@ from ..._run.scheduling.task import Task
 from ..._run.simulation import Simulation
 from ..._ufl import algebra
 from ..._ufl.inputs import depends_on
+from .dual_norm import DualNorm
 
-NORMS = ("l2", "l2-normalised", "max", "gradient")
+NORMS = ("l2", "l2-normalised", "max", "gradient", "l1", "h-1")
+_FURTHER_FOR_L1 = {1: 60, 2: 16, 3: 6}
+# How the errors of several fields make one, unless by their squares.
+_JOINED = {"max": np.maximum, "l1": np.add}
 
 
 # The exact value of some components.
@@ -53,7 +58,7 @@ def exact_solution(problem: Problem, exact: Any) -> Exact:
 
 
 class Comparison(Task):
-    """Row i of the study is level i against the exact solution or, without one, against level i + 1.
+    """Row i of the study is level i against the exact solution or, without one, against level i + 1 or the last.
 
     A system has each field's errors too. Its own join those of the fields in `exact`, or of all that evolve.
     """
@@ -67,14 +72,17 @@ class Comparison(Task):
         save_at: Any,
         *,
         over_time: bool,
+        against_last: bool = False,
     ) -> None:
         self.levels, self._norms, self._over_time = levels, norms, over_time
-        pairs = list(zip(levels, levels if exact else levels[1:], strict=False))
+        partners = levels if exact else levels[-1:] * (len(levels) - 1) if against_last else levels[1:]
+        pairs, dual_norms = list(zip(levels, partners, strict=False)), functools.cache(DualNorm)
         wanted = ("all" if save_at is None else save_at) if over_time or "gradient" in norms else None
         compared = [a.timeline.times[a.timeline.saved_steps(wanted)] for a, _ in pairs]
         compared = [times[b.timeline.holds(times)] for times, (_, b) in zip(compared, pairs, strict=True)]
         self._rows = [
-            _Row(a.simulation, b.simulation, exact[i] if exact else None, norms) for i, (a, b) in enumerate(pairs)
+            _Row(a.simulation, b.simulation, exact[i] if exact else None, norms, dual_norms)
+            for i, (a, b) in enumerate(pairs)
         ]
         system, compared_fields = levels[0].simulation.problem.system, self._rows[0].fields
         evolving = [name for name, one in compared_fields.items() if not one.is_constraint]
@@ -114,9 +122,7 @@ class Comparison(Task):
             for norm in (norm for norm in self._norms if norm == "gradient" or self._over_time or is_last):
                 by_field = row.errors(norm, len(paths))
                 for prefix, names in self._tables.items():
-                    error = functools.reduce(
-                        np.maximum if norm == "max" else np.hypot, [by_field[one] for one in names]
-                    )
+                    error = functools.reduce(_JOINED.get(norm, np.hypot), [by_field[one] for one in names])
                     column = progress.tables[f"{prefix}/{norm}"][:, index]
                     if norm == "gradient":
                         column[paths] = np.hypot(column[paths], self._spans[stop, index] ** 0.5 * error)
@@ -127,7 +133,14 @@ class Comparison(Task):
 class _Row:
     """Errors are integrated on the finer mesh, on which a nested coarser solution is exact."""
 
-    def __init__(self, coarse: Simulation, fine: Simulation, exact: Exact | None, norms: Sequence[str]) -> None:
+    def __init__(
+        self,
+        coarse: Simulation,
+        fine: Simulation,
+        exact: Exact | None,
+        norms: Sequence[str],
+        dual_norms: Callable[[Simulation], DualNorm],
+    ) -> None:
         self._coarse, self._fine = coarse, fine
         ldg, degree = fine.ldg, fine.ldg.options.degree
         self._copies: list[tuple[Any, Any]] = []
@@ -150,8 +163,15 @@ class _Row:
                 largest = functools.reduce(ufl.max_value, [abs(one.u - values[one]) for one in some])
                 return fine.engine.bind(Reduce(Reduction(largest, ldg.grid.cell.sample_points(degree))))
             differences = [one.v - slopes[one] if norm == "gradient" else one.u - values[one] for one in some]
+            if norm == "h-1":
+                squares = list(map(dual_norms(fine).squares, differences))
+                return lambda: np.sqrt(sum(one() for one in squares))
             volume = ldg.integration.volume if norm == "l2-normalised" else 1
             square = sum(ufl.dot(one, one) if one.ufl_shape else one**2 for one in differences)
+            if norm == "l1":
+                # The error has kinks where it changes its sign, so this takes many points.
+                points = min(4 * degree + _FURTHER_FOR_L1[ldg.grid.dim], HIGHEST_RULE[ldg.grid.dim])
+                return fine.measurement(ldg.integration.finished(ufl.sqrt(square) * ldg.dx(degree=points)))
             integral = fine.measurement(ldg.integration.finished(square / volume * ldg.dx, default=rule))
             return lambda: np.sqrt(integral())
 

@@ -8,6 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+# A rate whose interval reaches further than this to each side cannot tell one order from the next.
+_WIDEST_RATE = 0.5
+# An error in the mean must be this many times the half width of its interval, or its logarithm may be anything.
+_LEAST_ERROR = 1.5
+
 
 class Estimate(NamedTuple):
     """Values with the ends of their confidence intervals; NaN marks a rate or an interval that does not exist."""
@@ -53,3 +58,25 @@ def rates(errors: np.ndarray, sizes: np.ndarray, order: float, confidence: float
         slopes = np.append(np.nan, np.where(np.isfinite(slopes), slopes, np.nan))
         width = np.append(np.nan, _half_width(np.diff(influence, axis=1), confidence) / abs(spans))
         return Estimate(slopes, slopes - width, slopes + width)
+
+
+def is_too_wide(rates: Estimate) -> np.ndarray:
+    return rates.upper - rates.lower > 2 * _WIDEST_RATE
+
+
+def means(differences: np.ndarray, confidence: float) -> Estimate:
+    """Of an array (paths, rows)."""
+    with np.errstate(all="ignore"):
+        value, width = differences.mean(axis=0), _half_width(differences, confidence)
+        return Estimate(value, value - width, value + width)
+
+
+def rates_of_means(differences: np.ndarray, sizes: np.ndarray, rounding: float, confidence: float) -> Estimate:
+    """Between each row and the one before. NaN unless both are clear of zero on one side, and it is sharp."""
+    with np.errstate(all="ignore"):
+        value, spans = differences.mean(axis=0), np.diff(np.log(sizes))
+        is_clear = abs(value) > np.maximum(_LEAST_ERROR * _half_width(differences, confidence), rounding)
+        slopes = np.log(value[1:] / value[:-1]) / spans
+        width = _half_width(np.diff(differences / value, axis=1), confidence) / abs(spans)
+        slopes[~(is_clear[1:] & is_clear[:-1] & (width <= _WIDEST_RATE) & np.isfinite(slopes))] = np.nan
+        return Estimate(*(np.append(np.nan, one) for one in (slopes, slopes - width, slopes + width)))
