@@ -7,6 +7,7 @@ import numpy as np
 import own_schemes
 import ufl
 from mpi4py import MPI
+from scipy import stats
 from support import fitted_rate
 from ufl import cos, dx, exp, sin
 
@@ -36,6 +37,13 @@ NOISES = {
     "transport": lambda c: sd.Noise(lambda s: c(s) * s.grad_u[0] / 3),
     "modes": lambda c: sd.Noise(lambda s: c(s) * s.u / 3, sd.QWiener([1, 0.5], lambda x: [sin(x[0]), cos(x[0])])),
     "white": lambda c: sd.Noise(lambda s: c(s) / 5, sd.WhiteNoise()),
+}
+# Those that are not Wiener's, or not in the domain.
+OTHER_NOISES = {
+    "jumps": lambda c: sd.Noise(lambda s: c(s) * sin(s.u) / 2, sd.Jumps(60, stats.norm(0, 0.5))),
+    "coloured": lambda c: sd.Noise(lambda s: c(s) * sin(s.u), sd.OrnsteinUhlenbeck(0.1, sd.MaternWiener(3.0))),
+    "fractional": lambda c: sd.Noise(lambda s: c(s) * sin(s.u), sd.Fractional(0.8)),
+    "on a side": lambda c: sd.Noise(lambda s: c(s) / 2, sd.WhiteNoise(), on="left"),
 }
 PLACES = ("initial", "diffusion", "flux", "source", "noise", "boundary", "observable")
 X, TIMES = np.linspace(0, 2 * np.pi, 4), np.linspace(0, T, 3)
@@ -88,7 +96,7 @@ class Case:
             lambda s: c["diffusion"](s) * (0.5 + s.u**2 / 4 if self.is_nonlinear else 0.5),
             lambda s: [c["flux"](s) * s.u**2 / (2 + axis) for axis in range(len(s.x))],
             lambda s: c["source"](s) * cos(s.x[0] + s.t) - s.u**3 / 3,
-            NOISES[self.noise](c["noise"]),
+            (NOISES | OTHER_NOISES)[self.noise](c["noise"]),
             boundary=condition and {"all": condition(lambda s: c["boundary"](s) * (0.5 + s.t))},
         )
         outputs = {

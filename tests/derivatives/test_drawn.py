@@ -1,7 +1,7 @@
 """Taylor's test and the dot-product test, for each scheme, kind of input and boundary, in drawn combinations."""
 
 import pytest
-from gradients import BOUNDARIES, DOMAINS, INPUTS, NOISES, PLACES, SCHEMES, Case, assert_derivatives
+from gradients import BOUNDARIES, DOMAINS, INPUTS, NOISES, OTHER_NOISES, PLACES, SCHEMES, Case, assert_derivatives
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
@@ -42,6 +42,20 @@ FIXED = [(name, option) for name in ("scheme", "kind", "boundary") for option in
 )
 def test_each_choice_with_drawn_others(name, option):
     check(2, FIXED.index((name, option)), **{name: option})
+
+
+@pytest.mark.parametrize("noise", OTHER_NOISES)
+@pytest.mark.parametrize(
+    ("kind", "scheme", "sampling"),
+    [
+        ("constant", "imex-euler", "random"),
+        pytest.param("increments", "midpoint", "antithetic", marks=pytest.mark.slow),
+        pytest.param("cellwise", "runge-kutta", "sobol", marks=pytest.mark.slow),
+    ],
+)
+def test_each_process_and_noise_on_a_boundary(noise, kind, scheme, sampling):
+    case = Case(scheme, kind, boundary="neumann", noise=noise)
+    assert_derivatives(case.model(sampling=sampling, memory_gb=1e-5))
 
 
 @pytest.mark.study

@@ -9,6 +9,7 @@ import pytest
 import ufl
 import xarray
 from own_schemes import BDF2
+from scipy import stats
 from support import DATA, ENERGY, assert_same, mesh_file, nodal
 from ufl import dx, sin
 
@@ -72,7 +73,7 @@ def test_h5py_and_xarray_read_the_arrays_alone(tmp_path):
         EQUATION, sd.PeriodicBox(20, 2), 2, 0.1, 4, paths=3, seed=1, observables=ENERGY, save_at=[0], output=tmp_path
     )
     with h5py.File(tmp_path / "run.h5") as file:
-        assert file.attrs["format_version"] == 5
+        assert file.attrs["format_version"] == 6
         assert json.loads(file.attrs["settings"])["versions"]["stochdg"] == sd.__version__
         assert_same(file["mean"][0], np.sin(file["x"][()].sum(axis=2)), 1e-3)
     with xarray.open_dataset(tmp_path / "run.h5", engine="h5netcdf") as fields:
@@ -238,6 +239,26 @@ def test_stored_samples_and_levels_open_whole_and_resume(tmp_path, version, name
         else:
             assert_same(result.samples["u"], fresh.samples["u"])
             assert np.array_equal(result.stopping_times, fresh.stopping_times)
+
+
+def with_sobol_points(paths=40, **output):
+    rock = sd.RandomField(sd.MaternWiener(2.0), per_path=True, given=([1.0], [0.5]))
+    processes = sd.Jumps(3, stats.expon()), sd.OrnsteinUhlenbeck(0.1), sd.Fractional(0.7), sd.WhiteNoise()
+    equation = sd.Equation(rock, 0.5, noise=[lambda s: s.u, *(sd.Noise(0.1, one, on="left") for one in processes)])
+    return sd.ensemble(equation, sd.Box(3), steps=4, paths=paths, seed=1, sampling="sobol", **SHARED, **output)
+
+
+@pytest.mark.parametrize("name", ["sobol", "multilevel-antithetic"])
+def test_stored_replicates_open_whole_and_go_on(tmp_path, name):
+    folder = shutil.copytree(DATA / "format6" / name, tmp_path / name)
+    if name == "sobol":
+        pairs = [(sd.load(folder), with_sobol_points()), (with_sobol_points(64, output=folder), with_sobol_points(64))]
+    else:
+        fresh, resumed = (with_levels(sampling="antithetic", output=one) for one in (None, folder))
+        pairs = [(sd.load(folder)["W"], fresh["W"]), (resumed["W"], fresh["W"])]
+        assert resumed.standard_error == pytest.approx(fresh.standard_error, rel=1e-11)
+    for (result, fresh), quantity in itertools.product(pairs, ["mean", "standard_error"]):
+        assert_same(result.on_grid(7, quantity)[-1], fresh.on_grid(7, quantity)[-1])
 
 
 def test_samples_of_version_4_are_extended_and_get_checksums(tmp_path):
