@@ -17,6 +17,7 @@ import gradients
 import high_order
 import limits
 import models
+import noises
 import questions
 import scaling
 import schemes
@@ -46,6 +47,7 @@ SECTIONS = {
     "steering": steering.rows,
     "gradients": gradients.rows,
     "models": models.rows,
+    "noises": noises.rows,
     "features": features.rows,
     "schemes": schemes.rows,
     "systems": systems.rows,
