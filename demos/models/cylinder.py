@@ -14,7 +14,7 @@ from ufl import exp, outer
 
 import stochdg as sd
 
-degree, T, steps = (1, 0.5, 50) if "--small" in sys.argv else (2, 50, 12_500)
+degree, T, steps = (1, 0.4, 50) if "--small" in sys.argv else (2, 50, 12_500)
 sides = {"inlet": sd.Dirichlet([1, 0]), "cylinder": sd.Dirichlet([0, 0]), "outlet": sd.Outflow(), "all": sd.Wall()}
 velocity = sd.Equation(
     initial=[1, 0],
