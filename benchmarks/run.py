@@ -11,6 +11,7 @@ import timing  # noqa: F401 (imports Firedrake without showing it the arguments)
 # isort: split
 import against_peers
 import against_plain
+import cliffs
 import errors
 import features
 import gradients
@@ -48,6 +49,7 @@ SECTIONS = {
     "gradients": gradients.rows,
     "models": models.rows,
     "noises": noises.rows,
+    "cliffs": cliffs.rows,
     "features": features.rows,
     "schemes": schemes.rows,
     "systems": systems.rows,
