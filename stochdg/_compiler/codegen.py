@@ -74,7 +74,7 @@ class KernelWriter:
         }
         # What fills all lanes.
         self._wide: set[Node] = set(self._own if self._OF_OWN == "lanes" else ())
-        # The longest chain of calls to mathematical functions behind each node.
+        # The longest chain of calls to mathematical functions, or of look-ups, behind each node.
         self._calls_in_a_row: dict[Node, int] = {}
         self._numbers = itertools.count()
         self._names: dict[Node, str] = {}
@@ -300,6 +300,7 @@ const int *index = indices + e * {self._offset(None)};
             kind, code = "mask", f"{names[0]} == 0"
         elif op == "entry":
             code = f"lanes_entry({names[0]}, {names[1]})"
+            self._calls_in_a_row[node] += section == "point"
         elif op == "where":
             code = f"pick({self._mask(node.args[0])}, {self._vector(node.args[1])}, {self._vector(node.args[2])})"
         else:

@@ -54,8 +54,16 @@ INLINE lanes weighted(int count, const double *weights, const lanes *x) {
 }
 
 INLINE lanes lanes_entry(const double *array, lanes index) {
-    for (int l = 0; l < LANES; l++) LANE(index, l) = array[(long)LANE(index, l)];
-    return index;
+#if LANES == 1
+    return array[(long)index];
+#else
+    typedef int places __attribute__((vector_size(4 * LANES)));
+    const places at = __builtin_convertvector(index, places);
+    lanes found;
+#pragma GCC unroll 8
+    for (int l = 0; l < LANES; l++) found[l] = array[at[l]];
+    return found;
+#endif
 }
 
 INLINE void add_at(double *array, lanes index, lanes x) {

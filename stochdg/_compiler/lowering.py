@@ -15,7 +15,7 @@ from .._base.errors import UnsupportedFormError
 from .._base.types import Expression
 from .._mesh.patches import Patch
 from .._ufl.inputs import Inputs
-from .._ufl.lookup import looked_up
+from .._ufl.lookup import Axis, Entries, looked_up, searched
 from .graph import Graph, Node, Trace, Varies
 
 _OPERATIONS = {
@@ -86,6 +86,8 @@ class Lowering:
             return self._lower(first, component, indices, side)
         if lookup := looked_up(o):
             return graph.apply("entry", graph.leaf("array", lookup[0]), self._lower(lookup[1], (), indices, side))
+        if (search := searched(o)) and (x := self._lower(search[1], (), indices, side)).varies == Varies.WITH_PATH:
+            return self._searched(search[0], x)
         if isinstance(o, classes.Conditional):
             branches = (self._lower(branch, component, indices, side) for branch in o.ufl_operands[1:])
             return graph.where(self._lower(first, (), indices, side), *branches)
@@ -100,6 +102,22 @@ class Lowering:
         if combine is None:
             raise UnsupportedFormError(f"it has no kernel for UFL's {type(o).__name__}")
         return combine(*(self._lower(operand, component, indices, side) for operand in o.ufl_operands))
+
+    def _searched(self, axis: Axis, x: Node) -> Node:
+        """The same result in fewer steps, since each costs a gather and waits for the one before."""
+        graph, number, buckets = self.graph, self.graph.number, axis.buckets
+
+        def entry(array: Entries, index: Node) -> Node:
+            return graph.apply("entry", graph.leaf("array", array), index)
+
+        place = graph.multiply(number(buckets.scale), graph.add(x, number(-buckets.first)))
+        last = number(len(buckets.least.array) - 1)
+        found = entry(buckets.least, graph.apply("min", graph.apply("max", place, graph.zero), last))
+        for bit in reversed(range(buckets.bisections)):
+            further = graph.add(found, number(2**bit))
+            found = graph.where(graph.apply(">=", x, entry(buckets.starts, further)), further, found)
+        # At the last point and beyond, the plain search runs through all its repeats.
+        return graph.where(graph.apply(">=", x, number(axis.array[-1])), number(len(axis.array) - 1), found)
 
     def _terminal(self, o: Expression, component: Component, side: int | None) -> Node:
         graph = self.graph

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from .._base.types import Expression
 from . import ufl_patches  # noqa: F401
+
+_MOST_BUCKETS = 2**16
 
 
 class Entries(fd.Constant):
@@ -52,6 +55,52 @@ def looked_up(expression: Expression) -> tuple[Entries, Any] | None:
         index, first = condition.ufl_operands
         if isinstance(first, classes.Indexed) and isinstance(first.ufl_operands[0], Entries):
             return first.ufl_operands[0], index
+    return None
+
+
+class Axis(Entries):
+    """The start of each interval of a table, which `search` finds by bisection. There must be a power of two."""
+
+    def search(self, x: Expression) -> Expression:
+        """The last index from 1 whose entry is at most x, or else 0."""
+        number: Any = 0
+        for step in (2**bit for bit in reversed(range(len(self.array).bit_length() - 1))):
+            number += ufl.conditional(x >= self.at(number + step), step, 0)
+        return number
+
+    @functools.cached_property
+    def buckets(self) -> Buckets:
+        first, last = self.array[1], self.array[-1]
+        # The repeats of the last point are all one interval to a table.
+        starts = self.array[1 : 2 + int(self.array[1:].searchsorted(last))]
+        count = min(4 * len(starts), _MOST_BUCKETS)
+        edges, slack = (
+            np.linspace(first, last, count + 1),
+            1e-3 * (last - first) / count + 8 * np.spacing(abs(starts).max()),
+        )
+        below, above = starts.searchsorted(edges - slack, "right"), starts.searchsorted(edges + slack, "right")
+        most = int((np.append(above[1:], len(starts)) - below).max())
+        padded = np.concatenate([starts[:1], starts, np.full(2 * most, np.inf)])
+        return Buckets(first, count / (last - first), Entries(below), Entries(padded), most.bit_length())
+
+
+class Buckets(NamedTuple):
+    """Bucket (x - first) scale has the search's least result, from which so many bisections in `starts` remain."""
+
+    first: float
+    scale: float
+    least: Entries
+    starts: Entries
+    bisections: int
+
+
+def searched(expression: Expression) -> tuple[Axis, Expression] | None:
+    """The axis and x, if the expression comes from `Axis.search`. It is known by its last step."""
+    for part in expression.ufl_operands if isinstance(expression, classes.Sum) else ():
+        if isinstance(part, classes.Conditional) and isinstance(part.ufl_operands[0], classes.GE):
+            (x, bound), step = part.ufl_operands[0].ufl_operands, part.ufl_operands[1]
+            if (found := looked_up(bound)) and isinstance(found[0], Axis) and step == 1:
+                return found[0], x
     return None
 
 

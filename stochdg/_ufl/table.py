@@ -15,7 +15,7 @@ from .._base.types import Expression
 from .._model.parameter import Parameter
 from .._model.state import State, is_ufl
 from .calling import state_of_the_call
-from .lookup import Entries
+from .lookup import Axis, Entries
 from .structure import Meaning, digest, stands_for
 
 _MOST_AXES = 4
@@ -141,17 +141,14 @@ class _Intervals:
 
     def __init__(self, axis: np.ndarray) -> None:
         self._last = len(axis)
-        self._bits = self._last.bit_length()
         # Repeats of the last interval fill up a power of two, for the search.
-        starts, lengths = np.pad(axis, (1, 2**self._bits - len(axis) - 1), mode="edge"), np.diff(axis)
+        starts, lengths = np.pad(axis, (1, 2 ** self._last.bit_length() - len(axis) - 1), mode="edge"), np.diff(axis)
         some = axis[:: math.ceil(len(axis) / _MOST_KINKS)]
-        self._starts = Entries(starts, jumps=axis[1:][lengths == 0].tolist(), kinks=some.tolist())
+        self._starts = Axis(starts, jumps=axis[1:][lengths == 0].tolist(), kinks=some.tolist())
         self._inverse_lengths = Entries(np.pad(1 / np.where(lengths > 0, lengths, np.inf), 1))
 
     def place(self, x: Expression) -> tuple[Expression, Expression]:
         """The interval's number, by bisection, and the share of it that lies before x."""
-        number: Any = 0
-        for step in (2**bit for bit in reversed(range(self._bits))):
-            number += ufl.conditional(x >= self._starts.at(number + step), step, 0)
+        number = self._starts.search(x)
         number = ufl.conditional(number < self._last, 1, 0) * (number - self._last) + self._last
         return number, (x - self._starts.at(number)) * self._inverse_lengths.at(number)

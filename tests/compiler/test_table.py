@@ -2,7 +2,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 from support import MASS, assert_same, mesh_file, nodal, slow
@@ -34,6 +34,22 @@ def test_a_repeated_point_states_a_jump_as_it_does_for_numpy(repeats, falls):
     positions, found = (Sampler(grid, one, grid.cell.lattice(8)).values() for one in (x, table(x)))
     assert_same(found, np.interp(positions, axis, values), 1e-12)
     assert_same(table(positions), found, 1e-12)
+
+
+@settings(max_examples=12)
+@given(st.integers(2, 70), st.floats(0, 25), st.sampled_from([0, -3, 1e6]), st.integers(0, 99))
+def test_a_table_of_the_solution_finds_its_interval_on_any_axis(count, spread, offset, seed):
+    """Uneven or with jumps; at its points, a rounding error beside them, between them and beyond."""
+    rng, mesh = np.random.default_rng(seed), sd.Box(2).mesh()
+    axis = offset + np.cumsum(np.exp(-spread * rng.random(count)))
+    axis = np.repeat(np.unique([*axis, offset]), rng.integers(1, 3, len(np.unique([*axis, offset]))))
+    values = rng.normal(size=len(axis))
+    beside = [np.nextafter(axis, side) for side in (-np.inf, np.inf)]
+    points = np.concatenate([axis, *beside, (axis[1:] + axis[:-1]) / 2, [-1e300, 1e300]])
+    table, place = sd.Table(values, axis), sd.Parameter(points)
+    stepper = sd.Stepper(sd.Equation(0, source=lambda s: table(place(s))), mesh, 0, paths=len(points))
+    stepper.advance(1.0)
+    assert_same(stepper.measure(MASS["mass"]) / (2 * np.pi), table(points), 1e-12)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
