@@ -97,4 +97,10 @@ def rows(names=CASES):
             ratio = seconds(box) / step_cost(_plain(box), box)
             where = "triangles" if box is TRIANGLES else f"{box.dim}D"
             is_met = target and ratio <= target
-            yield f"{where}: {name}", f"{ratio:.2g}x" if ratio < 10 else f"{ratio:.0f}x", f"{target}x" * bool(target), is_met, ""
+            yield (
+                f"{where}: {name}",
+                f"{ratio:.2g}x" if ratio < 10 else f"{ratio:.0f}x",
+                f"{target}x" * bool(target),
+                is_met,
+                "",
+            )

@@ -55,7 +55,8 @@ explained = explained_by(
         'at the upper or the lower end of each cell. By default "radau-" where it exists. It may be given by field.',
         "engine": '"batched" runs several paths in the SIMD lanes, "reference" one at a time through Firedrake, and '
         '"auto" is the first of these that can take the forms.',
-        "solver_parameters": "a dictionary of PETSc options for the implicit solve, in place of the built-in solvers.",
+        "solver_parameters": "a dictionary of PETSc options for the implicit solve, in place of the built-in solvers. "
+        "Those stay if the options only loosen a tolerance.",
         "ranks_per_path": "how many MPI ranks split one mesh. By default many paths get one each, and one path all.",
         "comm": "the mpi4py communicator whose ranks all make this call; by default COMM_WORLD.",
         "output": "a folder in which the run is stored. The same call resumes it, and `load` opens it.",

@@ -95,6 +95,8 @@ class Engine(abc.ABC):
         self.block, self.width, self.watchers = block, block.width, Watchers(varying)
         # That of the next step, for `Feed`.
         self.data: Data = {}
+        # Whether the step's size or the user's inputs have been changing every few steps.
+        self.changes_often = False
 
     @abc.abstractmethod
     def write(self, variable: Var, values: np.ndarray | float) -> None:

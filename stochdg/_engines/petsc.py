@@ -16,6 +16,15 @@ from .._base.scales import balancing
 
 # Far below any discretisation error, so that the engines and all layouts of ranks agree.
 NEWTON_DEFAULTS = {"snes_rtol": 1e-12, "snes_atol": 1e-200, "snes_stol": 1e-11, "snes_max_it": 50}
+_OWN_TOLERANCES = {"ksp_rtol": 1e-13, "ksp_atol": 1e-200} | {k: v for k, v in NEWTON_DEFAULTS.items() if "tol" in k}
+
+
+def only_loosen(parameters: Mapping[str, Any]) -> bool:
+    """Whether the options are all tolerances that the package's own solvers meet anyway."""
+    try:
+        return all(_OWN_TOLERANCES[name] <= float(value) < 1 for name, value in parameters.items())
+    except (KeyError, TypeError, ValueError):
+        return False
 
 
 def reason_name(solver: Any) -> str:

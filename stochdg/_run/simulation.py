@@ -43,6 +43,8 @@ _STEPS_AHEAD, _RUNAWAY = 12, 1.1
 _GUESS = ". A nonlinear sd.Constraint may need a first guess, initial=..."
 # Making a loop pays once so many steps are in sight, or have been taken.
 _FEWEST_FOR_A_LOOP = 4
+# After so many changes in a row, each of which lasted for fewer steps than that, more are expected.
+_BRIEF_CHANGES = 3
 
 
 @dataclasses.dataclass(eq=False)
@@ -102,6 +104,7 @@ class Simulation:
         # For each lane: +inf while its path runs, the time at which it stopped, NaN if it failed, -inf if it has none.
         self.endings = np.full(engine.width, np.inf)
         self.step, self.time, self._size = 0, 0.0, 0.0
+        self._steps_since_change = self._brief_changes = 0
         for path in () if problem.preflights else problem.telling_paths:
             zeros, paths = np.zeros((problem.drawn_modes, engine.width)), np.full(engine.width, path)
             self.load(paths, paths, Seed(0), 0.0, Moment(zeros, zeros), problem.initial_values(Seed(0), paths))
@@ -261,7 +264,20 @@ class Simulation:
         """After the user has given these Functions or Constants new values."""
         self.engine.watchers.notify(changed)
         self._knows_rates = False
+        self._note_change()
+
+    def _note_change(self) -> None:
+        """Of the inputs, or of the step's size."""
         self._forget_loops()
+        if self._steps_since_change:
+            self._brief_changes, self._steps_since_change = self._brief_changes + 1, 0
+            self.engine.changes_often = self._brief_changes >= _BRIEF_CHANGES
+
+    def _note_steps(self, count: int) -> int:
+        self._steps_since_change += count
+        if self._steps_since_change >= _FEWEST_FOR_A_LOOP:
+            self._brief_changes, self.engine.changes_often = -1, False
+        return count
 
     def assign(self, values: np.ndarray) -> None:
         """The carried fields, from canonical values (dofs, paths)."""
@@ -288,7 +304,7 @@ class Simulation:
         if size != self._size:
             self._size = size
             self.engine.write(self._symbols.k, size)
-            self._forget_loops()
+            self._note_change()
 
     def advance(self, data: StepData, age: int) -> int:
         """Take the first of these steps, which are of one size, or more: as far as C gets without Python.
@@ -296,6 +312,9 @@ class Simulation:
         The paths remember so many steps. Returns how many were taken.
         """
         self.set_step_size(data["k"][0])
+        return self._note_steps(self._advance(data, age))
+
+    def _advance(self, data: StepData, age: int) -> int:
         if not self._knows_rates:
             self.begin_integrals()
             self._knows_rates = True
@@ -323,10 +342,11 @@ class Simulation:
     def repeat(self, step: BoundStep, data: StepData) -> tuple[int, Failed]:
         """The same for ops that run alone. Also returns the paths on which they have failed."""
         if loop := self._loop_of(step, len(data["k"])):
-            return loop(len(data["k"]), data), {}
+            return self._note_steps(loop(len(data["k"]), data)), {}
         step.taken_in_python += 1
         self._prepare(data, 0)
-        return 1, step.ops()
+        failed = step.ops()
+        return self._note_steps(1), failed
 
     def _loop_of(self, step: BoundStep, count: int) -> loops.Loop | None:
         if not self.alive.all():

@@ -149,3 +149,19 @@ def test_new_constants_give_the_matrix_of_a_fresh_assembly(diffusion, is_separat
     for values in [{"c": [1.5, 0.0, 0.7]}, {"c": [1.2, 0.6, 1.1], "f": 1 + np.cos(np.arange(f.dat.data.size)) / 2}, {}]:
         np.testing.assert_allclose(ours(values)["energy"], theirs(values)["energy"], rtol=1e-10)
     assert is_separated is None or {one is not None for one in found} == {is_separated}
+
+
+@pytest.mark.parametrize("domain", [SQUARE, slow(sd.PeriodicBox((3, 4, 5)))])
+def test_a_parameter_in_the_diffusion_keeps_the_fft_through_resampling(domain):
+    rates, kept = np.geomspace(1e-3, 1e3, 11), np.array([3, 3, 0, 10, 7, 7, 7, 1, 2, 9, 4])
+    steppers = [
+        sd.Stepper(heat(sd.Parameter(rates), domain), domain, paths=11, seed=1, solver_parameters=one)
+        for one in (None, BY_NEWTON)
+    ]
+    for stepper in steppers:
+        for step in (0.05, 0.05, 0.02):
+            stepper.advance(step)
+        stepper.resample(kept)
+        stepper.advance(0.02)
+    assert solver_of(steppers[0]).method.endswith("fft in the lanes")
+    assert_same(*(stepper.measure(ENERGY["energy"]) for stepper in steppers), 1e-10)

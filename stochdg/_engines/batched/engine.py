@@ -24,6 +24,7 @@ from ..._program import ops
 from ..._program.variables import Load, Var
 from ..._ufl.inputs import is_lasting
 from ..base import Engine, NotUniformError, Solver
+from ..petsc import only_loosen
 from .condensation import Condensed
 from .context import Context, Operator
 from .maps import mapping
@@ -101,16 +102,18 @@ class BatchedEngine(Engine):
         context, condensed = self._context, Condensed(self._context, system)
         newton = {key: value for key, value in self.solver_parameters.items() if key.startswith("snes_")}
         linear = {key: value for key, value in self.solver_parameters.items() if key not in [*newton, "mat_type"]}
+        if is_met_anyway := only_loosen(newton | linear):
+            linear = {}
         if floating and not (fits_lattice(condensed.rows) and not linear and condensed.is_fixed):
             raise NotUniformError
         mass = context.mass(system.unknown, system.mass)
         inverse_mass = None if system.is_algebraic else context.inverse_mass(system.unknown, system.mass)
         choice = SolverChoice(mass, inverse_mass, condensed.rows, self.block, linear, floating)
         if condensed.is_fixed:
-            return LinearSolver(context, condensed, choice)
+            return LinearSolver(context, condensed, choice, lambda: self.changes_often)
         preconditioner = Preconditioner(condensed.linearised(), mass, choice)
         by_newton = NewtonSolver(context, condensed, mass, preconditioner, newton)
-        return by_newton if newton or linear else IteratedSolver(condensed, mass, preconditioner, by_newton)
+        return IteratedSolver(condensed, mass, preconditioner, by_newton) if is_met_anyway else by_newton
 
     def change_detector(self, symbols: Collection[Symbol]) -> Callable[[], bool]:
         return self._context.change_detector(symbols)

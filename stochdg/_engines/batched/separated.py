@@ -40,10 +40,10 @@ class Separated:
         vars(self).pop("_terms", None)
 
     @classmethod
-    def of(cls, condensed: Condensed) -> Separated | None:
+    def of(cls, condensed: Condensed, most_rows: float = _MOST_ROWS) -> Separated | None:
         """None if it would not pay, or a Constant is tied to the position, as in exp(c x)."""
         system, graph, forms, count = condensed.system, Graph(), [], 1
-        if condensed.rows.is_split or condensed.rows.total > _MOST_ROWS:
+        if condensed.rows.is_split or condensed.rows.total > most_rows:
             return None
         constants = [one for one in symbols_in(*system.forms) if _is_number(one)]
         varying = dict.fromkeys(constants, Varies.WITH_TIME) | dict.fromkeys(system.fields, Varies.WITH_PATH)
@@ -85,11 +85,23 @@ class Separated:
         entries: list[Any] = [np.asarray(term[places]) if pattern.nnz else [] for term in found[None].values()]
         return list(found[None]), np.reshape(entries, (len(entries), pattern.nnz)), pattern
 
+    @property
+    def entries(self) -> np.ndarray:
+        """A row for each term. It is the same array until one of the user's Functions changes."""
+        return self._terms[1]
+
+    def terms(self) -> list[sparse.csr_array]:
+        _, entries, pattern = self._terms
+        return [sparse.csr_array((row, pattern.indices, pattern.indptr), pattern.shape, copy=True) for row in entries]
+
+    def factors(self) -> np.ndarray:
+        """Of the terms, for the present values of the Constants."""
+        values = {one: current_values(one).ravel() for one in self._constants}
+        return np.array([one.item() for one in evaluate_on_each(self._terms[0], self._anywhere, values)])
+
     def matrix(self) -> sparse.csr_array:
         """That of `Condensed`, to rounding."""
-        numbers, entries, pattern = self._terms
-        values = {one: current_values(one).ravel() for one in self._constants}
-        factors = np.array([one.item() for one in evaluate_on_each(numbers, self._anywhere, values)])
+        (_, entries, pattern), factors = self._terms, self.factors()
         matrix = sparse.csr_array((factors @ entries, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
         return pruned(matrix, components=self._condensed.rows.components)
 

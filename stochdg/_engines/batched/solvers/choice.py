@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from ...petsc import UserOptions, direct_solver
 from ..rows import Rows
 from . import circulant, polynomial
 from .base import MatrixSolver
+from .changing import ChangingCirculant, ChangingFactors, ChangingSolver
+from .elimination import UnsuitableError
 from .faces import FaceBasis
 from .factorised import Factorised, InverseMass
 from .gathered import Gathered
@@ -115,6 +117,22 @@ class SolverChoice:
             return self._factorised(stiffness)
         by_petsc = functools.partial(self._petsc, stiffness, {"ksp_rtol": 1e-13})
         return self._multigrid(stiffness, by_petsc) or by_petsc()
+
+    @property
+    def may_change(self) -> bool:
+        """Whether `changing` may have a solver."""
+        is_plain = self.is_free and not self._floating and not self._rows.is_split
+        return is_plain and (self.may_transform or self.can_factorise)
+
+    def changing(self, terms: Sequence[sparse.csr_array]) -> ChangingSolver | None:
+        """For mass - sum w_j terms_j, with any weights."""
+        if self.may_transform:
+            mass, *stencils = (mean_stencil(one, self._rows) for one in [self._mass, *terms])
+            if all(one.is_uniform for one in [mass, *stencils]):
+                return ChangingCirculant(mass, stencils, self._rows, self._block)
+        with contextlib.suppress(UnsuitableError):
+            return ChangingFactors(self._mass, terms, self._face_basis, self._block) if self.can_factorise else None
+        return None
 
     def preconditioner(self, stiffness: sparse.csr_array, *, may_average: bool) -> MatrixSolver:
         """If `may_average`, the coefficients may be replaced by their mean over the cells."""

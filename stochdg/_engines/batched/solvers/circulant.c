@@ -1,7 +1,7 @@
 /* Solve a block circulant system by an FFT over the cells. Follows fft.h.
  *
  * A cell has BLOCK unknowns. With ACROSS there is one path, and `rows` lists only each cell's first. The lanes then
- * hold lines of the last axis, and after its transform, frequencies. */
+ * hold lines of the last axis, and after its transform, frequencies. With OWN, each path has its own symbol. */
 
 /* A node has FIELDS unknowns. Those of a pair share their rounding errors, so they must be of one field and its units. */
 enum { PAIRS = (BLOCK / FIELDS + 1) / 2 * FIELDS };
@@ -18,8 +18,13 @@ INLINE void write_cell(value *x, const int *rows, const lanes *cell) { write_cel
 #else
 enum { TOGETHER = 1, LISTED = BLOCK };
 typedef lanes value;
+#if OWN
+typedef pair factor;
+#define SCALED product
+#else
 typedef number factor;
 #define SCALED times
+#endif
 INLINE void read_cell(const value *x, const int *rows, lanes *cell) { for (int i = 0; i < BLOCK; i++) cell[i] = x[rows[i]]; }
 INLINE void write_cell(value *x, const int *rows, const lanes *cell) { for (int i = 0; i < BLOCK; i++) x[rows[i]] = cell[i]; }
 #endif
@@ -157,42 +162,84 @@ void solve(LATTICE, long groups, const int *rows, const factor *inverse, pair *s
         forward(n0, n1, n2, roots, work, stride, n0, rows, spectrum, b + g * size);
         solve_columns(n0, n1, n2, roots, work, stride, n1 * (n2 / 2 / TOGETHER + 1), inverse, spectrum);
         backward(n0, n1, n2, roots, work, stride, n0, rows, spectrum, x + g * size);
+#if OWN
+        inverse += n0 * n1 * (n2 / 2 + 1) * BLOCK * BLOCK;
+#endif
     }
 }
 
-/* inverse[f] = scale / sum_o phases[f][o] (mass[o] - step stiffness[places[o]]), with the frequencies f in the lanes.
- * Gauss and Jordan's method, without pivoting. Returns whether a pivot is negative or zero. */
+enum { INDEFINITE = 1, INACCURATE = 2, ENTRIES = BLOCK * BLOCK };
+
+INLINE lanes size_of(pair a) { return lanes_abs(a.re) + lanes_abs(a.im); }
+
+/* In place, by Gauss and Jordan's method without pivoting. `a` has room for a copy behind it. Says whether a pivot is
+ * negative or zero, and whether the result fails to solve for a vector of ones. */
+INLINE int invert(pair *restrict a) {
+    mask is_indefinite = splat(0) != 0, is_accurate = splat(0) == 0;
+    memcpy(a + ENTRIES, a, ENTRIES * sizeof(pair));
+    for (long k = 0; k < BLOCK; k++) {
+        pair *row = a + k * BLOCK, pivot = row[k];
+        is_indefinite |= pivot.re <= 0;
+        lanes square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
+        pivot = (pair){pivot.re * square, -pivot.im * square};
+        row[k] = (pair){splat(1), splat(0)};
+        for (long j = 0; j < BLOCK; j++) row[j] = product(pivot, row[j]);
+        for (pair *other = a; other < a + ENTRIES; other += BLOCK) {
+            if (other == row) continue;
+            pair multiple = other[k];
+            other[k] = (pair){0};
+            for (long j = 0; j < BLOCK; j++) other[j] = minus(other[j], product(multiple, row[j]));
+        }
+    }
+    pair x[BLOCK] = {0};
+    for (long e = 0; e < ENTRIES; e++) x[e / BLOCK] = plus(x[e / BLOCK], a[e]);
+    for (const pair *row = a + ENTRIES; row < a + 2 * ENTRIES; row += BLOCK) {
+        pair residual = {splat(-1), splat(0)};
+        lanes size = splat(1);
+        for (long j = 0; j < BLOCK; j++) residual = plus(residual, product(row[j], x[j])), size += size_of(row[j]) * size_of(x[j]);
+        is_accurate &= size_of(residual) <= 1e-12 * size;
+    }
+    return INDEFINITE * any(is_indefinite) + INACCURATE * any(is_accurate == 0);
+}
+
+#if OWN
+/* The same as below, with the paths in the lanes. */
+int invert_own_symbols(long groups, long frequencies, long offsets, const number *phases, const double *mass,
+                       const lanes *stiffness, const double *step, double scale, pair *restrict a, factor *inverse) {
+    int faults = 0;
+    for (long g = 0; g < groups; g++, stiffness += offsets * ENTRIES)
+        for (long f = 0; f < frequencies; f++) {
+            memset(a, 0, ENTRIES * sizeof(pair));
+            for (long o = 0; o < offsets; o++)
+                for (long e = 0; e < ENTRIES; e++) {
+                    lanes entry = mass[o * ENTRIES + e] - *step * stiffness[o * ENTRIES + e];
+                    a[e].re += entry * phases[f * offsets + o].re, a[e].im += entry * phases[f * offsets + o].im;
+                }
+            faults |= invert(a);
+            for (long e = 0; e < ENTRIES; e++) *inverse++ = (pair){scale * a[e].re, scale * a[e].im};
+        }
+    return faults;
+}
+#else
+/* inverse[f] = scale / sum_o phases[f][o] (mass[o] - step stiffness[places[o]]), with the frequencies f in the lanes. */
 int invert_symbol(long frequencies, long offsets, const pair *phases, const double *mass, const long *places,
                    const double *stiffness, const double *step, double scale, pair *restrict a, factor *inverse) {
-    const long b = BLOCK;
-    mask is_indefinite = splat(0) != 0;
+    int faults = 0;
     for (long first = 0; first < frequencies; first += LANES, phases += offsets) {
-        memset(a, 0, b * b * sizeof(pair));
+        memset(a, 0, ENTRIES * sizeof(pair));
         for (long o = 0; o < offsets; o++)
-            for (long e = 0; e < b * b; e++) {
-                double entry = mass[o * b * b + e] - *step * stiffness[places[o * b * b + e]];
+            for (long e = 0; e < ENTRIES; e++) {
+                double entry = mass[o * ENTRIES + e] - *step * stiffness[places[o * ENTRIES + e]];
                 if (entry) a[e].re += entry * phases[o].re, a[e].im += entry * phases[o].im;
             }
-        for (long k = 0; k < b; k++) {
-            pair *row = a + k * b, pivot = row[k];
-            is_indefinite |= pivot.re <= 0;
-            lanes square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
-            pivot = (pair){pivot.re * square, -pivot.im * square};
-            row[k] = (pair){splat(1), splat(0)};
-            for (long j = 0; j < b; j++) row[j] = product(pivot, row[j]);
-            for (pair *other = a; other < a + b * b; other += b) {
-                if (other == row) continue;
-                pair multiple = other[k];
-                other[k] = (pair){0};
-                for (long j = 0; j < b; j++) other[j] = minus(other[j], product(multiple, row[j]));
-            }
-        }
+        faults |= invert(a);
 #if ACROSS
-        for (long e = 0; e < b * b; e++) *inverse++ = (pair){scale * a[e].re, scale * a[e].im};
+        for (long e = 0; e < ENTRIES; e++) *inverse++ = (pair){scale * a[e].re, scale * a[e].im};
 #else
         for (long l = 0; l < LANES && first + l < frequencies; l++)
-            for (long e = 0; e < b * b; e++) *inverse++ = (number){scale * LANE(a[e].re, l), scale * LANE(a[e].im, l)};
+            for (long e = 0; e < ENTRIES; e++) *inverse++ = (number){scale * LANE(a[e].re, l), scale * LANE(a[e].im, l)};
 #endif
     }
-    return any(is_indefinite);
+    return faults;
 }
+#endif

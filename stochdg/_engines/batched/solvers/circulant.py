@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,8 @@ from .stencils import Stencil, cell_rows
 
 _SOURCE = Path(__file__).with_suffix(".c")
 _VALUES_AT_A_TIME = 2**19
+# As in circulant.c.
+INDEFINITE, INACCURATE = 1, 2
 
 
 def transform_cost(rows: Rows) -> float:
@@ -149,47 +151,82 @@ class Circulant:
         return native.InTurn(*(one for some in steps for one in some))
 
 
-class RenewedCirculant(Circulant):
-    """For an operator that changes with time alone, and is the same in every cell of a whole mesh.
+class InvertedCirculant(Circulant):
+    """On a whole mesh, with a symbol that C inverts as often as is needed."""
+
+    name = "renewed fft"
+
+    def __init__(self, rows: Rows, block: Block, *, of_each_path: bool = False) -> None:
+        identity = Stencil(np.zeros((1, rows.grid.dim), dtype=int), np.eye(rows.in_a_cell)[None], is_uniform=True)
+        super().__init__(identity, rows, block)
+        if of_each_path:
+            self._inverse = block.zeros(self._inverse.size)
+            self._library, self.size = block.library(FFT, _SOURCE, **self._macros, OWN=1), self._inverse.size
+
+    def _angles(self, offsets: np.ndarray) -> np.ndarray:
+        """An array (offsets, frequencies)."""
+        grid = self._rows.grid
+        return 2 * np.pi * (offsets / grid.lattice) @ self._frequencies().reshape(-1, grid.dim).T
+
+    def _inverting(
+        self, offsets: np.ndarray, mass: np.ndarray, places: np.ndarray, stiffness: np.ndarray, step: np.ndarray
+    ) -> Callable[[], int]:
+        """For the blocks mass - step stiffness[places], which all paths share. The call gives its faults."""
+        angles, lanes = self._angles(offsets), self._together.lanes
+        count = angles.shape[1]
+        by_frequency = Block(count // lanes, lanes) if lanes > 1 else Block.holding(count)
+        angles = np.pad(angles, [(0, 0), (0, by_frequency.width - count)], mode="edge")
+        phases = by_frequency.zeros(2 * len(offsets))
+        by_frequency.write(np.cos(angles), phases[:, ::2])
+        by_frequency.write(np.sin(angles), phases[:, 1::2])
+        work = native.aligned_zeros(4 * self._rows.in_a_cell**2, by_frequency.lanes)
+        given = count, len(offsets), phases, mass, places, stiffness, step, self._scale, work, self._inverse
+        return native.bind(by_frequency.library(FFT, _SOURCE, **self._macros), "invert_symbol", *given)
+
+
+class RenewedCirculant(InvertedCirculant):
+    """For an operator that is the same in every cell, but changes with the time or, unless it `is_shared`, the path.
 
     `made_up` is its pattern.
     """
 
-    name, is_complete = "renewed fft", True
+    is_complete = True
 
-    def __init__(self, operator: Condensed, mass: sparse.csr_array, made_up: sparse.csr_array) -> None:
-        self._is_symmetric = is_symmetric(made_up)
+    def __init__(
+        self, operator: Condensed, mass: sparse.csr_array, made_up: sparse.csr_array, *, is_shared: bool
+    ) -> None:
+        self._is_symmetric, self._step = is_symmetric(made_up), np.zeros(1)
         rows, block = operator.rows, operator.context.block
         lattice, of_cells = rows.grid.lattice, cell_rows(rows)[rows.grid.position.argsort()]
         assert lattice is not None
-        size, dim = of_cells.shape[1], len(lattice)
-        super().__init__(Stencil(np.zeros((1, dim), dtype=int), np.eye(size)[None], is_uniform=True), rows, block)
+        super().__init__(rows, block, of_each_path=not is_shared)
+        size, self.cost = rows.in_a_cell, 0.8
         units = np.zeros((rows.local, size))
         units[of_cells[0], np.arange(size)] = 1
-        operator = on_columns(operator, units)
         cell_of_row = of_cells.ravel().argsort() // size
         near = np.unique(cell_of_row[(abs(made_up) + abs(mass))[:, of_cells[0]].tocoo().row])
-        offsets = -np.transpose(np.unravel_index(near, lattice)) % lattice
-        reached = of_cells[near]
-        group, lane = np.divmod(np.arange(size), operator.out.shape[2])
-        places = np.ravel_multi_index((group, reached[:, :, None], lane), operator.out.shape)
-        numbers = self._frequencies().reshape(-1, dim).T
-        angles, lanes = 2 * np.pi * (offsets / lattice) @ numbers, self._together.lanes
-        by_frequency = Block(numbers.shape[1] // lanes, lanes) if lanes > 1 else Block.holding(numbers.shape[1])
-        angles = np.pad(angles, [(0, 0), (0, by_frequency.width - angles.shape[1])], mode="edge")
-        phases, self._step = by_frequency.zeros(2 * len(offsets)), np.zeros(1)
-        by_frequency.write(np.cos(angles), phases[:, ::2])
-        by_frequency.write(np.sin(angles), phases[:, 1::2])
-        self._invert = native.bind(
-            by_frequency.library(FFT, _SOURCE, **self._macros),
-            "invert_symbol",
-            *(numbers.shape[1], len(offsets), phases, (mass @ units)[reached], places, operator.out),
-            *(self._step, self._scale, native.aligned_zeros(2 * size**2, by_frequency.lanes), self._inverse),
-        )
-        self._probe = operator
-        self.cost, self.renewal_cost = 0.8, (len(operator.out) + size**2 / 100) / block.groups
+        offsets, reached = -np.transpose(np.unravel_index(near, lattice)) % lattice, of_cells[near]
+        if is_shared:
+            self._probe: Call = (operator := on_columns(operator, units))
+            group, lane = np.divmod(np.arange(size), operator.out.shape[2])
+            places = np.ravel_multi_index((group, reached[:, :, None], lane), operator.out.shape)
+            self._invert = self._inverting(offsets, (mass @ units)[reached], places, operator.out, self._step)
+            self.renewal_cost = (len(operator.out) + size**2 / 100) / block.groups
+            return
+        stiffness = native.aligned_zeros(block.groups, reached.size, size, block.lanes)
+
+        def probe() -> None:
+            for column, unit in enumerate(units.T):
+                operator.unknown[...] = unit[:, None]
+                stiffness[:, :, column] = operator()[:, reached.ravel()]
+
+        phases = np.ascontiguousarray(np.exp(1j * self._angles(offsets).T))
+        work = native.aligned_zeros(4 * size**2, block.lanes)
+        given = (mass @ units)[reached], stiffness, self._step, self._scale, work, self._inverse
+        self._invert = native.bind(self._library, "invert_own_symbols", block.groups, *phases.shape, phases, *given)
+        self.name, self._probe, self.renewal_cost = "fft in the lanes", probe, size + size**2 / 10
 
     def renew(self, step: float) -> bool:
         self._step[0] = step
         self._probe()
-        return not self._invert() and self._is_symmetric
+        return not self._invert() & INDEFINITE and self._is_symmetric

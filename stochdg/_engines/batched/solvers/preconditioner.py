@@ -83,10 +83,12 @@ class Preconditioner:
 
     @functools.cached_property
     def _own(self) -> RenewableSolver | None:
-        if self._may_be_own and self._is_shared and fits_lattice(rows := self.tangent.rows):
+        # A lone path has its lines in the lanes, and so no room there for a symbol of its own.
+        may_transform = self._is_shared or (self.lasts and self._context.block.width > 1)
+        if self._may_be_own and may_transform and fits_lattice(rows := self.tangent.rows):
             made_up = self.tangent.pattern()
             if mean_stencil(made_up, rows).is_uniform and mean_stencil(self._mass, rows).is_uniform:
-                return RenewedCirculant(self.tangent, self._mass, made_up)
+                return RenewedCirculant(self.tangent, self._mass, made_up, is_shared=self._is_shared)
         for is_complete in self._kinds:
             with contextlib.suppress(UnsuitableError):
                 return Lanewise(self.tangent, self._mass, is_shared=self._is_shared, is_complete=is_complete)
