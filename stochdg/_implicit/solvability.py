@@ -139,7 +139,10 @@ class Solvability:
             if (self._largest(shifted) <= 1e-12 * scale).all() and self._largest(shaken).any():
                 diagonal = (self._mean(shaken * rough) / self._mean(rough**2))[place, 0]
                 strength = self._largest(shaken)[place, 0] / only[place, 0] * 16 or 1.0
-                found[one] = Floating(float(np.copysign(strength, diagonal)))
+                fluxes = [part.diffusive_flux for part in one.boundary if part.diffusive_flux is not None]
+                others = [self._subsystems.terms[one].further, *fluxes]
+                is_divergence = not any(depends_on(term, self._system.fields) for term in others)
+                found[one] = Floating(float(np.copysign(strength, diagonal)), is_divergence=is_divergence)
                 self.floating_places.append(place)
         return found
 

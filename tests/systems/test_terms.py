@@ -7,7 +7,7 @@ from coupled import CASES
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
-from support import assert_same, by_field, mesh_file, nodal
+from support import assert_same, by_field, mesh_file, nodal, slow
 from ufl import as_vector, cos, ds, dx, exp, sin
 
 import stochdg as sd
@@ -188,3 +188,15 @@ def test_the_fft_passes_no_rounding_from_a_large_field_to_a_small_one(degree, pa
         return by_field(sd.ensemble(sd.System(fields), sd.PeriodicBox(5, 2), degree, 1, 2, paths))["b"]
 
     assert_same(solved(1e15), solved(1.0), 1e-12)
+
+
+@pytest.mark.parametrize(("drift", "engine"), [(0, "batched"), (0.8, "batched"), (3, "batched"), slow(3, "reference")])
+@pytest.mark.filterwarnings("ignore:the constraint of 'p' has no solution")
+def test_a_floating_field_loses_the_mean_of_its_data_on_each_path(engine, drift):
+    """The data are those of p = cos(x), and a constant that differs between the paths."""
+    extra = sd.Parameter([0.0, 1.0, -30.0])
+    p = sd.Constraint(1.0, source=lambda s: cos(s.x[0]) + drift * (s.grad_p[0] + sin(s.x[0])) + extra(s))
+    errors = {"error": lambda s: (s.p - cos(s.x[0])) ** 2 * dx}
+    system = sd.System({"u": sd.Equation(0, source=lambda s: s.p), "p": p})
+    result = sd.ensemble(system, sd.Box(12, bounds=(0, np.pi)), 6, 1, 3, 3, observables=errors, engine=engine)
+    assert result.observables["error"].max() < 1e-20
