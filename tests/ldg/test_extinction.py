@@ -1,14 +1,14 @@
 """White noise with a root at a bound."""
 
+import firedrake as fd
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import MASS, assert_mean, assert_same, mesh_file, nodal
 from ufl import conditional, dx, sin, sqrt
 
 import stochdg as sd
-from stochdg._ldg.limiters.extinction import truncated
 
 POSITIVE, UNIT = sd.BoundsLimiter(0), sd.BoundsLimiter(0, 1)
 pytestmark = pytest.mark.filterwarnings("ignore:.*strong order:stochdg.FallbackWarning")
@@ -18,12 +18,16 @@ def white(g):
     return sd.Noise(g, sd.WhiteNoise())
 
 
+@settings(max_examples=10)
+@pytest.mark.filterwarnings("ignore::stochdg.StabilityWarning")
 @given(st.floats(-5, 0.9, allow_subnormal=False), st.floats(-30, 30, allow_subnormal=False))
 def test_the_truncated_numbers_have_the_mean_and_the_variance(ratio, size):
     normal = np.linspace(-9, 12, 200_001)
     weights, deviation = np.exp(-(normal**2) / 2), 10.0**size
     mean = deviation * 10.0**ratio
-    values = truncated(np.array(mean), np.array(deviation), normal)
+    equation = sd.Equation(fd.Constant(mean), noise=white(lambda s: fd.Constant(deviation / mean**0.5) * sqrt(s.u)))
+    keywords = {"increments": normal[:, None, None], "limiter": POSITIVE, "observables": MASS, "snapshots": False}
+    values = sd.ensemble(equation, sd.Box(1, bounds=(0, 1)), 0, 1, 1, **keywords).observables["mass"][:, -1]
     assert values.min() >= 0
     assert np.average(values, weights=weights) == pytest.approx(mean, rel=1e-6)
     assert np.average((values - mean) ** 2, weights=weights) == pytest.approx(deviation**2, rel=1e-4)

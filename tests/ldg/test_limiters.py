@@ -7,6 +7,7 @@ from ufl import as_vector, conditional, max_value, sin, sqrt
 
 import stochdg as sd
 from stochdg import paper
+from stochdg._compiler.block import Block
 from stochdg._ldg.limiters.base import CellAverages
 from stochdg._mesh.grid import grid_of
 
@@ -17,6 +18,21 @@ DOMAINS = [
     sd.Box(3, 3),
     *map(mesh_file, ["square_tri", "square_quad", "cube_tet", "cube_hex"]),
 ]
+
+
+def cell_means(averages, by_cell):
+    return (averages.mean_weights[:, None] @ by_cell)[:, 0]
+
+
+def apply(averages, limit, by_cell):
+    """In place, on an array (cells, nodes, paths)."""
+    paths = by_cell.shape[2]
+    block = Block.holding(paths)
+    vector, columns = block.zeros(averages.nodes.size), np.full((averages.nodes.size, block.width), np.nan)
+    columns[averages.nodes, :paths] = by_cell
+    block.write(columns, vector)
+    limit(block, vector)()
+    by_cell[...] = block.as_columns(vector)[averages.nodes, :paths]
 
 
 def extreme(result):
@@ -85,7 +101,7 @@ def test_in_one_dimension_the_slope_limiter_is_minmod():
 
     means = values.mean(axis=1)[order]
     candidates = np.array([half_jump(), np.roll(means, -1, 0) - means, means - np.roll(means, 1, 0)])
-    averages.apply(sd.TVBLimiter(0)._bind(averages), values)
+    apply(averages, sd.TVBLimiter(0)._bind(averages), values)
     assert_same(half_jump(), np.maximum(candidates.min(axis=0), 0) + np.minimum(candidates.max(axis=0), 0), 1e-8)
 
 
@@ -98,14 +114,14 @@ def test_in_one_dimension_the_slope_limiter_is_minmod():
 def test_limiters_conserve_mass_and_the_bounds_hold(domain, degree, seed, bounds):
     averages = CellAverages(grid_of(domain.mesh()), degree)
     values = np.random.default_rng(seed).normal(size=(*averages.nodes.shape, 2))
-    values -= averages.volumes @ averages.means(values) / averages.volumes.sum()
-    means = averages.means(values)
+    values -= averages.volumes @ cell_means(averages, values) / averages.volumes.sum()
+    means = cell_means(averages, values)
     flattened = values.copy()
-    averages.apply(sd.TVBLimiter(0)._bind(averages), flattened)
-    assert_same(averages.means(flattened), means, 1e-12)
+    apply(averages, sd.TVBLimiter(0)._bind(averages), flattened)
+    assert_same(cell_means(averages, flattened), means, 1e-12)
 
-    averages.apply(sd.BoundsLimiter(*bounds)._bind(averages), values)
-    assert abs(averages.volumes @ averages.means(values)).max() < 1e-12 * averages.volumes.sum()
+    apply(averages, sd.BoundsLimiter(*bounds)._bind(averages), values)
+    assert abs(averages.volumes @ cell_means(averages, values)).max() < 1e-12 * averages.volumes.sum()
     checked = averages.basis.table(averages.basis.cell.lattice(4).coordinates) @ values
     assert (bounds[0] or -np.inf) - 1e-12 <= checked.min() <= checked.max() <= (bounds[1] or np.inf) + 1e-12
 
@@ -130,5 +146,5 @@ def test_means_that_underflow_stay_finite(bounds):
     averages = CellAverages(grid_of(sd.PeriodicBox(40, bounds=(0, 1)).mesh()), 0)
     values = np.zeros((40, 1, 4))
     values[10, 0] = [5e-324, -5e-324, 1e-320, -1e-320]
-    averages.apply(sd.BoundsLimiter(*bounds)._bind(averages), values)
+    apply(averages, sd.BoundsLimiter(*bounds)._bind(averages), values)
     assert abs(values).max() <= 1e-319

@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..._compiler.block import Block, Modifier
+from ..._compiler.block import Modifier
 from ..._mesh.grid import Grid
 from ..._mesh.patches import Patch
 from ..._mesh.quadrature import cell_rule
 
 
 class CellAverages:
-    """Nodal values by cell, as arrays (cells, nodes, paths) in Firedrake's own frames."""
+    """The weights of each cell's nodes, in Firedrake's own frames."""
 
     def __init__(self, grid: Grid, degree: int, *, of_squares: bool = False) -> None:
         # Set once a limiter has moved mass between cells.
@@ -37,22 +37,10 @@ class CellAverages:
         self.table = self.basis.table(self.patch.points.coordinates)
         self.mean_weights = self.shares @ self.table
 
-    def means(self, by_cell: np.ndarray) -> np.ndarray:
-        return (self.mean_weights[:, None] @ by_cell)[:, 0]
-
-    def mean_squares(self, by_cell: np.ndarray) -> np.ndarray:
-        """Exact if these averages are `of_squares`."""
-        return (self.shares[:, None, :] @ (self.table @ by_cell) ** 2)[:, 0]
-
-    def apply(self, limit: Modifier, by_cell: np.ndarray) -> None:
-        """In place."""
-        paths = by_cell.shape[2]
-        block = Block.holding(paths)
-        vector, columns = block.zeros(self.nodes.size), np.full((self.nodes.size, block.width), np.nan)
-        columns[self.nodes, :paths] = by_cell
-        block.write(columns, vector)
-        limit(block, vector)()
-        by_cell[...] = block.as_columns(vector)[self.nodes, :paths]
+    def mean_products(self) -> np.ndarray:
+        """Of the basis functions, in each cell or in one for all. Exact if these averages are `of_squares`."""
+        is_alike = np.allclose(self.shares, self.shares[:1], rtol=1e-13, atol=0)
+        return np.einsum("cp,pi,pj->cij", self.shares[: 1 if is_alike else None], self.table, self.table, order="C")
 
 
 class Limiter:

@@ -11,11 +11,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import ufl
 from scipy import special
 
+from ..._base import native
 from ..._base.native import Call
 from ..._compiler.block import Block
 from ..._program.ops import Native, Project
@@ -26,7 +28,8 @@ from .base import CellAverages
 from .bounds import BoundsLimiter
 
 # Standard deviations beyond which the bound is never reached.
-_FAR = 8.0
+_FAR = 8
+_SHIFTS = 2**12 + 1
 
 
 class BoundedNoise:
@@ -39,7 +42,7 @@ class BoundedNoise:
         self._averages = CellAverages(component.grid, component.options.degree, of_squares=True)
         self._limit, self.change = limiter._bind(self._averages), symbols.field(symbols.space, "change")
         basis = self._averages.basis
-        self._checks = basis.table(basis.cell.lattice(max(basis.degree, 1)).coordinates).T
+        self._checks = np.ascontiguousarray(basis.table(basis.cell.lattice(max(basis.degree, 1)).coordinates))
         # Between its nodes, u may pass a bound by rounding.
         inside = u if limiter.lower is None else ufl.max_value(u, limiter.lower)
         inside = inside if limiter.upper is None else ufl.min_value(inside, limiter.upper)
@@ -53,69 +56,28 @@ class BoundedNoise:
         inputs = [symbols.k, u, *(one.target for one in projections)]
         self.definitions = [*projections, Native("the noise with a root at a bound", self._bind, [self.change], inputs)]
 
-    def _bind(self, block: Block, change: np.ndarray, k: np.ndarray, *vectors: np.ndarray) -> Call:
-        def call() -> None:
-            u, *projected = map(block.as_columns, vectors)
-            block.write(self._change(u, projected, k.item()), change)
-
-        return call
-
-    def _change(self, u: np.ndarray, projected: Sequence[np.ndarray], duration: float) -> np.ndarray:
-        """All arrays are (local nodes, paths). Collective."""
-        averages = self._averages
-        old, noise = u[averages.nodes], sum(projected[::2])[averages.nodes]  # type: ignore[index]
-        with np.errstate(all="ignore"):
-            squares = sum(averages.mean_squares(one[averages.nodes]) for one in projected[1::2])
-            deviation = np.sqrt(squares * (duration / averages.volumes[:, None]))
-            mean, change = averages.means(old), averages.means(noise)
-            side = np.where(mean - self._lower <= self._upper - mean, 1.0, -1.0)
-            room = np.minimum(mean - self._lower, self._upper - mean).clip(0)
-            near = np.nonzero(room < _FAR * deviation)
-            left = truncated(room[near], deviation[near], (side * change / deviation)[near])
-            new, cells = old + noise, (near[0], slice(None), near[1])
-            inwards = side[near][:, None]
-            heights = self._heights(
-                inwards * (old[cells] - mean[near][:, None]),
-                inwards * (noise[cells] - change[near][:, None]),
-                room[near] / deviation[near],
-                room[near],
-                left,
-            )
-            new[cells] = np.where(inwards > 0, self._lower, self._upper) + inwards * heights
-            averages.apply(self._limit, new)
-        by_node = np.empty_like(u)
-        by_node[averages.nodes] = new - old
-        return by_node
-
-    def _heights(
-        self, shape: np.ndarray, ripple: np.ndarray, ratio: np.ndarray, room: np.ndarray, left: np.ndarray
-    ) -> np.ndarray:
-        """Over the bound, for cells whose mean goes from `room` to `left`.
-
-        `shape` and `ripple` are u and the noise, less their means.
-        The expectation stays at each point. Flattening the sum would move mass towards the empty side of the cell.
-        """
-        growth = np.where(room > 0, left / room, 0)
-        base = left[:, None] + shape * (1 + (2 - 2 * ratio / _FAR).clip(0, 1) * (growth - 1))[:, None]
-        share = np.nan_to_num((base @ self._checks).clip(0) / abs(ripple @ self._checks), nan=1).min(axis=1, initial=1)
-        return base + share[:, None] * ripple
-
-
-def truncated(mean: np.ndarray, deviation: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """Numbers that are zero or more, with this mean and this standard deviation, from standard normal ones."""
-    ratios, shifts = _shifts()
-    shift = np.interp(np.log(np.maximum(mean / deviation, 1e-300)), ratios, shifts)
-    return mean * np.maximum(shift + normal, 0) / _moments(shift)[0]
-
-
-def _moments(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first two of max(shift + Z, 0)."""
-    density, share = np.exp(-(shift**2) / 2) / (2 * np.pi) ** 0.5, special.ndtr(shift)
-    return density + shift * share, (1 + shift**2) * share + shift * density
+    def _bind(self, block: Block, change: np.ndarray, k: np.ndarray, u: np.ndarray, *projected: np.ndarray) -> Call:
+        averages, squares = self._averages, self._averages.mean_products()
+        library = block.library(Path(__file__).with_suffix(".c"), NODES=averages.basis.size, FAR=_FAR, SHIFTS=_SHIFTS)
+        call, variances = functools.partial(native.bind, library), block.zeros(len(averages.nodes))
+        cells = block.groups, len(averages.nodes), averages.nodes
+        geometry = *cells, squares, averages.basis.size**2 * (len(squares) > 1), averages.volumes
+        bounds = self._lower, self._upper, len(self._checks), self._checks
+        return native.InTurn(
+            *(
+                call("add_term", *geometry, int(i == 0), *projected[i : i + 2], change, variances)
+                for i in range(0, len(projected), 2)
+            ),
+            call("step", *cells, averages.mean_weights, *bounds, _logarithms_of_ratios(), k, variances, u, change),
+            self._limit(block, change),
+            call("subtract", block.groups * averages.nodes.size, u, change),
+        )
 
 
 @functools.cache
-def _shifts() -> tuple[np.ndarray, np.ndarray]:
-    """The logarithm of mean over standard deviation, for each shift."""
-    first, second = _moments(shifts := np.linspace(-_FAR, _FAR, 2**12 + 1))
-    return np.log(first / np.sqrt(second - first**2)), shifts
+def _logarithms_of_ratios() -> np.ndarray:
+    """Of the mean of max(shift + Z, 0) to its standard deviation, for each shift."""
+    shift = np.linspace(-_FAR, _FAR, _SHIFTS)
+    density, share = np.exp(-(shift**2) / 2) / (2 * np.pi) ** 0.5, special.ndtr(shift)
+    first, second = density + shift * share, (1 + shift**2) * share + shift * density
+    return np.log(first / np.sqrt(second - first**2))
