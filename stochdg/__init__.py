@@ -15,6 +15,7 @@ from ._base.errors import (
     FallbackWarning,
     OutputError,
     PathError,
+    SpeedWarning,
     StabilityWarning,
     UnsupportedFormError,
 )
@@ -111,6 +112,7 @@ __all__ = [
     "Scalar",
     "Scheme",
     "ShockLimiter",
+    "SpeedWarning",
     "Stability",
     "StabilityWarning",
     "State",

@@ -114,7 +114,7 @@ def multilevel(
         _errors(rms_error, names),
         arguments.whole("first_paths", first_paths, 2),
         arguments.whole("max_levels", max_levels, 3),
-        checked_retries(retries, brownian),
+        checked_retries(retries),
     )
     asked = {"observable": observable, "observables": observables, "fields": fields}
     # Three levels are always run.

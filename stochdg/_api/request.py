@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -180,7 +181,8 @@ def sample(request: Request, execution: Execution, paths: int | None, first_path
         def new_task(attempt: int, paths: int) -> Sampling:
             def build(simulations: list[Simulation]) -> Sampling:
                 (simulation,), is_final = simulations, attempt == noise.retries
-                level = Level(simulation, timeline.refined(2**attempt) if attempt else timeline, randomness)
+                refined = timeline.refined(2**attempt) if attempt else timeline
+                level = Level(simulation, refined, dataclasses.replace(randomness, bisections=attempt))
                 recorders: list[Recorder] = [
                     recorded[name].recorder(simulation, name, one, len(saved))
                     for name, one in wanted.observables.items()

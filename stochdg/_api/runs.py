@@ -89,7 +89,7 @@ def solve(
         domain,
         method,
         Times.read(system, T, steps, times, tolerance, increments),
-        NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments)),
+        NoiseOptions(seed, increments, brownian, checked_retries(retries, increments)),
         OutputOptions(with_scalars(system, observables), fields, samples, sample_at, stop_when, save_at, snapshots),
     )
     record = None
@@ -167,7 +167,7 @@ def ensemble(
         domain,
         method,
         Times.read(system, T, steps, times, tolerance, increments),
-        NoiseOptions(seed, increments, brownian, checked_retries(retries, brownian, increments), sampling),
+        NoiseOptions(seed, increments, brownian, checked_retries(retries, increments), sampling),
         OutputOptions(
             with_scalars(system, observables), fields, samples, sample_at, stop_when, save_at, snapshots, stability
         ),

@@ -58,6 +58,10 @@ class FallbackWarning(UserWarning):
     """The run goes on in a slower or weaker way than the one that was asked for."""
 
 
+class SpeedWarning(UserWarning):
+    """The run is right, but another setting would make it much faster. It depends on the clock."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's program that led here."""
     frame, level = sys._getframe(), 1

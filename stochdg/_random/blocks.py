@@ -11,7 +11,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base import native
-from .brownian import Modes, library, own_numbers, sample, short_steps
+from .brownian import Modes, library, normals, own_numbers, sample, short_steps
+
+# The kinds of numbers before it are taken by the steps themselves, and by other processes.
+_FIRST_KIND_OF_HALVES = 4
 
 
 class Moment(NamedTuple):
@@ -185,6 +188,37 @@ class SteppedBlock(SummedBlock):
             lift = ((ends - fine[1:]) - (fine[:-1] - starts)) / (2 * (ends - starts))
             heights += self._sums(0, first, last, lift * np.sqrt(sizes))
         return heights
+
+
+class BisectedBlock(SteppedBlock):
+    """The same paths, on `times` whose steps are those of the numbers halved so often."""
+
+    def __init__(
+        self, streams: np.ndarray, times: np.ndarray, levels: np.ndarray | None, bisections: int, *, has_areas: bool
+    ) -> None:
+        super().__init__(streams, times, levels, has_areas=has_areas)
+        self._bisections = bisections
+
+    def _sums(self, kind: int, first: int, last: int, weights: np.ndarray) -> np.ndarray:
+        starts = self._levels[first : last + 1]
+        if first == last:
+            return np.empty((0, *self._shape))
+        terms = self._halves(self._bisections, int(starts[0]), int(starts[-1]))[kind] * weights[:, None, None]
+        return np.add.reduceat(terms, starts[:-1] - starts[0], axis=0)
+
+    def _halves(self, depth: int, first: int, last: int) -> np.ndarray:
+        """The increments and the areas of these steps, each over its deviation.
+
+        Those of two halves are a rotation of the whole's and two new numbers, so they are independent and normal too.
+        """
+        if not depth:
+            return np.array([normals(self._streams, last - first, first, kind) for kind in (0, 1)])
+        start, end = first // 2, (last + 1) // 2
+        increment, area = self._halves(depth - 1, start, end)
+        z, n = (normals(self._streams, end - start, start, _FIRST_KIND_OF_HALVES + 2 * depth + i) for i in (0, 1))
+        tilt, bulge = 3**0.5 / 2 * area + z / 2, area / 2 - 3**0.5 / 2 * z
+        halves = np.array([[increment + tilt, increment - tilt], [bulge + n, bulge - n]]) / 2**0.5
+        return halves.swapaxes(1, 2).reshape(2, -1, *self._shape)[:, first - 2 * start : last - 2 * start]
 
 
 class GivenBlock(NoiseBlock):

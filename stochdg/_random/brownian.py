@@ -87,10 +87,11 @@ def is_within(intervals: np.ndarray | None, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(intervals[:, 0], times, "right") > np.searchsorted(intervals[:, 1], times)
 
 
-def normals(streams: np.ndarray, count: int) -> np.ndarray:
-    """An array (count, *streams.shape), independent of the streams' Brownian motions."""
+def normals(streams: np.ndarray, count: int, first: int = 0, kind: int = 2) -> np.ndarray:
+    """An array (count, *streams.shape), away from the tree. The kinds 0 and 1 are those of brownian="steps"."""
     values, streams = np.empty((count, *streams.shape)), np.ascontiguousarray(streams)
-    native.bind(library(), "sum_steps", streams.size, streams, 2, count, np.arange(count + 1), np.ones(count), values)()
+    given = streams.size, streams, kind, count, first + np.arange(count + 1), np.ones(count)
+    native.bind(library(), "sum_steps", *given, values)()
     return values
 
 

@@ -39,7 +39,7 @@ class OrnsteinUhlenbeck(InModesOfWiener):
 
     def _block(self, draws: Draws) -> NoiseBlock:
         # In units of the step, equal steps end at nodes of the tree, which cost one draw each.
-        unit, streams = float(draws.whole_run[1]) if draws.is_stepped else 1.0, draws.streams
+        unit, streams = float(draws.whole_run[1]) * 2**draws.bisections if draws.is_stepped else 1.0, draws.streams
         short = short_steps((draws.times if draws.finer is None else draws.finer) / unit)
 
         def at(instants: np.ndarray) -> np.ndarray:

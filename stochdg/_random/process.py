@@ -30,6 +30,8 @@ class Draws(NamedTuple):
     run_steps: int | None = None
     # The user has chosen brownian="steps".
     is_stepped: bool = False
+    # With that, how often the steps for which the numbers are drawn have been halved, to give `finer` or `times`.
+    bisections: int = 0
     # All time levels at which these paths are ever needed, if they are more than `times` and `finer`.
     planned: np.ndarray | None = None
     # Where a Stepper keeps what is dear to make, from call to call.
@@ -89,6 +91,11 @@ class Process(abc.ABC):
     def _variance(self, spans: np.ndarray) -> np.ndarray | None:
         """Of an increment over each of these times, if it is Gaussian and its increments are stationary."""
         return None
+
+    @property
+    def _uses_the_tree(self) -> bool:
+        """Unless the user has chosen brownian="steps"."""
+        return not (self._has_jumps or self._is_tied_to_time_levels)
 
     @property
     def _is_gaussian(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import arguments
-from .blocks import NoiseBlock, SeededBlock, SteppedBlock, pieces_of_a_step
+from .blocks import BisectedBlock, NoiseBlock, SeededBlock, SteppedBlock, pieces_of_a_step
 from .process import Draws, Process
 from .spectra import Length, MaternSpectrum, Spectrum
 
@@ -30,6 +30,8 @@ class Wiener(Process):
         steps = draws.run_steps
         if draws.is_stepped:
             times = draws.times if draws.finer is None else draws.finer
+            if draws.bisections:
+                return BisectedBlock(draws.streams, times, draws.levels, draws.bisections, has_areas=steps is not None)
             return SteppedBlock(draws.streams, times, draws.levels, origin=draws.origin, has_areas=steps is not None)
         if steps is None:
             return SeededBlock(draws.streams, draws.times, draws.finer)

@@ -31,6 +31,15 @@ class Level:
         self._most = max(_VALUES_IN_A_RUN * problem.grid.comm.size // (problem.dofs * simulation.engine.width), 1)
         # How many steps the paths remember at the first time level.
         self._first_age = 0
+        self._earlier_seconds = 0.0
+
+    @property
+    def seconds_in_the_tree(self) -> float:
+        """Those that the noise has taken, if brownian="steps" would save most of them."""
+        randomness, processes = self._randomness, self._problem.ldg.symbols.processes
+        is_tree = not randomness.is_stepped and randomness.increments is None
+        is_tree &= all(one._uses_the_tree for one in processes)
+        return self._earlier_seconds + self._feed.seconds if self._feed and is_tree else 0.0
 
     @property
     def moment(self) -> Moment | None:
@@ -66,6 +75,7 @@ class Level:
     def _open(self, block: NoiseBlock, step: int, needed: Collection[str], integral: np.ndarray | float = 0.0) -> None:
         modes, comm = self._randomness.drawn(self._problem.ldg.symbols.modes), self._problem.grid.comm
         size = (comm.allreduce(modes, op=MPI.MAX) if comm.size > 1 else modes) * self.simulation.engine.width
+        self._earlier_seconds += self._feed.seconds if self._feed else 0
         self._feed = NoiseFeed(block, step, self.timeline.steps, needed, size, self.steps_ahead, integral)
         self._feed.may_go_back = self.may_go_back
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -50,6 +51,7 @@ class Randomness:
     is_stepped: bool = False
     projected: Projected | None = None
     # As in `Draws`.
+    bisections: int = 0
     planned: Timeline | None = None
     kept: dict[Any, Any] | None = None
     sampling: Sampling = _RANDOM
@@ -139,7 +141,9 @@ class Randomness:
             return GivenBlock(self.increments, modes, paths, times)
         finest = self.finest
         fine, levels = (finest.times, finest.nearest(times)) if finest else (None, None)
-        draws = Draws(self.seed, 0, modes, paths, times, fine, levels, origin, run_steps, self.is_stepped)
+        draws = Draws(
+            self.seed, 0, modes, paths, times, fine, levels, origin, run_steps, self.is_stepped, self.bisections
+        )
         draws = draws._replace(planned=self.planned.times if self.planned else None, kept=self.kept)
         blocks = [self.sampling.block(process, draws._replace(term=term)) for term, process in enumerate(processes)]
         return blocks[0] if len(blocks) == 1 else DerivedBlock(blocks, lambda arrays: np.concatenate(arrays, axis=1))
@@ -186,6 +190,8 @@ class NoiseFeed:
         self._at_first, self._data = Moment(value, np.zeros(origin.shape) + integral), dict[str, np.ndarray]()
         # If it `may_go_back`, the integrals at the levels where data began.
         self.may_go_back = False
+        # Spent on making the noise.
+        self.seconds = 0.0
         self._integrals: dict[int, np.ndarray] = {}
         while self._step < step:
             self.advance(len(self.ahead(step - self._step)["increment"]))
@@ -206,7 +212,9 @@ class NoiseFeed:
     def ahead(self, most: int) -> dict[str, np.ndarray]:
         """The data of the next steps, as many as are at hand."""
         if self._step == self._last:
+            started = time.perf_counter()
             self._fetch()
+            self.seconds += time.perf_counter() - started
         first = self._step - self._first
         return {name: values[first : first + most] for name, values in self._data.items()}
 

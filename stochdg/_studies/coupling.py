@@ -42,9 +42,12 @@ def projected_noise(problem: Problem, finest: Problem) -> Projected | None:
 
 
 def coupled(
-    randomness: Randomness, timelines: Sequence[Timeline], noises: Sequence[Projected | None]
+    randomness: Randomness,
+    timelines: Sequence[Timeline],
+    noises: Sequence[Projected | None],
+    finest: Timeline | None = None,
 ) -> list[Randomness]:
-    finest = max(timelines, key=lambda timeline: timeline.steps)
+    finest = finest or max(timelines, key=lambda timeline: timeline.steps)
     planned, pairs = finest, zip(timelines, noises, strict=True)
     for timeline in timelines:
         if len(others := timeline.times[~planned.holds(timeline.times)]):

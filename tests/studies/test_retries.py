@@ -57,8 +57,10 @@ def test_a_path_that_truly_blows_up_fails_once_after_all_its_retries():
         sd.solve(equation, sd.PeriodicBox(3), T=4, steps=30, retries=1)
 
 
-def test_multilevel_retries_and_finds_the_expectation():
+@pytest.mark.parametrize("brownian", ["tree", "steps"])
+def test_multilevel_retries_and_finds_the_expectation(brownian):
     call = {
+        "brownian": brownian,
         "observable": lambda s: sin(s.u) ** 2 * dx,
         "rms_error": 0.05,
         "T": 1,

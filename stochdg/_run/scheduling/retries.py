@@ -26,16 +26,12 @@ _TELLING_DOUBLINGS, _TELLING_STEPS = 3, 4_000_000
 TABLE = "retries"
 
 
-def checked(retries: Any, brownian: Any, increments: Any = None) -> int:
+def checked(retries: Any, increments: Any = None) -> int:
     count = arguments.whole("retries", retries, 0)
     if count > _MOST:
         raise ValueError(f"retries is {count}, but the limit is {_MOST}: each one doubles the steps")
     if count and increments is not None:
         raise ValueError("retries needs a seed: increments do not say what the Brownian path does within a step")
-    if count and isinstance(brownian, str) and brownian == "steps":
-        raise ValueError(
-            'retries needs brownian="tree": "steps" does not say what the Brownian path does within a step'
-        )
     return count
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from tqdm.auto import tqdm
 
+from ..._base.errors import SpeedWarning, warn
 from ..._base.parallel import summed
 from ..communicators import Communicators
 from .progress import Progress
@@ -27,6 +28,11 @@ from .task import Task
 from .worker import Worker
 
 _SLICE_SECONDS = 0.1
+_LONG_RUN = 10.0
+_TREE_IS_SLOW = (
+    'most of this run\'s time goes into the Brownian tree. brownian="steps" draws the noise several times faster, but '
+    "gives a seed other paths, which are tied to the time levels."
+)
 # However slow the disk, writing checkpoints takes at most this share of the time.
 _SAVING_SHARE = 0.5
 
@@ -49,7 +55,7 @@ def run(
     worker = (RegroupingWorker if task.ends_paths_early else Worker)(task, progress, comms)
     slice_seconds = min(_SLICE_SECONDS, checkpoints.seconds if checkpoints else np.inf)
     with _caught_signals(enabled=checkpoints is not None) as signals, _bar(show, comms, worker) as bar:
-        next_save = -np.inf
+        next_save, begun, has_advised = -np.inf, time.monotonic(), False
         while True:
             is_due = time.monotonic() >= next_save
             status = [
@@ -57,8 +63,13 @@ def run(
                 is_due,
                 signal.SIGINT in signals,
                 len(signals),
+                time.monotonic() - begun,
+                sum(level.seconds_in_the_tree for level in task.levels),
             ]
-            left, due, interrupts, stops = summed(comms.world, np.array(status, dtype=float))
+            left, due, interrupts, stops, seconds, in_tree = summed(comms.world, np.array(status, dtype=float))
+            if not has_advised and seconds > _LONG_RUN * comms.world.size and in_tree > seconds / 2:
+                has_advised = True
+                warn(_TREE_IS_SLOW, SpeedWarning)
             bar.update(bar.total - left - bar.n)
             if not left:
                 break

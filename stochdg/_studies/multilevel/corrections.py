@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,9 +67,11 @@ class LevelCorrection(Task):
     ) -> None:
         self._level_problem, pair = level_problem, level_problem.pair
         timelines = [one.timeline.refined(2**n) if n else one.timeline for one, n in zip(pair, attempts, strict=True)]
-        self.levels = list(
-            map(Level, simulations, timelines, coupling.coupled(randomness, timelines, level_problem.noises))
-        )
+        finest = None
+        if randomness.is_stepped and (bisections := max(attempts)):
+            randomness, finest = replace(randomness, bisections=bisections), pair[-1].timeline.refined(2**bisections)
+        noises = coupling.coupled(randomness, timelines, level_problem.noises, finest)
+        self.levels = list(map(Level, simulations, timelines, noises))
         self._may_retry = [level for level, n in zip(self.levels, attempts, strict=True) if n < most]
         runs = list(zip(simulations, (one.wanted for one in pair), strict=True))
         self._observables = [list(map(run.measurement, wanted.observables.values())) for run, wanted in runs]
