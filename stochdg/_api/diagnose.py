@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from mpi4py import MPI
 
 from .._base import arguments
 from .._checks.white_limits import warn_of_lower_orders
+from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain
 from .._model.equation import Constraint, Equation
-from .._model.system import System, as_system
+from .._model.system import System, as_system, is_steady
 from .._run.communicators import Communicators, checked_domain
 from .._run.engine_choice import on_best_engine
+from .._run.hindrances import tried
 from .._run.identities.ranks import require_same_call, require_same_problems
 from .._run.problem import Problem
 from .._run.sizes import require_memory
+from .._run.timeline import Timeline
 from .._schemes.formula import Scheme
 from .._schemes.method import Method
 from .glossary import explained
@@ -32,6 +36,8 @@ class Diagnosis:
     strong_order, weak_order: the scheme's orders in time for this noise, on a fixed mesh. With white noise they
         hold only for very short steps, and a warning says so.
     modes: the number of Brownian motions, which is the last axis of `increments`.
+    solvers: for each field with implicit terms, the name of its solver. It is empty unless the steps are given.
+    slowed_by: what keeps such a run from its full speed, a sentence for each cause.
     """
 
     parabolicity_margin: float
@@ -39,6 +45,8 @@ class Diagnosis:
     strong_order: float
     modes: int
     weak_order: float = 1.0
+    solvers: dict[str, str] = field(default_factory=dict)
+    slowed_by: list[str] = field(default_factory=list)
 
 
 @explained
@@ -48,24 +56,38 @@ def diagnose(
     domain: AnyDomain,
     degree: int = 1,
     T: float = 0.0,
+    steps: int | None = None,
+    paths: int = 1,
     *,
+    times: Any = None,
     scheme: str | Scheme = "imex-euler",
+    limiter: Limiters = None,
+    solver_parameters: dict[str, Any] | None = None,
     comm: MPI.Comm | None = None,
 ) -> Diagnosis:
     """Examine an equation as every run does before it starts, and return a `Diagnosis`.
 
     T: the time up to which the coefficients are sampled, and the step limits hold.
+    steps, times: those of a run. Its first few steps are then taken, to see which solvers it gets. A steady problem
+        needs neither, and is solved.
+    paths: those of the run.
     """
     call = dict(locals())
     comms = Communicators.for_one_path(checked_domain(domain), comm, None)
     require_same_call(comms, call)
     system = as_system(equation)
-    method = Method.read(system, SpaceOptions(degree), scheme)
-    require_memory(system, [domain], method, comms, steps=[], paths=1, columns=0, snapshots=0)
-    problem = Problem(system, comms.mesh(domain), method, arguments.real("T", T, 0))
+    method = Method.read(system, SpaceOptions(degree), scheme, limiter, solver_parameters=solver_parameters)
+    T, paths = arguments.real("T", T, 0), arguments.whole("paths", paths, 1)
+    require_memory(system, [domain], method, comms, steps=[steps], paths=1, columns=0, snapshots=0)
+    timeline = None
+    if steps is not None or times is not None or is_steady(system):
+        timeline = Timeline.of(system, T or None, steps, times)
+    end, numbers = (timeline.end, range(paths)) if timeline else (T, None)
+    problem = Problem(system, comms.mesh(domain), method, end, numbers, examines_all=True)
     require_same_problems(comms, [problem], [domain])
+    solvers, slowed_by = tried(problem, timeline, paths) if timeline else ({}, [])
     if not problem.preflights:
         on_best_engine([problem], 1, lambda simulations: None)
     warn_of_lower_orders(problem.ldg)
     margin, (strong, weak) = min(one.margin for one in problem.preflights), problem.orders
-    return Diagnosis(margin, problem.step_limits(), strong, problem.modes, weak)
+    return Diagnosis(margin, problem.step_limits(), strong, problem.modes, weak, solvers, slowed_by)

@@ -57,21 +57,23 @@ class CarefulSolver(Solver):
         self._is_closed = len(components) == 1 and all(part.diffusive_flux is not None for part in first.boundary)
         # Dispersion that varies in space is no divergence.
         self._is_closed &= not algebra.varies_in_space(first.coefficients.dispersion) and further is not None
+        self._is_refined = False
         # Most runs never need these.
         self._restorer = functools.cache(lambda: _MassRestorer(ldg, engine, first, further))
         self._refinement = functools.cache(lambda: _Refinement(ldg, engine, system, components, further is None))
 
     @property
     def method(self) -> str:
-        return self._solver.method or self._refinement().preconditioner.method
+        return f"refined, {self._refinement().preconditioner.method}" if self._is_refined else self._solver.method
 
     def plan(self, load: Load) -> Call:
         largest, k = self._eigenvalue(), self._engine.read(self._system.step).item()
         # By the whole step, since the rounding errors of its stages add up.
-        if (stiffness := largest * k) < _RESTORED_FROM:
+        self._is_refined = (stiffness := largest * k) >= _REFINED_FROM
+        if stiffness < _RESTORED_FROM:
             return self._solver.plan(load)
         restorer, step = self._restorer() if self._is_closed else None, self._system.weight * k
-        if stiffness < _REFINED_FROM:
+        if not self._is_refined:
             solve = self._solver.plan(load)
         else:
             is_needed = restorer is not None and restorer.rate() < 1e-13 * largest
