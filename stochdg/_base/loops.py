@@ -99,8 +99,20 @@ class Repeated:
             self.body()
 
 
+@dataclass(frozen=True)
+class Unless:
+    """The body, unless `is_needless` returns a number that is not zero."""
+
+    is_needless: Call
+    body: Call
+
+    def __call__(self) -> None:
+        if not self.is_needless():
+            self.body()
+
+
 class Instruction(NamedTuple):
-    """`back` counts the instructions to repeat, this one among them."""
+    """`back` counts the instructions to repeat, this one among them; or if it is negative, those to skip."""
 
     kind: int
     call: Call
@@ -124,6 +136,9 @@ def instructions(call: Call, kind: int = _CALL) -> Iterator[Instruction]:
     elif isinstance(call, Repeated):
         yield from (body := list(instructions(call.body)))
         yield Instruction(_BACK, call.goes_on, len(body) + 1)
+    elif isinstance(call, Unless):
+        yield Instruction(_BACK, call.is_needless, -len(body := list(instructions(call.body))))
+        yield from body
     elif (parts := getattr(call, "calls", None)) is not None:
         for part in parts:
             yield from instructions(part)

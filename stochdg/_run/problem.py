@@ -75,7 +75,7 @@ class Problem:
             system, self.grid, method.space, end_time, method.scheme.treatment, is_differentiated=is_differentiated
         )
         self.scheme = method.scheme.on(ldg)
-        self.shocks = method.shock_limiter and ShockLimiting(method.shock_limiter, ldg)
+        self.shocks = ShockLimiting(method.shock_limiter, ldg) if method.shock_limiter else None
         parameters, parameters.paths = ldg.symbols.parameters, paths
         parameters.require_fitting()
         self._examined_paths = None if examines_all else paths

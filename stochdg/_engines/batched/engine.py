@@ -27,6 +27,7 @@ from ..base import Engine, NotUniformError, Solver
 from ..petsc import only_loosen
 from .condensation import Condensed
 from .context import Context, Operator
+from .loads import assembly
 from .maps import mapping
 from .matrices import multiplication
 from .solvers.choice import SolverChoice
@@ -75,7 +76,7 @@ class BatchedEngine(Engine):
             case ops.Accumulate():
                 return context.accumulation(op)
             case ops.Assemble():
-                return context.kernels(op.form, context.vector(op.target))
+                return assembly(context, op.form, context.vector(op.target))
             case ops.Project(form=Load()):
                 target, inverse = context.vector(op.target), context.inverse_mass(op.target, op.mass)
                 invert = multiplication(context.library, inverse, context.vector(op.form), target)

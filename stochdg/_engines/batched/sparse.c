@@ -162,3 +162,17 @@ void combine(long count, long targets, lanes *const *y, const double *factors, c
             else for (long i = first; i < end; i++) out[i] = a * x[i] + b * z[i];
         }
 }
+
+/* Whether the arrays hold what they did at the last call, if that `is_known`. */
+int are_as_before(long count, const double *const *arrays, const long *sizes, double *copies, long *is_known) {
+    int are_same = *is_known;
+    for (long i = 0; i < count; copies += sizes[i++])
+        if (memcmp(copies, arrays[i], sizes[i] * sizeof(double))) are_same = 0, memcpy(copies, arrays[i], sizes[i] * sizeof(double));
+    *is_known = 1;
+    return are_same;
+}
+
+void to_all_paths(long groups, long rows, const double *x, lanes *restrict y) {
+    for (long g = 0; g < groups; g++)
+        for (long i = 0; i < rows; i++) *y++ = splat(x[i]);
+}
