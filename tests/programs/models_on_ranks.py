@@ -39,4 +39,9 @@ for name, (model, options) in models.items():
     domain = sd.Box(4, 2, (0, 1), simplex=True, coordinates="axisymmetric") if name == "plume" else box
     result = sd.solve(model, domain, observables=asked, ranks_per_path=MPI.COMM_WORLD.size, **options)
     found[name] = result.observables["moment"][-1]
+place = sd.Parameter([0.3, 0.5, 0.7])
+moving = sd.Equation(0, 0.1, source=lambda s: exp(-30 * (s.x[0] - place(s)) ** 2) + sin(s.x[1] + 50 * s.t) + s.p)
+system = sd.System({"u": moving, "p": sd.Constraint(1.0, source=lambda s: s.u - s.integral(s.u * dx))})
+result = sd.ensemble(system, box, 1, 0.02, 9, 3, observables=asked, ranks_per_path=MPI.COMM_WORLD.size)
+found["sources"] = result.observables["moment"].sum()
 sd.print_once(json.dumps(found))
