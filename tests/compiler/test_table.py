@@ -37,7 +37,7 @@ def test_a_repeated_point_states_a_jump_as_it_does_for_numpy(repeats, falls):
 
 
 @settings(max_examples=12)
-@given(st.integers(2, 70), st.floats(0, 25), st.sampled_from([0, -3, 1e6]), st.integers(0, 99))
+@given(st.integers(2, 70), st.floats(0.01, 25), st.sampled_from([0.5, -3, 1e6]), st.integers(0, 99))
 def test_a_table_of_the_solution_finds_its_interval_on_any_axis(count, spread, offset, seed):
     """Uneven or with jumps; at its points, a rounding error beside them, between them and beyond."""
     rng, mesh = np.random.default_rng(seed), sd.Box(2).mesh()

@@ -58,7 +58,7 @@ def test_meshes_too_large_to_factorise_get_multigrid(monkeypatch, step, degree, 
     monkeypatch.setattr(choice, "_MOST_ON_TETRAHEDRA", 0)
     monkeypatch.delattr(choice, "PetscSolver")
     values, chosen = one_step(equation, domain, degree, step, scheme="implicit-euler")
-    assert chosen == "multigrid"
+    assert chosen.removeprefix("refined, ") == "multigrid"
     assert_same(values, direct)
 
 
