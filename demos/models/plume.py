@@ -15,7 +15,7 @@ from ufl import conditional, dx, exp
 
 import stochdg as sd
 
-cells, steps, paths = (8, 800, 4) if "--small" in sys.argv else (20, 3200, 32)
+cells, steps, paths = (8, 2000, 4) if "--small" in sys.argv else (20, 3200, 32)
 rock = sd.RandomField(sd.FourierWiener(sd.MaternSpectrum(length=0.2), 12), per_path=True)
 heads = {"left": sd.Dirichlet(1.0), "right": sd.Dirichlet(0.0)}
 sides = {"left": sd.Inflow(lambda s: conditional(s.t < 0.1, 1, 0)), "right": sd.Outflow(), "all": sd.Wall()}
