@@ -83,6 +83,7 @@ CASES = {
     "a looser ksp_rtol": (lambda box: changed(box, {"solver_parameters": {"ksp_rtol": 1e-8}}), BOXES, 2),
     "a diffusion scaled by a Parameter": (lambda box: changed(box, diffusion=_sweep(box)), ALL, 1.5),
     "a Table of u": (lambda box: changed(box, source=lambda s: _LAW(s.u)), BOXES, 3),
+    "a Table of u as the flux": (lambda box: changed(box, flux=lambda s: [_LAW(s.u)] * box.dim), BOXES, None),
     "a Table of x and t": (lambda box: changed(box, source=lambda s: _FORCING(s.x[0], s.t)), BOXES, 3),
     "a narrow source placed by a Parameter": (narrow_source, BOXES, 8),
     "a Poisson constraint with walls": (poisson, [sd.Box(160)], 4),
