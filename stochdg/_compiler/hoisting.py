@@ -24,7 +24,7 @@ class _Traits(NamedTuple):
     has_others: bool
     has_allowed: bool
     # Whether it holds more than sums and products of the latter with what varies in space.
-    is_dear: bool
+    is_costly: bool
 
 
 def _symbol(node: Node) -> Symbol | None:
@@ -46,10 +46,10 @@ def _traits(roots: Iterable[Node], is_allowed: Callable[[Symbol], bool]) -> dict
             found[node] = _Traits(is_in_space, bool(node.varies) and not allowed, allowed, False)
             continue
         below = _Traits(*map(any, zip(*(found[arg] for arg in node.args), strict=True)))
-        is_dear = (
+        is_costly = (
             below.is_in_space and below.has_allowed and not below.has_others and node.op not in ("add", "multiply")
         )
-        found[node] = below._replace(is_dear=below.is_dear or is_dear)
+        found[node] = below._replace(is_costly=below.is_costly or is_costly)
     return found
 
 
@@ -71,22 +71,22 @@ def _expanded(graph: Graph, node: Node, parts: list[dict[Node | None, Node]]) ->
 
 
 def hoisted(integral: Integral, is_allowed: Callable[[Symbol], bool]) -> tuple[dict[Node, Integral], Integral]:
-    """The dear parts whose varying symbols are all allowed, by their factors; and all that is left."""
+    """The costly parts whose varying symbols are all allowed, by their factors; and all that is left."""
     graph, traits = integral.graph, _traits(integral.terms.values(), is_allowed)
-    if integral.patch.on_facets or not any(traits[term].is_dear for term in integral.terms.values()):
+    if integral.patch.on_facets or not any(traits[term].is_costly for term in integral.terms.values()):
         return {}, integral
     # Each node as a sum of factors, which do not vary in space, times such parts; and a rest under the key None.
     parts: dict[Node, dict[Node | None, Node]] = {}
-    for node, (is_in_space, has_others, _, is_dear) in traits.items():
+    for node, (is_in_space, has_others, _, is_costly) in traits.items():
         parts[node] = {graph.one: node} if not has_others else {None: node} if is_in_space else {node: graph.one}
         if has_others and is_in_space and node.op in ("add", "multiply"):
             found = _expanded(graph, node, [parts[arg] for arg in node.args])
-            if len(found) <= _MOST_FACTORS + 1 and (is_dear or None not in found):
+            if len(found) <= _MOST_FACTORS + 1 and (is_costly or None not in found):
                 parts[node] = found
     kept, rest = defaultdict[Node, dict[Node | None, Node]](dict), dict[Node | None, Node]()
     for test, term in integral.terms.items():
-        for factor, part in (parts[term] if traits[term].is_dear else {None: term}).items():
-            if factor and _traits([part], is_allowed)[part].is_dear:
+        for factor, part in (parts[term] if traits[term].is_costly else {None: term}).items():
+            if factor and _traits([part], is_allowed)[part].is_costly:
                 kept[factor][test] = part
             else:
                 rest[test] = graph.add(rest.get(test, graph.zero), graph.multiply(factor or graph.one, part))
