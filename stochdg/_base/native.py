@@ -80,6 +80,9 @@ def load(source: str, flags: tuple[str, ...] = ()) -> ctypes.CDLL:
     Processes never wait for each other: each compiles under a name of its own and renames the
     result into place, so a late or killed rank cannot block or corrupt the others.
     """
+    if "__clang__" not in _predefined_macros():
+        # GCC then orders the instructions before it deals out the registers, and spills fewer.
+        flags = (*flags, "-fschedule-insns", "-fsched-pressure")
     identity = "\0".join([source, *flags, *compiler(), _predefined_macros(), *platform.libc_ver()])
     directory = cache_directory()
     library = directory / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"

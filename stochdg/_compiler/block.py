@@ -16,7 +16,6 @@ from .._base import arguments, native
 from .._base.native import Call
 from .._base.parallel import shared_errors
 
-FFT = Path(__file__).with_name("fft.h")
 # A block's vectors should stay in a core's own cache, yet a call must outlast Python's overhead.
 _VALUES_PER_VECTOR = 32_768
 _MOST_GROUPS = 64

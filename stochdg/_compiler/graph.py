@@ -71,9 +71,33 @@ class Graph:
         return self._node("accumulate", args, where, Varies.WITH_PATH)
 
     def add(self, a: Node, b: Node) -> Node:
+        """Common factors are taken out, such as a flux that each component of the normal multiplies."""
         if a.op == b.op == "number":
             return self.number(a.data + b.data)
-        return b if a is self.zero else a if b is self.zero else self.apply("add", a, b)
+        if self.zero in (a, b):
+            return b if a is self.zero else a
+        (first, x), (second, y) = self._parted(a), self._parted(b)
+        if x is y and first.varies == second.varies < x.varies:
+            return self.multiply(self.add(first, second), x)
+        if first is second is not self.one and x.varies == y.varies:
+            return self.multiply(first, self.apply("add", x, y))
+        return self.apply("add", a, b)
+
+    def _parted(self, node: Node) -> tuple[Node, Node]:
+        """Into a factor that varies less than the node, and the rest."""
+        is_scaled = node.op == "multiply" and node.args[0].varies < node.varies
+        return (node.args[0], node.args[1]) if is_scaled else (self.one, node)
+
+    def absolute(self, node: Node) -> Node:
+        factor, rest = self._parted(node)
+        size = self.apply("abs", rest)
+        return size if factor is self.one else self.multiply(self.absolute(factor), size)
+
+    def maximum(self, a: Node, b: Node) -> Node:
+        (first, x), (second, y) = self._parted(a), self._parted(b)
+        if first is second and first.op == "abs":
+            return self.multiply(first, self.apply("max", x, y))
+        return self.apply("max", a, b)
 
     def sum(self, terms: Iterable[Node]) -> Node:
         total = self.zero

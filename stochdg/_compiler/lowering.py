@@ -19,11 +19,11 @@ from .._ufl.lookup import Axis, Entries, looked_up, searched
 from .graph import Graph, Node, Trace, Varies
 
 _OPERATIONS = {
-    classes.Abs: "abs", classes.Sqrt: "sqrt", classes.Exp: "exp", classes.Ln: "log", classes.Erf: "erf",
+    classes.Sqrt: "sqrt", classes.Exp: "exp", classes.Ln: "log", classes.Erf: "erf",
     classes.Sin: "sin", classes.Cos: "cos", classes.Tan: "tan", classes.Atan2: "atan2",
     classes.Asin: "asin", classes.Acos: "acos", classes.Atan: "atan",
     classes.Sinh: "sinh", classes.Cosh: "cosh", classes.Tanh: "tanh",
-    classes.MinValue: "min", classes.MaxValue: "max",
+    classes.MinValue: "min",
     classes.LT: "<", classes.LE: "<=", classes.GT: ">", classes.GE: ">=", classes.EQ: "==", classes.NE: "!=",
     classes.AndCondition: "and", classes.OrCondition: "or", classes.NotCondition: "not",
 }  # fmt: skip
@@ -91,11 +91,13 @@ class Lowering:
         if isinstance(o, classes.Conditional):
             branches = (self._lower(branch, component, indices, side) for branch in o.ufl_operands[1:])
             return graph.where(self._lower(first, (), indices, side), *branches)
-        combine = {
+        combine: Any = {
             classes.Sum: graph.add,
             classes.Product: graph.multiply,
             classes.Division: graph.divide,
             classes.Power: graph.power,
+            classes.Abs: graph.absolute,
+            classes.MaxValue: graph.maximum,
         }.get(type(o))
         if type(o) in _OPERATIONS:
             combine = functools.partial(graph.apply, _OPERATIONS[type(o)])

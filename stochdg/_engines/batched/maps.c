@@ -34,7 +34,7 @@ void contract_axis(long before, long rows, long columns, long after, const doubl
 /* The same where the table's rows are `cells` times `line`, and their transform over the cells is sparse. Its entry p
  * takes column `columns[p]` to `places[p]` of the complex lines, each of which holds two real ones. */
 void synthesise(long before, long cells, long line, long side, long after, long entries, const long *places,
-                const long *columns, const number *values, const number *roots, pair *work, const lanes *x, lanes *y) {
+                const long *columns, const number *values, const plan *f, pair *work, const lanes *x, lanes *y) {
     long pairs = (line + 1) / 2;
     for (long i = 0; i < before; i++)
         for (long k = 0; k < after; k++) {
@@ -43,9 +43,9 @@ void synthesise(long before, long cells, long line, long side, long after, long 
             memset(work, 0, cells * pairs * sizeof(pair));
             for (long p = 0; p < entries; p++)
                 work[places[p]].re += values[p].re * in[columns[p] * after], work[places[p]].im += values[p].im * in[columns[p] * after];
-            const pair *z = transform(cells, pairs, roots, work, work + cells * pairs);
+            transform_scrambled(f, pairs, work, pairs);
             for (long c = 0; c < cells; c++)
-                for (long a = 0; a < line; a++) out[(c * line + a) * after] = a % 2 ? z[c * pairs + a / 2].im : z[c * pairs + a / 2].re;
+                for (long a = 0; a < line; a++) out[(c * line + a) * after] = a % 2 ? work[c * pairs + a / 2].im : work[c * pairs + a / 2].re;
         }
 }
 

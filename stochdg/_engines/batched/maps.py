@@ -12,9 +12,10 @@ from scipy import sparse
 
 from ..._base import native
 from ..._base.native import Call
-from ..._compiler.block import FFT, Block
+from ..._compiler import fft
+from ..._compiler.block import Block
 from ..._compiler.maps import Contraction, LinearMap, Windows
-from .matrices import SPARSE, csr_arguments, multiplication, sum_of_factors
+from .matrices import SPARSE, csr_arguments, multiplication
 
 
 def mapping(block: Block, maps: Sequence[LinearMap], source: np.ndarray, out: np.ndarray) -> list[Call]:
@@ -35,7 +36,7 @@ def _call(block: Block, one: LinearMap, x: np.ndarray, y: np.ndarray) -> Call:
     # As many as the registers hold. With one lane, the rows themselves fill a register.
     tile = {1: 8, 8: 6}.get(block.lanes, 3)
     width = one.weights.shape[2] if isinstance(one, Windows) else 1
-    library = block.library(FFT, Path(__file__).with_suffix(".c"), TILE=tile, WIDTH=width)
+    library = block.library(fft.FFT, Path(__file__).with_suffix(".c"), TILE=tile, WIDTH=width)
     if isinstance(one, Windows):
         sizes = *one.weights.shape[:2], one.shape[1], one.lattice[-1], math.prod(one.lattice[-2:])
         return native.bind(library, "sum_windows", len(x), *sizes, one.starts, one.weights, x, y)
@@ -49,13 +50,13 @@ def _call(block: Block, one: LinearMap, x: np.ndarray, y: np.ndarray) -> Call:
 def _synthesis(block: Block, one: Contraction) -> tuple[Any, ...] | None:
     """The arguments for an FFT over the cells, if that is cheaper: the columns must be their Fourier modes."""
     cells, side = one.cells, one.table.shape[1]
-    if cells < 2 or side < 2 * (8 + sum_of_factors(cells)):
+    if cells < 2 or side < 2 * (8 + fft.cost(cells)):
         return None
     by_cell = one.table.reshape(cells, -1, side)
     line, padded = by_cell.shape[1], np.pad(by_cell, [(0, 0), (0, by_cell.shape[1] % 2), (0, 0)])
-    spectrum = np.fft.ifft(padded[:, ::2] + 1j * padded[:, 1::2], axis=0).reshape(-1, side)
+    spectrum = np.fft.ifft(padded[:, ::2] + 1j * padded[:, 1::2], axis=0)[fft.scrambled(cells)].reshape(-1, side)
     places, columns = (some.copy() for some in np.nonzero(abs(spectrum) > 1e-13 * abs(one.table).max()))
     if len(places) > (line + 1) * side:
         return None
-    roots, work = np.exp(-2j * np.pi * np.arange(cells) / cells), native.aligned_zeros(4 * len(spectrum), block.lanes)
-    return cells, line, side, one.after, len(places), places, columns, spectrum[places, columns], roots, work
+    work = native.aligned_zeros(2 * len(spectrum), block.lanes)
+    return cells, line, side, one.after, len(places), places, columns, spectrum[places, columns], fft.plan(cells), work

@@ -93,12 +93,3 @@ def is_symmetric(matrix: sparse.csr_array) -> bool:
     """To rounding, whatever the sizes of the rows."""
     roots, skew = np.sqrt(abs(matrix.diagonal())), (matrix - matrix.T).tocoo()
     return bool((abs(skew.data) <= 1e-11 * roots[skew.row] * roots[skew.col]).all())
-
-
-def sum_of_factors(length: int) -> int:
-    """The cost of a fast Fourier transform, for each value, grows with this."""
-    total = 0
-    for prime in range(2, length + 1):
-        while length % prime == 0:
-            length, total = length // prime, total + prime
-    return total

@@ -5,23 +5,23 @@ INLINE lanes loaded(const double *x) { lanes found; memcpy(&found, x, sizeof fou
 /* x[mode][column] has the coefficients of 1, cos, sin, cos 2, sin 2, ... They are summed at `size` points, and each row
  * weighs `width` of those. The result is y[column][row], so the next axis comes first in its turn. */
 void along_first_axis(long side, long columns, long size, long rows, long width, const long *starts, const double *weights,
-                      const number *roots, pair *work, const double *x, double *y) {
+                      const plan *f, pair *work, const double *x, double *y) {
     for (long next = 0; next < columns; next += 2 * LANES) {
         /* Two real lines make a complex one. The last may overlap those before. */
         long first = next + 2 * LANES > columns ? columns - 2 * LANES : next;
         work[0] = (pair){loaded(x + first), loaded(x + first + LANES)};
-        memset(work + side / 2 + 1, 0, (size - side) * sizeof(pair));
+        for (long k = side / 2 + 1; k < size - side / 2; k++) work[f->at[k].place] = (pair){0};
         for (long k = 1; 2 * k < side; k++) {
             const double *own = x + (2 * k - 1) * columns + first;
             __builtin_prefetch(own + 4 * LANES), __builtin_prefetch(own + columns + 4 * LANES);
             pair cosine = {loaded(own), loaded(own + LANES)}, sine = times_i((pair){loaded(own + columns), loaded(own + columns + LANES)});
-            work[k] = plus(cosine, sine), work[size - k] = minus(cosine, sine);
+            work[f->at[k].place] = plus(cosine, sine), work[f->at[size - k].place] = minus(cosine, sine);
         }
-        pair *z = transform(size, 1, roots, work, work + size + width);
-        memcpy(z + size, z, width * sizeof(pair));
+        transform_scrambled(f, 1, work, 1);
+        memcpy(work + size, work, width * sizeof(pair));
         for (long row = 0; row < rows; row++) {
             const double *own = weights + row * width;
-            const pair *near = z + starts[row];
+            const pair *near = work + starts[row];
             pair sum[2] = {0};
             for (long j = 0; j + 1 < width; j += 2)
                 for (int i = 0; i < 2; i++) sum[i].re += own[j + i] * near[j + i].re, sum[i].im += own[j + i] * near[j + i].im;

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import fft, special
 
 from ..._base import native
-from ..._compiler.block import FFT, Block
+from ..._compiler.block import Block
+from ..._compiler.fft import FFT, plan
 from ..._random.brownian import Modes
 
 # Each axis is transformed with this many neighbouring lines at a time, at most.
@@ -74,10 +75,11 @@ class Synthesis:
             # Half of each wave goes to either sign of its frequency.
             scales = np.where(periods, 0.5**0.5, 1) / axis.window.transform(periods / axis.size)
             amplitudes = amplitudes * scales.reshape(-1, *[1] * (len(axes) - 1 - number))
-            roots = np.exp(-2j * np.pi * np.arange(axis.size) / axis.size)
-            shape, work = [*others, len(axis.starts)], native.aligned_zeros(4 * (axis.size + SHORTEST_SIDE * 2), lanes)
+            shape, work = [*others, len(axis.starts)], native.aligned_zeros(2 * (axis.size + SHORTEST_SIDE * 2), lanes)
             sizes = side, math.prod(others), axis.size, *axis.weights.shape
-            self._stages.append(((*sizes, axis.starts % axis.size, axis.weights, roots, work), np.empty(shape)))
+            self._stages.append(
+                ((*sizes, axis.starts % axis.size, axis.weights, plan(axis.size), work), np.empty(shape))
+            )
         self._amplitudes = amplitudes.ravel()
 
     @classmethod

@@ -7,6 +7,7 @@
 enum { PAIRS = (BLOCK / FIELDS + 1) / 2 * FIELDS };
 #define FIRST(i) ((i) + (i) / FIELDS * FIELDS)
 #define SECOND(i) (FIRST(i) + FIELDS)
+#define FREQUENCY(k) (line + f->at[k].place * PAIRS)
 
 #if ACROSS
 enum { TOGETHER = LANES, LISTED = LANES };
@@ -29,23 +30,6 @@ INLINE void read_cell(const value *x, const int *rows, lanes *cell) { for (int i
 INLINE void write_cell(value *x, const int *rows, const lanes *cell) { for (int i = 0; i < BLOCK; i++) x[rows[i]] = cell[i]; }
 #endif
 
-/* Short lines are interleaved, and share their roots. Long ones lie apart, so that each stays in the nearest cache. */
-typedef struct { pair *lines, *spare; long across, along; } workspace;
-#define AT(i, j) w.lines[(i) * w.across + (j) * w.along]
-
-INLINE workspace arranged(workspace w, long count, long n) {
-    if (count * n * sizeof(pair) <= 12288) w.across = 1, w.along = count;
-    return w;
-}
-
-/* The lines may then lie in the other half of the workspace. */
-INLINE workspace transformed(workspace w, long count, long n, const number *roots) {
-    pair *result = w.lines;
-    for (long i = 0; i < count; i += w.along)
-        result = transform(n, w.along, roots, w.lines + i * w.across, w.spare + i * w.across) - i * w.across;
-    return (workspace){result, result == w.lines ? w.spare : w.lines, w.across, w.along};
-}
-
 INLINE void transpose_pairs(pair *a) {
     lanes re[LANES], im[LANES];
     for (int l = 0; l < TOGETHER; l++) re[l] = a[l].re, im[l] = a[l].im;
@@ -54,116 +38,107 @@ INLINE void transpose_pairs(pair *a) {
 }
 
 /* Along the last axis, two real unknowns of a cell make one complex line. `out` is [TOGETHER lines][half][BLOCK]. */
-static void real_forward(workspace w, long n, long half, const number *roots, const int *rows, const value *b, pair *out) {
-    w = arranged(w, PAIRS, n);
+static void real_forward(const plan *f, pair *restrict line, long half, const int *rows, const value *b, pair *restrict out) {
+    const long n = f->n;
     for (long j = 0; j < n; j++) {
         lanes cell[2 * PAIRS];
         for (int i = BLOCK; i < 2 * PAIRS; i++) cell[i] = splat(0);
         read_cell(b, rows + j * LISTED, cell);
-        for (int i = 0; i < PAIRS; i++) AT(i, j) = (pair){cell[FIRST(i)], cell[SECOND(i)]};
+        for (int i = 0; i < PAIRS; i++) line[j * PAIRS + i] = (pair){cell[FIRST(i)], cell[SECOND(i)]};
     }
-    w = transformed(w, PAIRS, n, roots);
+    transform(f, PAIRS, line, PAIRS);
     for (long h = 0; h < half; h++, out += BLOCK)
         for (int i = 0; i < PAIRS; i++) {
             pair first[TOGETHER], second[TOGETHER];
             for (int l = 0; l < TOGETHER; l++) {
-                long k = h * TOGETHER + l;
-                pair here = AT(i, k), mirrored = conjugate(AT(i, k && k < n ? n - k : 0));
+                long k = h * TOGETHER + l < n ? h * TOGETHER + l : 0;
+                pair here = get(FREQUENCY(k) + i), mirrored = conjugate(FREQUENCY(k ? n - k : 0)[i]);
                 first[l] = plus(here, mirrored), second[l] = times_i(minus(mirrored, here));
             }
             transpose_pairs(first), transpose_pairs(second);
             for (int l = 0; l < TOGETHER; l++) {
-                out[l * half * BLOCK + FIRST(i)] = first[l];
-                if (SECOND(i) < BLOCK) out[l * half * BLOCK + SECOND(i)] = second[l];
+                put(out + l * half * BLOCK + FIRST(i), first[l]);
+                if (SECOND(i) < BLOCK) put(out + l * half * BLOCK + SECOND(i), second[l]);
             }
         }
 }
 
 /* The last of the `real` lines fills the spare lanes. */
-static void real_backward(workspace w, long n, long half, long real, const number *roots, const int *rows, const pair *in, value *x) {
-    w = arranged(w, PAIRS, n);
+static void real_backward(const plan *f, pair *restrict line, long half, long real, const int *rows, const pair *restrict in, value *x) {
+    const long n = f->n;
     for (long h = 0; h < half; h++, in += BLOCK)
         for (int i = 0; i < PAIRS; i++) {
             pair first[TOGETHER], second[TOGETHER];
             for (int l = 0; l < TOGETHER; l++) {
                 const pair *cell = in + (l < real ? l : real - 1) * half * BLOCK;
-                first[l] = cell[FIRST(i)], second[l] = SECOND(i) < BLOCK ? cell[SECOND(i)] : (pair){0};
+                put(first + l, get(cell + FIRST(i))), put(second + l, SECOND(i) < BLOCK ? get(cell + SECOND(i)) : (pair){0});
             }
             transpose_pairs(first), transpose_pairs(second);
             for (long l = 0, k = h * TOGETHER; l < TOGETHER; l++, k++) {
                 if (2 * k > n) break;
-                AT(i, k ? n - k : 0) = plus(conjugate(first[l]), times_i(conjugate(second[l])));
-                AT(i, k) = plus(first[l], times_i(second[l]));
+                FREQUENCY(k ? n - k : 0)[i] = plus(conjugate(first[l]), times_i(conjugate(second[l])));
+                FREQUENCY(k)[i] = plus(first[l], times_i(second[l]));
             }
         }
-    w = transformed(w, PAIRS, n, roots);
+    transform_scrambled(f, PAIRS, line, PAIRS);
     for (long j = 0; j < n; j++) {
         lanes cell[2 * PAIRS];
-        for (int i = 0; i < PAIRS; i++) cell[FIRST(i)] = AT(i, j).re, cell[SECOND(i)] = AT(i, j).im;
+        for (int i = 0; i < PAIRS; i++) cell[FIRST(i)] = line[j * PAIRS + i].re, cell[SECOND(i)] = line[j * PAIRS + i].im;
         write_cell(x, rows + j * LISTED, cell);
     }
 }
 
-/* Transform n cells that lie `step` apart. With `inverse`, go on to multiply by its blocks and
- * transform again: on conjugated values, that is the backward transform. */
-static void complex_line(workspace w, long n, const number *roots, pair *cells, long step, const factor *inverse) {
-    w = arranged(w, BLOCK, n);
-    for (long j = 0; j < n; j++)
-        for (int i = 0; i < BLOCK; i++) AT(i, j) = cells[j * step * BLOCK + i];
-    w = transformed(w, BLOCK, n, roots);
-    if (inverse) {
-        for (long j = 0; j < n; j++) {
-            pair z[BLOCK];
-            for (int i = 0; i < BLOCK; i++) z[i] = AT(i, j);
-            for (int i = 0; i < BLOCK; i++) {
-                pair sum = SCALED(*inverse++, z[0]);
-                for (int l = 1; l < BLOCK; l++) sum = plus(sum, SCALED(*inverse++, z[l]));
-                AT(i, j) = conjugate(sum);
-            }
-        }
-        w = transformed(w, BLOCK, n, roots);
-    }
-    for (long j = 0; j < n; j++)
-        for (int i = 0; i < BLOCK; i++) cells[j * step * BLOCK + i] = AT(i, j);
-}
+/* The lattice has three axes, of which the middle one has one cell in 2D. `line` has room for the last. */
+#define LATTICE const plan *first, const plan *middle, const plan *last, pair *line
+#define HALF (last->n / 2 / TOGETHER + 1)
 
-/* The lattice is n0 x n1 x n2, with n1 = 1 in 2D. `rows` lists the unknowns of a slab, which has `count` of the n0. */
-#define LATTICE long n0, long n1, long n2, const number *roots, pair *work, long stride
-#define WORKSPACE {work, work + BLOCK * stride, stride, 1}
-
+/* `rows` lists the unknowns of a slab, which has `count` cells of the first axis. */
 void forward(LATTICE, long count, const int *rows, pair *spectrum, const value *b) {
-    workspace w = WORKSPACE;
-    long half = n2 / 2 / TOGETHER + 1;
+    const long half = HALF, n1 = middle->n;
     for (long i = 0, j = 0; i < count; i++) {
         for (; j < (i + 1) * n1; j += TOGETHER)
-            real_forward(w, n2, half, roots + n0 + n1, rows + j / TOGETHER * n2 * LISTED, b, spectrum + j * half * BLOCK);
-        for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots + n0, spectrum + (i * n1 * half + k) * BLOCK, half, 0);
+            real_forward(last, line, half, rows + j / TOGETHER * last->n * LISTED, b, spectrum + j * half * BLOCK);
+        for (long k = 0; n1 > 1 && k < half; k++) transform(middle, BLOCK, spectrum + (i * n1 * half + k) * BLOCK, half * BLOCK);
     }
 }
 
-/* `spectrum` is [first axis][count][BLOCK], and `inverse` the inverse symbol as [count][first axis][BLOCK][BLOCK]. */
-void solve_columns(LATTICE, long count, const factor *inverse, pair *spectrum) {
-    workspace w = WORKSPACE;
-    for (long k = 0; k < count; k++) complex_line(w, n0, roots, spectrum + k * BLOCK, count, inverse + k * n0 * BLOCK * BLOCK);
+/* `spectrum` is [first axis][count][BLOCK], and `inverse` the inverse symbol as [count][first axis][BLOCK][BLOCK].
+ * The product is conjugated, so that the same transform then goes backward. */
+void solve_columns(LATTICE, long count, const factor *restrict inverse, pair *restrict spectrum) {
+    for (long k = 0; k < count; k++, spectrum += BLOCK) {
+        transform(first, BLOCK, spectrum, count * BLOCK);
+        for (pair *cell = spectrum, *end = cell + first->n * count * BLOCK; cell < end; cell += count * BLOCK) {
+            pair z[BLOCK];
+            for (int i = 0; i < BLOCK; i++) put(z + i, get(cell + i));
+            for (int i = 0; i < BLOCK; i++) {
+                pair sum = conjugate(SCALED(*inverse++, z[0]));
+                for (int l = 1; l < BLOCK; l++, inverse++) {
+                    sum.re += inverse->re * z[l].re, sum.re -= inverse->im * z[l].im;
+                    sum.im -= inverse->re * z[l].im, sum.im -= inverse->im * z[l].re;
+                }
+                put(cell + i, sum);
+            }
+        }
+        transform_scrambled(first, BLOCK, spectrum, count * BLOCK);
+    }
 }
 
 void backward(LATTICE, long count, const int *rows, pair *spectrum, value *x) {
-    workspace w = WORKSPACE;
-    long half = n2 / 2 / TOGETHER + 1, lines = count * n1;
+    const long half = HALF, n1 = middle->n, lines = count * n1;
     for (long i = 0, j = 0; i < count; i++) {
-        for (long k = 0; n1 > 1 && k < half; k++) complex_line(w, n1, roots + n0, spectrum + (i * n1 * half + k) * BLOCK, half, 0);
+        for (long k = 0; n1 > 1 && k < half; k++) transform_scrambled(middle, BLOCK, spectrum + (i * n1 * half + k) * BLOCK, half * BLOCK);
         for (; j + TOGETHER <= (i + 1) * n1 || (i == count - 1 && j < lines); j += TOGETHER)
-            real_backward(w, n2, half, lines - j, roots + n0 + n1, rows + j / TOGETHER * n2 * LISTED, spectrum + j * half * BLOCK, x);
+            real_backward(last, line, half, lines - j, rows + j / TOGETHER * last->n * LISTED, spectrum + j * half * BLOCK, x);
     }
 }
 
 void solve(LATTICE, long groups, const int *rows, const factor *inverse, pair *spectrum, const value *b, value *x) {
-    for (long g = 0, size = n0 * n1 * n2 * BLOCK; g < groups; g++) {
-        forward(n0, n1, n2, roots, work, stride, n0, rows, spectrum, b + g * size);
-        solve_columns(n0, n1, n2, roots, work, stride, n1 * (n2 / 2 / TOGETHER + 1), inverse, spectrum);
-        backward(n0, n1, n2, roots, work, stride, n0, rows, spectrum, x + g * size);
+    for (long g = 0, size = first->n * middle->n * last->n * BLOCK; g < groups; g++) {
+        forward(first, middle, last, line, first->n, rows, spectrum, b + g * size);
+        solve_columns(first, middle, last, line, middle->n * HALF, inverse, spectrum);
+        backward(first, middle, last, line, first->n, rows, spectrum, x + g * size);
 #if OWN
-        inverse += n0 * n1 * (n2 / 2 + 1) * BLOCK * BLOCK;
+        inverse += first->n * middle->n * HALF * BLOCK * BLOCK;
 #endif
     }
 }

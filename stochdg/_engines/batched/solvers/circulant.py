@@ -16,10 +16,12 @@ from ...._base.alltoall import share_of, sharers
 from ...._base.native import Call
 from ...._base.parallel import shared_errors
 from ...._base.routes import Route
-from ...._compiler.block import FFT, Block
+from ...._compiler import fft
+from ...._compiler.block import Block
+from ...._compiler.fft import FFT
 from ...._mesh.quadrature import cell_rule
 from ..condensation import Condensed
-from ..matrices import is_symmetric, sum_of_factors
+from ..matrices import is_symmetric
 from ..rows import Rows
 from .probing import on_columns
 from .stencils import Stencil, cell_rows
@@ -33,7 +35,7 @@ INDEFINITE, INACCURATE = 1, 2
 def transform_cost(rows: Rows) -> float:
     """Per row, in units of one entry of a sparse product."""
     assert rows.grid.lattice is not None
-    return 10 + sum(map(sum_of_factors, rows.grid.lattice)) + 1.5 * rows.in_a_cell
+    return 10 + sum(map(fft.cost, rows.grid.lattice)) + 1.5 * rows.in_a_cell
 
 
 def _inverse_at_mean_zero(block: np.ndarray, rows: Rows, floating: Collection[int]) -> np.ndarray:
@@ -65,11 +67,8 @@ class Circulant:
         with shared_errors(comm):
             self._inverse = self._inverse_symbol(stencil, floating)
         self._order, self._to_slab = self._find_cells()
-        self._roots = np.concatenate([np.exp(-2j * np.pi * np.arange(length) / length) for length in self._lengths])
         self._spectrum = self._complex_cells((len(self._slab) * self._lengths[1] + 3) * self._half)
-        # Lines a power of two apart would compete for the same places in the cache.
-        stride = max(self._lengths) + 5
-        self._work = self._complex_cells(2 * stride), stride
+        self._line = self._complex_cells(lattice[-1])
         self._macros = {"ACROSS": int(self._together.lanes > 1), "BLOCK": size, "FIELDS": rows.components}
         self._library = block.across.library(FFT, _SOURCE, **self._macros)
         self.size = comm.allreduce(self._inverse.size + self._spectrum.size * (1 + rows.is_split), op=MPI.MAX)
@@ -79,9 +78,10 @@ class Circulant:
 
     def _frequencies(self) -> np.ndarray:
         """This rank's, as (its columns, first axis, lanes, dim)."""
-        lanes, (first, _, last) = self._together.lanes, self._lengths
-        middle, halves = np.divmod(np.arange(self._plane)[self._columns, None, None], self._half)
-        axes = np.arange(first)[:, None], middle, np.minimum(halves * lanes + np.arange(lanes), last // 2)
+        lanes, (first, middle, last) = self._together.lanes, self._lengths
+        places, halves = np.divmod(np.arange(self._plane)[self._columns, None, None], self._half)
+        along_last = np.minimum(halves * lanes + np.arange(lanes), last // 2)
+        axes = fft.scrambled(first)[:, None], fft.scrambled(middle)[places], along_last
         return np.stack(np.broadcast_arrays(*axes[:: 4 - self._rows.grid.dim]), axis=-1)
 
     def _inverse_symbol(self, stencil: Stencil, floating: Collection[int]) -> np.ndarray:
@@ -130,7 +130,7 @@ class Circulant:
 
     def _on_slab(self, b: np.ndarray, x: np.ndarray) -> Call:
         def call(name: str, *arguments: Any) -> Call:
-            return native.bind(self._library, name, *self._lengths, self._roots, *self._work, *arguments)
+            return native.bind(self._library, name, *map(fft.plan, self._lengths), self._line, *arguments)
 
         comm, first, spectrum = self._rows.comm, self._lengths[0], self._spectrum
         if comm.size == 1:
