@@ -144,7 +144,7 @@ def iterations(kind, cells):
         counts.setdefault(stepper.step, krylov.iterations)
         return True
 
-    with mock.patch.object(choice, "can_factorise", lambda *_, **__: False):
+    with mock.patch.object(choice.SolverChoice, "_factorised", lambda *_, **__: None):
         stepper = sd.Stepper(equation.replace(diffusion=1.0, flux=None, noise=None), box)
         with mock.patch.object(multigrid._Krylov, "__call__", counted):
             for factor in (1, 100):

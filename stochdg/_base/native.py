@@ -80,9 +80,6 @@ def load(source: str, flags: tuple[str, ...] = ()) -> ctypes.CDLL:
     Processes never wait for each other: each compiles under a name of its own and renames the
     result into place, so a late or killed rank cannot block or corrupt the others.
     """
-    if "__clang__" not in _predefined_macros():
-        # GCC then orders the instructions before it deals out the registers, and spills fewer.
-        flags = (*flags, "-fschedule-insns", "-fsched-pressure")
     identity = "\0".join([source, *flags, *compiler(), _predefined_macros(), *platform.libc_ver()])
     directory = cache_directory()
     library = directory / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
@@ -112,14 +109,20 @@ def _is_whole(library: Path) -> bool:
 
 def bind(library: ctypes.CDLL, name: str, *arguments: np.ndarray | int | float) -> Callable[[], int]:
     """A call with fixed arguments: arrays as pointers, int as long and float as double."""
-    converted = [
-        # data_as keeps the array alive for as long as the call exists.
-        value.ctypes.data_as(ctypes.c_void_p)
-        if isinstance(value, np.ndarray)
-        else (ctypes.c_double(value) if isinstance(value, float) else ctypes.c_long(value))
-        for value in arguments
-    ]
-    return functools.partial(getattr(library, name), *converted)
+    return functools.partial(getattr(library, name), *map(_converted, arguments))
+
+
+class _Address(ctypes.c_void_p):
+    # Kept alive for as long as the call exists.
+    array: np.ndarray
+
+
+def _converted(value: np.ndarray | int | float) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_long:
+    if not isinstance(value, np.ndarray):
+        return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_long(value)
+    address = _Address(value.ctypes.data)
+    address.array = value
+    return address
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

@@ -3,6 +3,9 @@
  * Library FFTs vectorise within one transform, which suits long transforms. These are short and
  * many, and taking one path to a lane needs no shuffles at all. */
 
+/* GCC then orders the instructions before it deals out the registers, and spills fewer. Larger kernels lose by that. */
+#pragma GCC optimize("schedule-insns", "sched-pressure")
+
 typedef struct { lanes re, im; } pair;
 typedef struct { double re, im; } number;
 

@@ -138,7 +138,8 @@ class Patch:
             nodes = grid.coordinates[self.nodes(grid.coordinate_space, side)]
             jacobian = np.einsum("eni,qnj->eqij", nodes - nodes[:, :1], slopes, optimize=True)
             jacobian[abs(jacobian) <= grid.rounding] = 0
-            if self.size and np.ptp(jacobian, axis=0).max() <= grid.rounding:
+            # On most meshes, a few entities settle it.
+            if self.size and all(np.ptp(some, axis=0).max() <= grid.rounding for some in (jacobian[:64], jacobian)):
                 jacobian = jacobian[:1] + (jacobian - jacobian[:1]).mean(axis=0)
             self._jacobians[side] = jacobian
         return self._jacobians[side]

@@ -55,7 +55,7 @@ def test_meshes_too_large_to_factorise_get_multigrid(monkeypatch, step, degree, 
     domain, equation = mesh_file("cube_tet").refined(), heat(3).replace(flux=lambda s: [drift * s.u, 0, 0])
     direct = one_step(equation, domain, degree, step, scheme="implicit-euler")[0]
     monkeypatch.setitem(choice._MOST_FACTORISED, 3, most)
-    monkeypatch.setattr(choice, "_MOST_ON_TETRAHEDRA", 0)
+    monkeypatch.setattr(choice, "_MULTIGRID_COST", 0)
     monkeypatch.delattr(choice, "PetscSolver")
     values, chosen = one_step(equation, domain, degree, step, scheme="implicit-euler")
     assert chosen.removeprefix("refined, ") == "multigrid"
@@ -67,7 +67,7 @@ def test_petsc_takes_over_where_multigrid_fails(monkeypatch, step):
     domain = mesh_file("cube_tet").refined()
     direct = one_step(heat(3), domain, 1, step)[0]
     monkeypatch.setitem(choice._MOST_FACTORISED, 3, 1000)
-    monkeypatch.setattr(choice, "_MOST_ON_TETRAHEDRA", 0)
+    monkeypatch.setattr(choice, "_MULTIGRID_COST", 0)
     monkeypatch.setattr(multigrid, "_MOST_ITERATIONS", 1)
     made, solver = [], choice.PetscSolver
     monkeypatch.setattr(choice, "PetscSolver", lambda *arguments: made.append(solver(*arguments)) or made[-1])

@@ -90,6 +90,7 @@ def test_meshes_too_large_to_factorise_stay_in_the_lanes(monkeypatch, name, meth
     equation = heat(DIFFUSIONS[name], TRIANGLES)
     wanted = energies(equation, TRIANGLES)
     monkeypatch.setitem(choice._MOST_FACTORISED, 2, 300)
+    monkeypatch.setattr(choice, "_MULTIGRID_COST", 0)
     monkeypatch.delattr(newton.NewtonSolver, "_compute_residual")
     assert_same(energies(equation, TRIANGLES), wanted, 1e-10)
     (stepper := sd.Stepper(equation, TRIANGLES, seed=1)).advance(0.05)

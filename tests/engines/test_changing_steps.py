@@ -68,7 +68,7 @@ def test_one_solver_serves_every_step_and_constant(model, domain, paths, method)
 
 def test_factors_that_fail_their_trial_give_way_to_those_that_pivot(monkeypatch):
     wanted, _ = steered(schrodinger, LINE, 3)
-    monkeypatch.setattr(changing, "_HARMLESS", -1)
+    monkeypatch.setattr(changing, "HARMLESS", -1)
     found, stepper = steered(schrodinger, LINE, 3)
     assert solver_of(stepper).method != "renewed factors"
     assert_same(found, wanted, 1e-11)

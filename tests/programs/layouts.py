@@ -61,7 +61,7 @@ def solvers():
         (sd.Box(20, 2), 0, 0.1, "multigrid"),
     ]:
         equation = sd.Equation(lambda s: sin(sum(s.x)), 1, source=lambda s: sin(s.x[1]), noise=lambda s: s.u)
-        limits = {"_MOST_FACTORISED": {2: 90, 3: 90}, "_MOST_ON_TETRAHEDRA": 0} if method == "multigrid" else {}
+        limits = {"_MOST_FACTORISED": {2: 90, 3: 90}, "_MULTIGRID_COST": 0} if method == "multigrid" else {}
         with mock.patch.dict(vars(choice), limits), mock.patch.object(choice, "PetscSolver", None):
             stepper = sd.Stepper(equation, domain, degree, **LAYOUT)
             u = stepper.advance(step)
@@ -71,6 +71,27 @@ def solvers():
     rock = sd.RandomField(sd.FourierWiener(sd.MaternSpectrum(1.0), 2), per_path=True)
     material = sd.Equation(lambda s: sin(s.x[0]), lambda s: exp(3 * rock(s)), noise=lambda s: s.u)
     return found + statistics(material, sd.PeriodicBox(8, 2), 1, 0.1, 3, 3)
+
+
+def substructures():
+    """Each rank factorises its interior: of symmetric matrices, of one with a drift, and of coupled fields."""
+    heat = sd.Equation(lambda s: sin(sum(s.x)), lambda s: exp(8 * sin(s.x[0])) / 100, noise=lambda s: s.u)
+    drift = heat.replace(diffusion=0.3, flux=lambda s: [s.u, -2 * s.u])
+    a = sd.Equation(lambda s: sin(s.x[0]), {"a": 1, "b": 1e-7}, noise=0.1)
+    coupled, found = sd.System({"a": a, "b": sd.Equation(1e6, {"a": 1e5, "b": 2})}), []
+    for equation, domain, degree, scheme in [
+        (heat, sd.Box(24, 2, simplex=True, periodic="y"), 1, "imex-euler"),
+        (heat, mesh_file("cube_tet").refined(), 1, "imex-euler"),
+        (heat, sd.Box(30, 2), 0, "imex-euler"),
+        (drift, mesh_file("square_tri").refined(), 2, "implicit-euler"),
+        (coupled, sd.Box(20, 2), 1, "imex-euler"),
+    ]:
+        with mock.patch.object(choice, "Gathered", None), mock.patch.object(choice, "can_factorise", lambda *_: False):
+            stepper = sd.Stepper(equation, domain, degree, paths=9, scheme=scheme, **LAYOUT)
+            stepper.advance(0.01, steps=2)
+        assert solver_of(stepper).method == "factorised"
+        found += np.split(stepper.values, 2, axis=1)
+    return found
 
 
 def deterministic():

@@ -18,7 +18,7 @@ SPLIT_MESH = [
 ]
 QUICK = {
     (2, 1): ["periodic", "failing", "studies", "schemes", "own_schemes"],
-    (3, 3): ["periodic", "solvers", "noises", "limited", "systems"],
+    (3, 3): ["periodic", "solvers", "substructures", "noises", "limited", "systems"],
     (4, 2): [
         "periodic",
         "deterministic",
@@ -35,7 +35,7 @@ ALL = {
     (3, 1): ["periodic", "own_mesh", "reference"],
     (2, 2): ["periodic", "solvers", "unstructured", "reference", "systems", "own_schemes"],
     (3, 3): ["periodic", "unstructured", "noises", "limited", "systems", "schemes", "steering"],
-    (4, 4): ["unstructured", "solvers"],
+    (4, 4): ["unstructured", "solvers", "substructures"],
     (4, 2): [case for case in SPLIT_MESH if case not in ("unstructured", "systems")],
 }
 

@@ -5,12 +5,16 @@ from __future__ import annotations
 import ctypes
 import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 from ..._base import native
 from ..._base.native import Call
+from ..._base.numbering import compact
 from ..._compiler.block import Block
 from .lone import LonePanels
 from .rows import Rows
@@ -43,15 +47,16 @@ def block_sizes(matrix: sparse.csr_array, components: int) -> np.ndarray:
 
 
 def block_inverse(mass: sparse.csr_array, rows: Rows) -> sparse.csr_array:
-    """The inverse of a matrix that couples no two cells, on the owned rows."""
+    """The inverse of a positive definite matrix that couples no two cells, on the owned rows."""
     if mass.nnz == rows.owned:
         return sparse.csr_array((1 / mass.data, mass.indices, mass.indptr), shape=(rows.owned,) * 2)
-    order = rows.of_cells[: rows.grid.owned].ravel()
-    size = rows.in_a_cell
-    blocks = mass[order][:, order].tobsr((size, size))
-    blocks.data = np.linalg.inv(blocks.data)
-    back = order.argsort()
-    return pruned(blocks.tocsr()[back][:, back])
+    listed, starts = np.ascontiguousarray(rows.of_cells[: rows.grid.owned], np.int32), np.arange(rows.owned + 1)
+    columns, values = np.empty(rows.owned * rows.in_a_cell, dtype=np.int32), np.empty(rows.owned * rows.in_a_cell)
+    work = np.empty(rows.local, dtype=np.int32), np.empty(rows.in_a_cell**2)
+    given = *listed.shape, listed, *csr_arguments(mass), *work, columns, values
+    native.bind(assembly_library(), "invert_blocks", *given)()
+    inverse = compact(sparse.csr_array((values, columns, starts * rows.in_a_cell), shape=(rows.owned,) * 2))
+    return pruned(inverse)
 
 
 def premultiplied(inverse: sparse.csr_array, matrix: sparse.csr_array, components: int) -> sparse.csr_array:
@@ -66,6 +71,18 @@ def csr_arguments(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
     if matrix.nnz >= 2**31:
         raise MemoryError("a matrix has more than 2^31 entries on one rank; split the mesh over more ranks")
     return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data
+
+
+def as_petsc(matrix: sparse.csr_array, comm: MPI.Comm = MPI.COMM_SELF, columns: int | None = None) -> Any:
+    """From this rank's rows. It owns as many columns, or `columns`."""
+    matrix.sort_indices()
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    sizes = (matrix.shape[0], None), (matrix.shape[0] if columns is None else columns, matrix.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def from_petsc(matrix: Any) -> sparse.csr_array:
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
 def multiplication(

@@ -2,11 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Protocol
 
 import numpy as np
 
 from ...._base.native import Call
+
+# Between these backward errors, which stiff coupled fields reach, a solve is repeated on its own residual.
+HARMLESS, MENDABLE = 5e-14, 1e-8
+# The entries of a factor decay away from the diagonal when the step is short. These cannot change a double.
+BELOW_ROUNDING = 1e-18
+
+
+@functools.lru_cache(1)
+def rough_vector(size: int) -> np.ndarray:
+    """For a trial of a solver."""
+    return np.random.default_rng(0).standard_normal(size)
 
 
 class MatrixSolver(Protocol):

@@ -12,14 +12,11 @@ from ...._base.native import Call
 from ...._compiler.block import Block
 from ..matrices import is_symmetric
 from ..rows import Rows
-from .base import MatrixSolver
+from .base import HARMLESS, MatrixSolver
 from .circulant import INACCURATE, InvertedCirculant
 from .elimination import Elimination, Fill, MatrixEntries, UnsuitableError, require_room
 from .faces import FaceBasis
 from .stencils import Stencil
-
-# The backward error up to which factors that found no pivots of their own will do.
-_HARMLESS = 5e-14
 
 
 class ChangingSolver(MatrixSolver, Protocol):
@@ -65,7 +62,7 @@ class ChangingFactors:
         x = self._x[0, labels, 0]
         # Row by row, so that the units of the fields do not matter.
         with np.errstate(all="ignore"):
-            return bool((abs(matrix @ x - b) <= _HARMLESS * (abs(matrix) @ abs(x))).all())
+            return bool((abs(matrix @ x - b) <= HARMLESS * (abs(matrix) @ abs(x))).all())
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
         return self._basis.around(self._block, self._factors.bind, b, x)

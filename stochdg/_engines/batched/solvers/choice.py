@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ...._base.memory import memory_of_a_rank
 from ...._compiler.block import Block
 from ...._mesh.grid import Grid
 from ...base import NotUniformError
@@ -22,25 +23,27 @@ from .base import MatrixSolver
 from .changing import ChangingCirculant, ChangingFactors, ChangingSolver
 from .elimination import UnsuitableError
 from .faces import FaceBasis
-from .factorised import Factorised, InverseMass
+from .factorised import InverseMass, factorised
 from .gathered import Gathered
 from .krylov import PetscSolver
 from .multigrid import Multigrid
 from .stencils import Stencil, fits_lattice, mean_stencil
+from .substitution import Budget
+from .substructures import substructured
 
-# The most rows that are factorised, by dimension. Beyond them the factors outgrow time and memory.
+# The most rows, by dimension, for factors that pivot, that are renewed, or that every rank of a split mesh holds whole.
 _MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
-# Tetrahedra fill in less, so a scalar matrix that is factorised once may be larger.
-_MOST_ON_TETRAHEDRA = 50_000
+# A solve by multigrid takes as long as to read each entry of the matrix so many times.
+_MULTIGRID_COST = 100
+# Of a rank's memory, for factors.
+_SHARE_OF_MEMORY = 0.25
 # Up to this condition number, plain conjugate gradients finish before multigrid is set up.
 _WELL_CONDITIONED = 1000
 
 
-def can_factorise(rows: int, grid: Grid, *, is_sparse: bool = True) -> bool:
-    """A matrix `is_sparse` if it is of one field, and serves many solves."""
-    return rows <= max(
-        _MOST_FACTORISED[grid.dim], _MOST_ON_TETRAHEDRA * (is_sparse and grid.cell.name == "tetrahedron")
-    )
+def can_factorise(rows: int, grid: Grid) -> bool:
+    """In any way, and on any rank."""
+    return rows <= _MOST_FACTORISED[grid.dim]
 
 
 class SolverChoice:
@@ -62,7 +65,7 @@ class SolverChoice:
         self._mass, self._inverse_mass = rows.with_global_columns(mass), inverse_mass
         self._rows, self._block, self._options = rows, block, options
         self._given = UserOptions(options)
-        self.can_factorise = can_factorise(rows.total, rows.grid, is_sparse=False)
+        self.can_factorise = can_factorise(rows.total, rows.grid)
         # Whether the package's own solvers may be used.
         self.is_free = not options
 
@@ -97,15 +100,11 @@ class SolverChoice:
             return InverseMass(self._inverse_mass, block)
         if not self.is_free:
             return self._petsc(stiffness, {"ksp_rtol": 1e-13})
-        if rows.grid.dim == 1:
-            return self._factorised(stiffness)
+        if rows.grid.dim == 1 and (solver := self._factorised(stiffness)):
+            return solver
         stencil = self._stencil(stiffness, approximate=False)
         entries = rows.comm.allreduce(stiffness.nnz) / rows.total + 2
-        is_small = can_factorise(rows.total, rows.grid, is_sparse=rows.components == 1)
-        if stencil is not None:
-            cost = circulant.transform_cost(rows)
-        else:
-            cost = entries * math.log2(rows.total) if is_small else math.inf
+        cost = circulant.transform_cost(rows) if stencil else entries * math.log2(rows.total)
         radius = self._radius(stiffness)
         if self._inverse_mass is not None and polynomial.iterations_needed(radius) * entries < cost:
             solver = polynomial.Polynomial(stiffness, radius, self._inverse_mass, rows, block)
@@ -113,10 +112,8 @@ class SolverChoice:
                 return solver
         if stencil is not None:
             return circulant.Circulant(stencil, rows, block)
-        if is_small:
-            return self._factorised(stiffness)
         by_petsc = functools.partial(self._petsc, stiffness, {"ksp_rtol": 1e-13})
-        return self._multigrid(stiffness, by_petsc) or by_petsc()
+        return self._factorised(stiffness) or self._multigrid(stiffness, by_petsc) or by_petsc()
 
     @property
     def may_change(self) -> bool:
@@ -140,23 +137,36 @@ class SolverChoice:
             return self._petsc(stiffness, {"ksp_rtol": 1e-2})
         if may_average and (stencil := self._stencil(stiffness, approximate=True)) is not None:
             return circulant.Circulant(stencil, self._rows, self._block)
-        if self.can_factorise:
-            return self._factorised(stiffness, is_exact=False)
-        return self._multigrid(stiffness, None) or self._petsc(stiffness, {"ksp_rtol": 1e-2})
+        own = self._factorised(stiffness, is_exact=False) or self._multigrid(stiffness, None)
+        return own or self._petsc(stiffness, {"ksp_rtol": 1e-2})
 
     @functools.cached_property
     def _face_basis(self) -> FaceBasis:
         return FaceBasis(self._rows, is_gathered=self._rows.is_split)
 
-    def _factorised(self, stiffness: sparse.csr_array, *, is_exact: bool = True) -> MatrixSolver:
-        rows, matrix = self._rows, self._mass + stiffness
-
-        def solver_of(whole: sparse.csr_array, block: Block) -> MatrixSolver:
-            return Factorised(whole, self._face_basis, block, is_exact=is_exact)
-
+    def _factorised(self, stiffness: sparse.csr_array, *, is_exact: bool = True) -> MatrixSolver | None:
+        """None if multigrid is cheaper, or if the factors do not fit."""
+        rows, block, matrix = self._rows, self._block, self._mass + stiffness
+        budget = Budget()
+        if not self.can_factorise:
+            # A preconditioner takes one cycle, but then needs more rounds.
+            by_multigrid = _MULTIGRID_COST * (1 if is_exact else 0.25) if rows.components == 1 else math.inf
+            budget = Budget(by_multigrid, _SHARE_OF_MEMORY * memory_of_a_rank(rows.comm), may_pivot=False)
         if not rows.is_split:
-            return solver_of(matrix, self._block)
-        return Gathered(matrix, rows.numbering, rows.canonical_numbers(), self._block, solver_of)
+            return factorised(matrix, self._face_basis, block, budget, is_exact=is_exact)
+        # So many ranks would get some of the block's groups.
+        dealt = min(rows.comm.size, block.groups) if self.can_factorise else 0
+        if rows.grid.dim > 1 and (solver := substructured(matrix, rows, budget, dealt)):
+            return solver
+        if not self.can_factorise:
+            return None
+
+        def solver_of(whole: sparse.csr_array, own: Block) -> MatrixSolver:
+            solver = factorised(whole, self._face_basis, own, is_exact=is_exact)
+            assert solver is not None
+            return solver
+
+        return Gathered(matrix, rows.numbering, rows.canonical_numbers(), block, solver_of)
 
     def _multigrid(
         self, stiffness: sparse.csr_array, fallback: Callable[[], MatrixSolver] | None

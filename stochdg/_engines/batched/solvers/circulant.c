@@ -102,22 +102,32 @@ void forward(LATTICE, long count, const int *rows, pair *spectrum, const value *
     }
 }
 
-/* `spectrum` is [first axis][count][BLOCK], and `inverse` the inverse symbol as [count][first axis][BLOCK][BLOCK].
- * The product is conjugated, so that the same transform then goes backward. */
+enum { AT_ONCE = 3 }; /* rows, whose sums stay in the registers */
+
+/* The products are conjugated, so that the same transform then goes backward. */
+INLINE void multiply_rows(int count, const factor *rows, const pair *z, pair *out) {
+    pair sum[AT_ONCE];
+    for (int i = 0; i < count; i++) sum[i] = conjugate(SCALED(rows[i * BLOCK], z[0]));
+    for (int l = 1; l < BLOCK; l++)
+        for (int i = 0; i < count; i++) {
+            const factor *a = rows + i * BLOCK + l;
+            sum[i].re += a->re * z[l].re, sum[i].re -= a->im * z[l].im;
+            sum[i].im -= a->re * z[l].im, sum[i].im -= a->im * z[l].re;
+        }
+    for (int i = 0; i < count; i++) put(out + i, get(sum + i));
+}
+
+/* `spectrum` is [first axis][count][BLOCK], and `inverse` the inverse symbol as [count][first axis][BLOCK][BLOCK]. */
 void solve_columns(LATTICE, long count, const factor *restrict inverse, pair *restrict spectrum) {
     for (long k = 0; k < count; k++, spectrum += BLOCK) {
         transform(first, BLOCK, spectrum, count * BLOCK);
         for (pair *cell = spectrum, *end = cell + first->n * count * BLOCK; cell < end; cell += count * BLOCK) {
             pair z[BLOCK];
             for (int i = 0; i < BLOCK; i++) put(z + i, get(cell + i));
-            for (int i = 0; i < BLOCK; i++) {
-                pair sum = conjugate(SCALED(*inverse++, z[0]));
-                for (int l = 1; l < BLOCK; l++, inverse++) {
-                    sum.re += inverse->re * z[l].re, sum.re -= inverse->im * z[l].im;
-                    sum.im -= inverse->re * z[l].im, sum.im -= inverse->im * z[l].re;
-                }
-                put(cell + i, sum);
-            }
+            int i = 0;
+            for (; i + AT_ONCE <= BLOCK; i += AT_ONCE) multiply_rows(AT_ONCE, inverse + i * BLOCK, z, cell + i);
+            if (BLOCK % AT_ONCE) multiply_rows(BLOCK % AT_ONCE, inverse + i * BLOCK, z, cell + i);
+            inverse += BLOCK * BLOCK;
         }
         transform_scrambled(first, BLOCK, spectrum, count * BLOCK);
     }

@@ -19,7 +19,7 @@ from ...._base.numbering import Numbering, compact
 from ...._compiler.block import Block
 from ...._mesh import internals
 from ...._mesh.cells import Points
-from ..matrices import SPARSE, multiplication
+from ..matrices import SPARSE, assembly_library, multiplication
 from ..rows import Rows
 
 Binder = Callable[[np.ndarray, np.ndarray], Call]
@@ -39,6 +39,7 @@ class FaceBasis:
         self._cells = grid.position[: grid.owned].argsort()
         self.order = np.arange(rows.total, dtype=np.int32) if is_gathered else rows.of_cells[self._cells].ravel()
         self.is_plain, self.components = grid.dim == 1 or not basis.degree, rows.components
+        self.in_a_cell = rows.in_a_cell
         # Where `around` puts each unknown for the solve.
         self.labels = (self.order if self.is_plain else np.arange(len(self.order))).astype(np.int32)
         in_a_cell = np.eye(basis.size)
@@ -88,14 +89,10 @@ class FaceBasis:
     def _by_blocks(self, matrix: sparse.csr_array) -> sparse.csr_array:
         if self.is_plain:
             return matrix
-        blocks, count = matrix.tobsr(self._block.shape), self.components
-        blocks.data = self._block.T @ blocks.data @ self._block
-        sizes = abs(blocks.data).reshape(
-            len(blocks.data), len(self._block) // count, count, len(self._block) // count, count
-        )
-        is_rounding = (sizes <= _NEGLIGIBLE * sizes.max(axis=(1, 3), keepdims=True)).reshape(blocks.data.shape)
-        is_between_cells = blocks.indices != np.repeat(np.arange(len(blocks.indptr) - 1), np.diff(blocks.indptr))
-        blocks.data[is_rounding & is_between_cells[:, None, None]] = 0
+        blocks, size = matrix.tobsr(self._block.shape), len(self._block)
+        structure = len(blocks.indptr) - 1, blocks.indptr.astype(np.int64), blocks.indices.astype(np.int64)
+        given = size, self.components, np.ascontiguousarray(self._block), _NEGLIGIBLE, np.empty(size**2), blocks.data
+        native.bind(assembly_library(), "change_basis", *structure, *given)()
         matrix = blocks.tocsr()
         matrix.eliminate_zeros()
         return matrix

@@ -14,8 +14,8 @@ from ...._base.native import Call
 from ...._compiler.block import Block
 from ...base import BLOW_UP
 from ...petsc import UserOptions, direct_solver, reason_name
+from ..matrices import as_petsc
 from ..rows import Rows
-from .superlu import as_petsc
 
 
 class PetscSolver:

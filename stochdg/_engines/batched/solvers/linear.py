@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ...._base.errors import Failed
+from ...._base.memory import memory_of_a_rank
 from ...._base.native import Call, InTurn
 from ...._program.variables import Load
 from ...base import Solver
@@ -20,8 +21,9 @@ from .base import MatrixSolver
 from .changing import ChangingSolver
 from .choice import SolverChoice
 
-# Solvers for different steps are kept while they hold fewer numbers than this.
-_KEPT_VALUES = 2**25
+# Solvers for different steps are kept while they hold fewer numbers than this. But the stages of one step may need a
+# few, so that many are kept if they fit in this share of the memory.
+_KEPT_VALUES, _FEW, _SHARE_OF_MEMORY = 2**25, 3, 0.4
 # A step's own solver takes about as long to make as a changing one takes for this many renewals.
 _RENEWALS, _MOST_COUNTED = 10, 2**16
 _MOST_SEPARATED = 300_000
@@ -108,7 +110,10 @@ class LinearSolver(Solver):
             if self._cells is not None:
                 self._matrix, self._cells = self._whole_matrix(), None
             solver = self._choice.exact(-step * self._matrix)
-        self._method, self._capacity = solver.name, max(1, _KEPT_VALUES // solver.size)
+        self._method, self._capacity = solver.name, _KEPT_VALUES // solver.size
+        if self._capacity < _FEW:
+            room = _SHARE_OF_MEMORY * memory_of_a_rank(self._condensed.rows.comm)
+            self._capacity = int(np.clip(room / (8 * solver.size), 1, _FEW))
         self._solvers[step] = solver, {}
         return self._solvers[step]
 

@@ -24,15 +24,14 @@ from ...base import BLOW_UP
 from ...gmres import PathwiseAlgebra, PathwiseGmres
 from ..coupling import parted
 from ..lone import with_shape
-from ..matrices import SPARSE, multiplication
+from ..matrices import SPARSE, as_petsc, from_petsc, multiplication
 from ..rows import Rows
 from .base import MatrixSolver
 from .faces import FaceBasis
-from .factorised import ByPanels, Factors
 from .gathered import Gathered
 from .panels import Panels, padded
 from .smoothing import Smoother
-from .superlu import as_petsc, from_petsc
+from .substitution import Budget, Substitution
 
 _TOLERANCE, _MOST_ITERATIONS, _RESTARTS = 1e-13, 120, 3
 
@@ -53,7 +52,7 @@ class Cycle:
         self, matrix: sparse.csr_array, numbering: Numbering, keys: np.ndarray, levels: list[CoarseSpace], block: Block
     ) -> None:
         (level, *further), (own, self._coupling) = levels, parted(matrix, numbering)
-        self._block, self._matrix, self.is_symmetric = block, Panels(own), self._coupling.is_symmetric(own)
+        self._block, self._matrix, self.is_symmetric = block, Panels.of(own), self._coupling.is_symmetric(own)
         self._transfers = parted(level.transposed, numbering), parted(level.functions, level.numbering)
         self._smoother = Smoother(matrix, numbering, keys, block)
         labels = level.numbering.first + np.arange(level.numbering.owned)
@@ -96,7 +95,9 @@ class Cycle:
 
 
 def _factorised(matrix: sparse.csr_array, block: Block) -> MatrixSolver:
-    return ByPanels(Factors(matrix), sparse.eye_array(matrix.shape[0], format="csr"), block)
+    found = Substitution.of(matrix, 1, Budget())
+    assert found is not None
+    return found[0]
 
 
 def _levels(matrix: sparse.csr_array, basis: FaceBasis, comm: MPI.Comm, most_rows: float) -> list[CoarseSpace]:

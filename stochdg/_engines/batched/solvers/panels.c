@@ -63,3 +63,29 @@ void multiply(long groups, long panels, long is_backward, const long *starts, co
     OVER_GROUPS(CALL)
 #undef CALL
 }
+
+INLINE void spread_panel(int together, long last, long first_entry, long p, const int *columns, const entry *values,
+                         lanes *x, long stride) {
+    lanes own[AT_ONCE][4];
+    for (int g = 0; g < together; g++)
+        for (int i = 0; i < 4; i++) own[g][i] = x[g * stride + last - i], x[g * stride + last - i] = splat(0);
+    while (--p >= first_entry) {
+        const entry *v = values + 4 * p;
+        lanes *target = x + columns[p], sum[AT_ONCE];
+        for (int g = 0; g < together; g++) sum[g] = target[g * stride];
+        for (int i = 0; i < 4; i++)
+            for (int g = 0; g < together; g++) sum[g] += v[i] * own[g][i];
+        for (int g = 0; g < together; g++) target[g * stride] = sum[g];
+    }
+}
+
+/* The transpose of a backward product in place. */
+void spread(long groups, long panels, const long *starts, const int *columns, const entry *values, lanes *x, long stride) {
+#define CALL(n) \
+    for (long panel = panels - 1; panel >= 0; panel--) \
+        for (long h = g; h < g + n; h += AT_ONCE) \
+            spread_panel(n < AT_ONCE ? n : AT_ONCE, 4 * (panels - panel) - 1, starts[panel], starts[panel + 1], columns, \
+                         values, x + h * stride, stride)
+    OVER_GROUPS(CALL)
+#undef CALL
+}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -37,29 +38,50 @@ def substitution(triangle: sparse.csr_array, height: int, *, is_upper: bool) -> 
     return inverse @ entries.tocsr()
 
 
+@dataclass(frozen=True)
 class Panels:
-    """A square matrix. If `is_backward`, it comes with its rows and columns reversed, and is applied so.
+    """A square matrix, as in panels.c. If it `is_backward`, its last rows come first, and are applied first."""
 
-    If it `is_rough`, its entries may be kept in single precision, which halves the traffic from memory.
-    """
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    is_backward: bool = False
+    is_transposed: bool = False
 
-    def __init__(self, matrix: sparse.csr_array, *, is_backward: bool = False, is_rough: bool = False) -> None:
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, *, is_backward: bool = False, is_rough: bool = False) -> Panels:
+        """A backward one comes with its rows and columns reversed.
+
+        If it `is_rough`, its entries may be kept in single precision, which halves the traffic from memory.
+        """
         count = padded(matrix.shape[0])
         panels = with_shape(matrix, count, count).tobsr((_HEIGHT, 1))
         panels.sort_indices()
         columns = (count - 1 - panels.indices if is_backward else panels.indices).astype(np.int32)
         sizes = abs(matrix.diagonal()) if is_rough else np.zeros(1)
-        self._is_single = bool(((sizes > 1e-25) & (sizes < 1e25)).all())
-        values = panels.data.astype(np.float32) if self._is_single else panels.data
-        self._arguments = count // _HEIGHT, int(is_backward), panels.indptr.astype(np.int64), columns, values
-        self.size = panels.data.size + len(columns)
+        values = panels.data.astype(np.float32) if ((sizes > 1e-25) & (sizes < 1e25)).all() else panels.data
+        return cls(panels.indptr.astype(np.int64), columns, values, is_backward)
 
     @classmethod
     def solving(cls, triangle: sparse.csr_array, *, is_upper: bool = False, is_rough: bool = False) -> Panels:
         """Applied in place, it solves with a triangular matrix."""
-        return cls(substitution(triangle, _HEIGHT, is_upper=is_upper), is_backward=is_upper, is_rough=is_rough)
+        return cls.of(substitution(triangle, _HEIGHT, is_upper=is_upper), is_backward=is_upper, is_rough=is_rough)
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1] - self.starts[0]) * (_HEIGHT + 1)
+
+    def transposed(self) -> Panels:
+        """From one that solves with an upper triangle, to one that solves with its transpose. They share the arrays."""
+        assert self.is_backward
+        return replace(self, is_transposed=True)
 
     def bind(self, block: Block, x: np.ndarray, y: np.ndarray, z: np.ndarray | int = 0) -> Call:
-        """The call for y = matrix x, or y = z - matrix x."""
-        library = block.library(Path(__file__).with_suffix(".c"), SINGLE=int(self._is_single))
-        return native.bind(library, "multiply", block.groups, *self._arguments, x, z, y, x.shape[1])
+        """The call for y = matrix x, or y = z - matrix x. A transposed one works in place."""
+        library = block.library(Path(__file__).with_suffix(".c"), SINGLE=int(self.values.dtype == np.float32))
+        count, arrays = len(self.starts) - 1, (self.starts, self.columns, self.values)
+        if self.is_transposed:
+            return native.bind(library, "spread", block.groups, count, *arrays, x, x.shape[1])
+        return native.bind(
+            library, "multiply", block.groups, count, int(self.is_backward), *arrays, x, z, y, x.shape[1]
+        )

@@ -1,15 +1,17 @@
-"""SuperLU's factors with pivots on the diagonal, in the order that fills in least."""
+"""SuperLU's factors, with pivots on the diagonal or wherever it finds them."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake.petsc import PETSc
-from mpi4py import MPI
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
+
+from ...._base.scales import balancing
+from ..matrices import block_sizes, pruned
+from .base import BELOW_ROUNDING, MENDABLE, rough_vector
+from .ordering import fill_reducing
 
 
 class Factored(NamedTuple):
@@ -32,58 +34,54 @@ class Factored(NamedTuple):
         return self.factors.solve(b[self.order])[self.order.argsort()]
 
 
-def as_petsc(matrix: sparse.csr_array, comm: MPI.Comm = MPI.COMM_SELF, columns: int | None = None) -> Any:
-    """From this rank's rows. It owns as many columns, or `columns`."""
-    matrix.sort_indices()
-    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-    sizes = (matrix.shape[0], None), (matrix.shape[0] if columns is None else columns, matrix.shape[1])
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
-
-
-def from_petsc(matrix: Any) -> sparse.csr_array:
-    return sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
-
-
 def on_the_diagonal(matrix: sparse.csr_array, smallest_pivot: float, *, is_banded: bool) -> Factored:
-    order, own_ordering = np.arange(matrix.shape[0]), "NATURAL" if is_banded else "MMD_AT_PLUS_A"
-    # On these matrices, AMD leaves a quarter fewer entries than SuperLU's own minimum degree.
-    # It prints a complaint about an empty one.
-    if not is_banded and matrix.count_nonzero() and PETSc.Sys.hasExternalPackage("amd"):
-        order, own_ordering = _order_of(sparse.csr_array(abs(matrix) + abs(matrix.T))), "NATURAL"
+    order = np.arange(matrix.shape[0])
+    if not is_banded:
+        order = fill_reducing(sparse.csr_array(abs(matrix) + abs(matrix.T)))
         matrix = matrix[order][:, order]
     options = {"diag_pivot_thresh": smallest_pivot, "options": {"SymmetricMode": True}}
-    return Factored(splu(matrix.tocsc(), permc_spec=own_ordering, **options), order)
-
-
-def _order_of(sizes: sparse.csr_array) -> np.ndarray:
-    """An unknown with no diagonal entry, such as a pressure, comes right after a strong neighbour that gives it one."""
-    is_late = sizes.diagonal() == 0
-    if not is_late.any() or (pairs := _pairs(sizes, is_late)) is None:
-        return _by_amd(sizes)
-    joining = sparse.csr_array((np.ones(len(pairs)), (np.arange(len(pairs)), pairs)))
-    return np.lexsort((is_late, _by_amd(sparse.csr_array(joining.T @ sizes @ joining)).argsort()[pairs]))
-
-
-def _pairs(sizes: sparse.csr_array, is_late: np.ndarray) -> np.ndarray | None:
-    """A number for each unknown, which a late one shares with its partner. None if some can get no partner."""
-    links = sizes[is_late][:, ~is_late]
-    links.eliminate_zeros()
-    if (csgraph.maximum_bipartite_matching(links, perm_type="column") < 0).any() or not np.isfinite(links.data).all():
-        return None
-    # Whole numbers, since the matching is slow on weights that nearly tie.
-    links.data = 1 + np.round(2 * np.log2(links.data.max() / links.data))
-    late, partners = csgraph.min_weight_full_bipartite_matching(links)
-    pairs = np.cumsum(~is_late) - 1
-    pairs[np.flatnonzero(is_late)[late]] = partners
-    return pairs
-
-
-def _by_amd(sizes: sparse.csr_array) -> np.ndarray:
-    graph = as_petsc(sizes)
-    order = graph.getOrdering("amd")[0].array.astype(int)
-    graph.destroy()
-    return order
+    return Factored(splu(matrix.tocsc(), permc_spec="NATURAL", **options), order)
 
 
 def with_pivoting(matrix: sparse.csr_array) -> Factored:
     return Factored(splu(sparse.csc_matrix(matrix), permc_spec="COLAMD"), np.arange(matrix.shape[0]))
+
+
+class Factors:
+    """matrix[source][:, target] = lower upper, with a unit diagonal in the lower one."""
+
+    def __init__(self, matrix: sparse.csr_array, components: int = 1, *, is_banded: bool = False) -> None:
+        row_scales, column_scales = _balancing(matrix, components)
+        if components > 1:
+            matrix = sparse.diags_array(row_scales) @ matrix @ sparse.diags_array(column_scales)
+        found, self.error = _factors(matrix.tocsr(), is_banded)
+        factors, self.source, self.target = found.factors, found.source, found.target
+        self.lower, self.upper = (pruned(sparse.csr_array(one), BELOW_ROUNDING) for one in (factors.L, factors.U))
+        if components > 1:
+            unscaled = sparse.diags_array(1 / row_scales[self.source])
+            self.lower = unscaled @ self.lower @ sparse.diags_array(row_scales[self.source])
+            self.upper = unscaled @ self.upper @ sparse.diags_array(1 / column_scales[self.target])
+
+
+def _balancing(matrix: sparse.csr_array, components: int) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the rows and the columns, with which pivots are chosen whatever the units of the fields."""
+    if components == 1:
+        return np.ones(0), np.ones(0)
+    first, second = np.tile(balancing(block_sizes(matrix, components)), matrix.shape[0] // components)
+    return first, second
+
+
+def _factors(matrix: sparse.csr_array, is_banded: bool) -> tuple[Any, float]:
+    """And their backward error. In a band, pivots stay on the diagonal if they can, since others widen it."""
+    b = matrix @ rough_vector(matrix.shape[0])
+
+    def with_error(factors: Any) -> tuple[Any, float]:
+        x = factors.solve(b)
+        return factors, abs(matrix @ x - b).max() / (abs(matrix) @ abs(x)).max()
+
+    try:
+        if is_banded and (found := with_error(on_the_diagonal(matrix, 1e-10, is_banded=True)))[1] < MENDABLE:
+            return found
+        return with_error(with_pivoting(matrix))
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(error) from None

@@ -1,0 +1,124 @@
+"""An order of elimination that fills in little, and what its factors will cost."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymetis
+from firedrake.petsc import PETSc
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ...._base import native
+from ..matrices import as_petsc, csr_arguments
+
+# Costs are the time that a lone path takes to read so many entries from memory. The factorisation is shared by about
+# so many solves, and does so many operations in the time of one entry.
+_SOLVES, _OPERATIONS = 200, 12
+# Nested dissection takes ten times as long to find as minimum degree, and pays from so many operations for each entry.
+_DISSECTED_FROM = 500
+# It saves at most this factor of entries.
+_MOST_SAVED = 3
+
+
+class Ordering(NamedTuple):
+    """The unknowns in their order; and for those that are eliminated, their parents and the entries in their columns.
+
+    Each subtree is in one piece. `graph` is the symmetric pattern.
+    """
+
+    graph: sparse.csr_array
+    order: np.ndarray
+    parents: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, kept: int = 0, most_entries: float = math.inf) -> Ordering | None:
+        """The last `kept` unknowns stay last, and are not eliminated. None if one triangle has too many entries."""
+        graph = abs(matrix)
+        graph = sparse.csr_array(graph + graph.T)
+        inner = graph[:-kept, :-kept] if kept else graph
+        found = cls._counted(graph, fill_reducing(inner, by_minimum_degree), _MOST_SAVED * most_entries)
+        if found and found.operations > _DISSECTED_FROM * found.entries:
+            found = cls._counted(graph, fill_reducing(inner, by_dissection), found.entries) or found
+        return found if found and found.entries <= most_entries else None
+
+    @classmethod
+    def _counted(cls, graph: sparse.csr_array, first: np.ndarray, most: float) -> Ordering | None:
+        size, count = graph.shape[0], len(first)
+        order = np.append(first, np.arange(count, size)).astype(np.int32)
+        library = native.load(Path(__file__).with_suffix(".c").read_text())
+        room, parents, counts = np.empty((3, count), dtype=np.int32)
+        given = size, count, *csr_arguments(graph)[:2], order, inverse_of(order), float(most)
+        if not native.bind(library, "count_entries", *given, room, parents, counts)():
+            return None
+        room.fill(1)
+        native.bind(library, "postorder", count, parents, room, places := np.arange(size, dtype=np.int32))()
+        old = inverse_of(places)
+        parents = np.where(parents < 0, parents, places[parents])
+        return cls(graph, order[old], parents[old[:count]], counts[old[:count]])
+
+    @property
+    def entries(self) -> int:
+        """Of one triangle."""
+        return int(self.counts.sum(dtype=np.int64))
+
+    @property
+    def operations(self) -> float:
+        """Of Cholesky's factorisation. Gauss's takes twice as many."""
+        return float(np.square(self.counts, dtype=float).sum())
+
+    @property
+    def cost(self) -> float:
+        """Of a solve, with its share of the factorisation."""
+        return 2 * self.entries + self.operations / (_OPERATIONS * _SOLVES)
+
+
+def inverse_of(permutation: np.ndarray) -> np.ndarray:
+    (inverse := np.empty_like(permutation))[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+def by_minimum_degree(graph: sparse.csr_array) -> np.ndarray:
+    # AMD prints a complaint about an empty matrix.
+    if not graph.count_nonzero() or not PETSc.Sys.hasExternalPackage("amd"):
+        return by_dissection(graph)
+    matrix = as_petsc(graph)
+    order = matrix.getOrdering("amd")[0].array.astype(int)
+    matrix.destroy()
+    return order
+
+
+def by_dissection(graph: sparse.csr_array) -> np.ndarray:
+    lower = sparse.tril(graph, -1, format="csr")
+    if not lower.nnz:
+        return np.arange(graph.shape[0])
+    links, kind = lower + lower.T, pymetis.zero_copy_dtype()
+    adjacency = pymetis.CSRAdjacency(links.indptr.astype(kind), links.indices.astype(kind))
+    return np.array(pymetis.nested_dissection(adjacency)[0])
+
+
+def fill_reducing(sizes: sparse.csr_array, order_of: Any = by_minimum_degree) -> np.ndarray:
+    """An unknown with no diagonal entry, such as a pressure, comes right after a strong neighbour that gives it one."""
+    is_late = sizes.diagonal() == 0
+    if not is_late.any() or (pairs := _pairs(sizes, is_late)) is None:
+        return order_of(sizes)
+    joining = sparse.csr_array((np.ones(len(pairs)), (np.arange(len(pairs)), pairs)))
+    return np.lexsort((is_late, order_of(sparse.csr_array(joining.T @ sizes @ joining)).argsort()[pairs]))
+
+
+def _pairs(sizes: sparse.csr_array, is_late: np.ndarray) -> np.ndarray | None:
+    """A number for each unknown, which a late one shares with its partner. None if some can get no partner."""
+    links = sizes[is_late][:, ~is_late]
+    links.eliminate_zeros()
+    if (csgraph.maximum_bipartite_matching(links, perm_type="column") < 0).any() or not np.isfinite(links.data).all():
+        return None
+    # Whole numbers, since the matching is slow on weights that nearly tie.
+    links.data = 1 + np.round(2 * np.log2(links.data.max() / links.data))
+    late, partners = csgraph.min_weight_full_bipartite_matching(links)
+    pairs = np.cumsum(~is_late) - 1
+    pairs[np.flatnonzero(is_late)[late]] = partners
+    return pairs
