@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import abc
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from .._base import native
 from .brownian import Modes, library, normals, own_numbers, sample, short_steps
 
 # The kinds of numbers before it are taken by the steps themselves, and by other processes.
 _FIRST_KIND_OF_HALVES = 4
+_VALUES_AT_A_TIME = 2**17
 
 
 class Moment(NamedTuple):
@@ -78,36 +81,65 @@ class SeededBlock(SampledBlock):
         short = short_steps(times if finest is None else finest)
         super().__init__(lambda instants: sample(streams, instants, short), times)
         self._shape, self._pieces = streams.shape, pieces
+        # The last heights gave the values from this level on.
+        self._at_levels = 0, np.empty((0, *self._shape))
 
     def integrals(self, first: int, last: int) -> np.ndarray:
         if self._pieces is None:
             return super().integrals(first, last)
         times = self._times[first : last + 1]
-        heights = self._heights(times, self._pieces[1])[0]
+        heights = self._heights(first, last, self._pieces[1])[0]
         return trapezoids(self.values(first, last), times) + np.diff(times)[:, None, None] * heights
 
     def areas(self, first: int, last: int) -> np.ndarray | None:
         """Scaled to their true variance, k / 12."""
         if self._pieces is None:
             return None
-        heights, seen = self._heights(self._times[first : last + 1], self._pieces[0])
+        heights, seen = self._heights(first, last, self._pieces[0])
         return heights / np.sqrt(seen)[:, None, None]
 
-    def _heights(self, times: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
-        """By the trapezoidal rule on at least this many pieces of each step; and the share of the variance it sees.
+    def values(self, first: int, last: int) -> np.ndarray:
+        start, known = self._at_levels
+        is_known = start <= first and last < start + len(known)
+        return known[first - start : last + 1 - start] if is_known else super().values(first, last)
 
-        The pieces end at nodes of the tree, which cost one normal number each.
-        """
-        heights, seen = np.empty((len(times) - 1, *self._shape)), np.empty(len(times) - 1)
-        for step, (start, end) in enumerate(itertools.pairwise(times.tolist())):
-            spacing = 2.0 ** math.floor(math.log2((end - start) / pieces) + 1e-6)
-            inside = np.arange(math.floor(start / spacing + 1e-6) + 1, math.ceil(end / spacing - 1e-6)) * spacing
-            instants = np.concatenate([[start], inside, [end]])
-            widths = np.diff(instants) / (end - start)
-            weights = np.concatenate([widths[:1] - 1, widths[1:] + widths[:-1], widths[-1:] - 1]) / 2
-            heights[step] = np.einsum("t,tmp->mp", weights, self._at(instants))
-            seen[step] = max(1 - (widths**3).sum(), 0.5)
+    def _heights(self, first: int, last: int, pieces: int) -> tuple[np.ndarray, np.ndarray]:
+        """By the trapezoidal rule on at least this many pieces of each step; and the share of the variance it sees."""
+        heights, at_levels = (np.empty((last - first + more, *self._shape)) for more in (0, 1))
+        seen, count = np.empty(len(heights)), max(1, _VALUES_AT_A_TIME // max(pieces * math.prod(self._shape), 1))
+        for start in range(0, len(heights), count):
+            end = min(start + count, len(heights))
+            rule = _rule_of_heights(self._times[first + start : first + end + 1].tobytes(), pieces)
+            values = self._at(rule.instants)
+            heights[start:end] = (rule.weights @ values.reshape(len(values), -1)).reshape(end - start, *self._shape)
+            at_levels[start : end + 1], seen[start:end] = values[rule.levels], rule.seen
+            self._at_levels = first, at_levels[: end + 1]
         return heights, seen
+
+
+class _RuleOfHeights(NamedTuple):
+    instants: np.ndarray
+    # The places of the time levels among them.
+    levels: np.ndarray
+    weights: sparse.csr_array
+    seen: np.ndarray
+
+
+@functools.lru_cache(256)
+def _rule_of_heights(times: bytes, pieces: int) -> _RuleOfHeights:
+    """The pieces end at nodes of the tree, which cost one normal number each."""
+    instants, weights, seen = [np.frombuffer(times)[:1]], [], []
+    for start, end in itertools.pairwise(np.frombuffer(times).tolist()):
+        spacing = 2.0 ** math.floor(math.log2((end - start) / pieces) + 1e-6)
+        inside = np.arange(math.floor(start / spacing + 1e-6) + 1, math.ceil(end / spacing - 1e-6)) * spacing
+        instants.append(np.append(inside, end))
+        widths = np.diff(instants[-1], prepend=start) / (end - start)
+        weights.append(np.concatenate([widths[:1] - 1, widths[1:] + widths[:-1], widths[-1:] - 1]) / 2)
+        seen.append(max(1 - (widths**3).sum(), 0.5))
+    levels = np.cumsum([len(some) for some in instants]) - 1
+    columns = np.concatenate([np.arange(start, end + 1) for start, end in itertools.pairwise(levels)])
+    matrix = sparse.csr_array((np.concatenate(weights), columns, levels + np.arange(len(levels))))
+    return _RuleOfHeights(np.concatenate(instants), levels, matrix, np.array(seen))
 
 
 def pieces_of_a_step(steps: int, modes: int) -> int:
