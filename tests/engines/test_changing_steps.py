@@ -103,7 +103,7 @@ def test_graded_steps_make_few_solvers(monkeypatch, scheme):
     made, exact = [], choice.SolverChoice.exact
     call = {"times": np.linspace(0, 1, 41) ** 2, "paths": 5, "seed": 1, "observables": ENERGY, "scheme": scheme}
     wanted = sd.ensemble(heat(1, LINE), LINE, **call, solver_parameters=BY_PETSC).observables["energy"]
-    monkeypatch.setattr(choice.SolverChoice, "exact", lambda *given: made.append(1) or exact(*given))
+    monkeypatch.setattr(choice.SolverChoice, "exact", lambda *given, **k: made.append(1) or exact(*given, **k))
     assert_same(sd.ensemble(heat(1, LINE), LINE, **call).observables["energy"], wanted, 1e-11)
     assert 0 < len(made) < 10
 

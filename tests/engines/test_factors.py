@@ -95,8 +95,8 @@ def test_a_large_mesh_is_factorised_if_that_is_cheaper_and_fits(monkeypatch, lim
 
 
 def test_the_stages_of_a_step_keep_their_factors_however_large(monkeypatch):
-    made, factorise = [], substitution.triangles
-    monkeypatch.setattr(substitution, "triangles", lambda *a, **k: made.append(1) or factorise(*a, **k))
+    made, factorise = [], substitution.Fronts
+    monkeypatch.setattr(substitution, "Fronts", lambda *a, **k: made.append(1) or factorise(*a, **k))
     monkeypatch.setattr(linear, "_KEPT_VALUES", 0)
     equation = sd.Equation(lambda s: sin(s.x[0]), 1.0, noise=lambda s: s.u)
     sd.solve(equation, sd.Box(6, 2), T=0.5, steps=4, seed=1, scheme="runge-kutta")

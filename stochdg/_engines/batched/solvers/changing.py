@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -12,11 +13,13 @@ from ...._base.native import Call
 from ...._compiler.block import Block
 from ..matrices import is_symmetric
 from ..rows import Rows
-from .base import HARMLESS, MatrixSolver
+from .base import HARMLESS, MatrixSolver, rough_vector
 from .circulant import INACCURATE, InvertedCirculant
-from .elimination import Elimination, Fill, MatrixEntries, UnsuitableError, require_room
+from .elimination import Elimination, Fill, MatrixEntries, UnsuitableError
 from .faces import FaceBasis
+from .frontal import Fronts
 from .stencils import Stencil
+from .substitution import Budget, Substitution
 
 
 class ChangingSolver(MatrixSolver, Protocol):
@@ -25,47 +28,60 @@ class ChangingSolver(MatrixSolver, Protocol):
 
 
 class ChangingFactors:
+    """Raises `UnsuitableError` if they need pivots or are not worth the budget."""
+
     name = "renewed factors"
 
     def __init__(
-        self, mass: sparse.csr_array, terms: Sequence[sparse.csr_array], basis: FaceBasis, block: Block
+        self, mass: sparse.csr_array, terms: Sequence[sparse.csr_array], basis: FaceBasis, budget: Budget
     ) -> None:
-        self._basis, self._block = basis, block
         mass, *terms = map(basis.transformed, [mass, *terms])
         self._is_symmetric, pattern = all(map(is_symmetric, terms)), sum(map(abs, terms), abs(mass))
         if not pattern.diagonal().all():
             raise UnsuitableError
         self._matrix = sparse.csr_array(pattern + pattern.T).sorted_indices()
         rows, columns = self._matrix.tocoo().coords
-        self._mass, self._terms = mass[rows, columns], np.array([term[rows, columns] for term in terms])
-        self._values = Block(1, 1).zeros(len(rows))
-        entries = MatrixEntries(rows, columns, self._mass, np.arange(len(rows)), self._values)
-        fill = Fill.complete(entries.pattern, is_banded=basis.dim == 1)
-        require_room(2 * fill.lower.nnz)
-        self._factors = Elimination(entries, fill, basis.labels)
-        self.size = self._factors.size
-        self._rough, (self._b, self._x) = (
-            np.random.default_rng(0).normal(size=mass.shape[0]),
-            np.zeros((2, 1, mass.shape[0], 1)),
-        )
-        self._try = self._factors.bind(self._b, self._x)
+        self._terms = np.array([mass[rows, columns], *(-term[rows, columns] for term in terms)])
+        self._b, self._x = np.zeros((2, 1, mass.shape[0], 1))
+        self._is_band = basis.dim == 1
+        if self._is_band:
+            self._plan_band(basis)
+        else:
+            self._plan_fronts(basis, budget)
+
+    def _plan_band(self, basis: FaceBasis) -> None:
+        matrix, self._labels = self._matrix, basis.labels
+        rows, columns = matrix.tocoo().coords
+        entries = MatrixEntries(rows, columns, 0 * matrix.data, np.arange(matrix.nnz), matrix.data.reshape(1, -1, 1))
+        factors = Elimination(entries, Fill.complete(entries.pattern, is_banded=True), basis.labels)
+        self._factorise, self._try = functools.partial(factors.factorise, -1.0), factors.bind(self._b, self._x)
+        self._bind, self.size = factors.bind, factors.size
+
+    def _plan_fronts(self, basis: FaceBasis, budget: Budget) -> None:
+        if not (ordering := budget.ordering(self._matrix, is_symmetric=self._is_symmetric)):
+            raise UnsuitableError
+        fronts = Fronts(self._matrix, ordering, 0.0, is_symmetric=self._is_symmetric)
+        solver, self._labels = Substitution.by_fronts(fronts, ordering), np.arange(self._matrix.shape[0])
+        self._factorise, self._try = functools.partial(fronts.factorise), solver.bind(self._b, self._x)
+        self._bind, self.size = solver.in_basis(basis.from_rows).bind, 2 * ordering.entries
 
     def renew(self, weights: np.ndarray) -> bool:
-        np.dot(weights, self._terms, out=self._values[0, :, 0])
-        return (self._factors.factorise(1.0) and self._is_symmetric) or self._solves_a_trial()
+        np.dot(np.append(1, weights), self._terms, out=self._matrix.data)
+        is_whole = self._factorise()
+        # A band is factorised to its end, whatever its pivots.
+        return (is_whole and self._is_symmetric) or ((is_whole or self._is_band) and self._solves_a_trial())
 
     def _solves_a_trial(self) -> bool:
-        matrix, labels = self._matrix, self._basis.labels
-        matrix.data = self._mass - self._values.ravel()
-        self._b[0, labels, 0] = b = matrix @ self._rough
+        matrix = self._matrix
+        self._b[0, self._labels, 0] = b = matrix @ rough_vector(matrix.shape[0])
         self._try()
-        x = self._x[0, labels, 0]
+        x = self._x[0, self._labels, 0]
         # Row by row, so that the units of the fields do not matter.
         with np.errstate(all="ignore"):
             return bool((abs(matrix @ x - b) <= HARMLESS * (abs(matrix) @ abs(x))).all())
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
-        return self._basis.around(self._block, self._factors.bind, b, x)
+        return self._bind(b, x)
 
 
 class ChangingCirculant(InvertedCirculant):

@@ -28,13 +28,13 @@ from .gathered import Gathered
 from .krylov import PetscSolver
 from .multigrid import Multigrid
 from .stencils import Stencil, fits_lattice, mean_stencil
-from .substitution import Budget
+from .substitution import USUAL_SOLVES, Budget
 from .substructures import substructured
 
 # The most rows, by dimension, for factors that pivot, that are renewed, or that every rank of a split mesh holds whole.
 _MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
-# A solve by multigrid takes as long as to read each entry of the matrix so many times.
-_MULTIGRID_COST = 100
+# A solve by multigrid takes as long as so many readings of the matrix, and its set-up as so many solves.
+_MULTIGRID_COST, _MULTIGRID_SET_UP = 100, 17
 # Of a rank's memory, for factors.
 _SHARE_OF_MEMORY = 0.25
 # Up to this condition number, plain conjugate gradients finish before multigrid is set up.
@@ -89,8 +89,8 @@ class SolverChoice:
         stencil = mean_stencil(self._mass + stiffness, rows, cells)
         return circulant.Circulant(stencil, rows, self._block, self._floating) if stencil.is_uniform else None
 
-    def exact(self, stiffness: sparse.csr_array) -> MatrixSolver:
-        """A solver for mass + stiffness, to rounding. The choice does not depend on the number of paths."""
+    def exact(self, stiffness: sparse.csr_array, *, is_brief: bool = False) -> MatrixSolver:
+        """A solver for mass + stiffness, to rounding. If it `is_brief`, it will serve only a few steps."""
         rows, block = self._rows, self._block
         if self._floating:
             if (uniform := self._stencil(stiffness, approximate=False)) is None:
@@ -100,7 +100,7 @@ class SolverChoice:
             return InverseMass(self._inverse_mass, block)
         if not self.is_free:
             return self._petsc(stiffness, {"ksp_rtol": 1e-13})
-        if rows.grid.dim == 1 and (solver := self._factorised(stiffness)):
+        if rows.grid.dim == 1 and (solver := self._factorised(stiffness, Budget())):
             return solver
         stencil = self._stencil(stiffness, approximate=False)
         entries = rows.comm.allreduce(stiffness.nnz) / rows.total + 2
@@ -113,13 +113,13 @@ class SolverChoice:
         if stencil is not None:
             return circulant.Circulant(stencil, rows, block)
         by_petsc = functools.partial(self._petsc, stiffness, {"ksp_rtol": 1e-13})
-        return self._factorised(stiffness) or self._multigrid(stiffness, by_petsc) or by_petsc()
+        own = self._factorised(stiffness, self._budget(is_brief=is_brief)) or self._multigrid(stiffness, by_petsc)
+        return own or by_petsc()
 
     @property
     def may_change(self) -> bool:
         """Whether `changing` may have a solver."""
-        is_plain = self.is_free and not self._floating and not self._rows.is_split
-        return is_plain and (self.may_transform or self.can_factorise)
+        return self.is_free and not self._floating and not self._rows.is_split
 
     def changing(self, terms: Sequence[sparse.csr_array]) -> ChangingSolver | None:
         """For mass - sum w_j terms_j, with any weights."""
@@ -128,7 +128,7 @@ class SolverChoice:
             if all(one.is_uniform for one in [mass, *stencils]):
                 return ChangingCirculant(mass, stencils, self._rows, self._block)
         with contextlib.suppress(UnsuitableError):
-            return ChangingFactors(self._mass, terms, self._face_basis, self._block) if self.can_factorise else None
+            return ChangingFactors(self._mass, terms, self._face_basis, self._budget(is_brief=True))
         return None
 
     def preconditioner(self, stiffness: sparse.csr_array, *, may_average: bool) -> MatrixSolver:
@@ -137,21 +137,25 @@ class SolverChoice:
             return self._petsc(stiffness, {"ksp_rtol": 1e-2})
         if may_average and (stencil := self._stencil(stiffness, approximate=True)) is not None:
             return circulant.Circulant(stencil, self._rows, self._block)
-        own = self._factorised(stiffness, is_exact=False) or self._multigrid(stiffness, None)
+        # One cycle of multigrid would do, but then needs more rounds.
+        budget = self._budget(is_brief=False, share=0.25)
+        own = self._factorised(stiffness, budget, is_exact=False) or self._multigrid(stiffness, None)
         return own or self._petsc(stiffness, {"ksp_rtol": 1e-2})
 
     @functools.cached_property
     def _face_basis(self) -> FaceBasis:
         return FaceBasis(self._rows, is_gathered=self._rows.is_split)
 
-    def _factorised(self, stiffness: sparse.csr_array, *, is_exact: bool = True) -> MatrixSolver | None:
-        """None if multigrid is cheaper, or if the factors do not fit."""
+    def _budget(self, *, is_brief: bool, share: float = 1.0) -> Budget:
+        """Factors may take as long as this share of a solve by multigrid, which serves one field."""
+        if self.can_factorise:
+            return Budget()
+        solves, memory = 1 if is_brief else USUAL_SOLVES, _SHARE_OF_MEMORY * memory_of_a_rank(self._rows.comm)
+        cost = _MULTIGRID_COST * (share + _MULTIGRID_SET_UP / solves) if self._rows.components == 1 else math.inf
+        return Budget(cost, memory, may_pivot=False, solves=solves)
+
+    def _factorised(self, stiffness: sparse.csr_array, budget: Budget, *, is_exact: bool = True) -> MatrixSolver | None:
         rows, block, matrix = self._rows, self._block, self._mass + stiffness
-        budget = Budget()
-        if not self.can_factorise:
-            # A preconditioner takes one cycle, but then needs more rounds.
-            by_multigrid = _MULTIGRID_COST * (1 if is_exact else 0.25) if rows.components == 1 else math.inf
-            budget = Budget(by_multigrid, _SHARE_OF_MEMORY * memory_of_a_rank(rows.comm), may_pivot=False)
         if not rows.is_split:
             return factorised(matrix, self._face_basis, block, budget, is_exact=is_exact)
         # So many ranks would get some of the block's groups.

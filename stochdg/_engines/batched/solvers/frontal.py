@@ -8,7 +8,6 @@ from __future__ import annotations
 import ctypes
 import functools
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +15,6 @@ from scipy.linalg import cython_blas
 
 from ...._base import native
 from ..matrices import csr_arguments
-from .base import BELOW_ROUNDING
 from .ordering import Ordering, inverse_of
 from .panels import Panels, padded
 
@@ -24,42 +22,49 @@ from .panels import Panels, padded
 _NO_MEMORY, _BROKE_DOWN = 1, 2
 
 
-class Triangles(NamedTuple):
-    """They solve in place, in the order of elimination. Unknowns that are not eliminated follow the padding.
+class Fronts:
+    """For matrices with the pattern of this one, and whose factors' entries up to `negligible` are left out.
 
-    `schur` is what the elimination adds to the matrix among those.
+    `lower` and `upper` solve in place, in the order of elimination. Unknowns that it leaves follow the padding.
     """
 
-    lower: Panels
-    upper: Panels
-    schur: np.ndarray
-
-
-def triangles(matrix: sparse.csr_array, ordering: Ordering, *, is_symmetric: bool) -> Triangles | None:
-    """None if a pivot is zero. The largest entry of each row must be about one."""
-    size, count = matrix.shape[0], len(ordering.counts)
-    arrays = list(map(csr_arguments, [ordering.graph, matrix, matrix if is_symmetric else matrix.T.tocsr()]))
-    room = _most_columns(ordering)
-    panels = [
-        (np.full(padded(count) // 4 + 1, room), np.empty(room, dtype=np.int32), np.empty((room, 4)))
-        for _ in range(1 if is_symmetric else 2)
-    ]
-    schur = np.zeros((size - count,) * 2)
-    status = native.bind(
-        native.load(Path(__file__).with_suffix(".c").read_text()),
-        "factorise",
-        *(_blas(), int(is_symmetric), size, count, ordering.order, inverse_of(ordering.order)),
-        *(ordering.parents, ordering.counts, _addresses(arrays), BELOW_ROUNDING),
-        *(_addresses([panels[0], panels[-1]]), schur),
-    )()
-    if status == _NO_MEMORY:
-        raise MemoryError(
-            f"there is no room to factorise a matrix of {size:,} unknowns; split the mesh over more ranks"
+    def __init__(self, matrix: sparse.csr_array, ordering: Ordering, negligible: float, *, is_symmetric: bool) -> None:
+        size, count, room = matrix.shape[0], len(ordering.counts), _most_columns(ordering)
+        self._is_symmetric, self._schur, self._size = is_symmetric, np.zeros((size - count,) * 2), size
+        panels = [
+            (np.full(padded(count) // 4 + 1, room), np.empty(room, dtype=np.int32), np.empty((room, 4)))
+            for _ in range(1 if is_symmetric else 2)
+        ]
+        self.upper, self.lower = (
+            Panels(*panels[0], is_backward=True),
+            Panels(*panels[-1], is_backward=True).transposed(),
         )
-    if status == _BROKE_DOWN:
-        return triangles(matrix, ordering, is_symmetric=False) if is_symmetric else None
-    found = [Panels(*one, is_backward=True) for one in panels]
-    return Triangles(found[-1].transposed(), found[0], schur + np.triu(schur, 1).T if is_symmetric else schur.T)
+        self._rows = self._columns = csr_arguments(matrix)
+        if not is_symmetric:
+            places = sparse.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape).T.tocsr()
+            self._places, self._columns = places.data, (*csr_arguments(places)[:2], np.empty(matrix.nnz))
+        self._graph = csr_arguments(ordering.graph)
+        self._factorise = native.bind(
+            native.load(Path(__file__).with_suffix(".c").read_text()),
+            "factorise",
+            *(_blas(), int(is_symmetric), size, count, ordering.order, inverse_of(ordering.order)),
+            *(ordering.parents, ordering.counts, _addresses([self._graph, self._rows, self._columns])),
+            *(float(negligible), _addresses([panels[0], panels[-1]]), self._schur),
+        )
+
+    def factorise(self) -> bool:
+        """At the matrix's present entries. False if a pivot is zero; or negative, if it is symmetric."""
+        if not self._is_symmetric:
+            self._rows[2].take(self._places, out=self._columns[2])
+        self._schur.fill(0.0)
+        if (status := self._factorise()) == _NO_MEMORY:
+            raise MemoryError(f"there is no room to factorise a matrix of {self._size:,} unknowns; use more ranks")
+        return status != _BROKE_DOWN
+
+    @property
+    def schur(self) -> np.ndarray:
+        """What the elimination adds to the matrix among the unknowns that it leaves."""
+        return self._schur + np.triu(self._schur, 1).T if self._is_symmetric else self._schur.T
 
 
 def _most_columns(ordering: Ordering) -> int:

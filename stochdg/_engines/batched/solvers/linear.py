@@ -109,7 +109,7 @@ class LinearSolver(Solver):
         if solver is None:
             if self._cells is not None:
                 self._matrix, self._cells = self._whole_matrix(), None
-            solver = self._choice.exact(-step * self._matrix)
+            solver = self._choice.exact(-step * self._matrix, is_brief=self._changes_often())
         self._method, self._capacity = solver.name, _KEPT_VALUES // solver.size
         if self._capacity < _FEW:
             room = _SHARE_OF_MEMORY * memory_of_a_rank(self._condensed.rows.comm)

@@ -15,9 +15,8 @@ from scipy.sparse import csgraph
 from ...._base import native
 from ..matrices import as_petsc, csr_arguments
 
-# Costs are the time that a lone path takes to read so many entries from memory. The factorisation is shared by about
-# so many solves, and does so many operations in the time of one entry.
-_SOLVES, _OPERATIONS = 200, 12
+# A factorisation does so many operations in the time that a lone path takes to read one entry from memory.
+_OPERATIONS = 12
 # Nested dissection takes ten times as long to find as minimum degree, and pays from so many operations for each entry.
 _DISSECTED_FROM = 500
 # It saves at most this factor of entries.
@@ -71,10 +70,9 @@ class Ordering(NamedTuple):
         """Of Cholesky's factorisation. Gauss's takes twice as many."""
         return float(np.square(self.counts, dtype=float).sum())
 
-    @property
-    def cost(self) -> float:
-        """Of a solve, with its share of the factorisation."""
-        return 2 * self.entries + self.operations / (_OPERATIONS * _SOLVES)
+    def cost(self, solves: int) -> float:
+        """Of each, with its share of the factorisation, in entries that are read."""
+        return 2 * self.entries + self.operations / (_OPERATIONS * solves)
 
 
 def inverse_of(permutation: np.ndarray) -> np.ndarray:

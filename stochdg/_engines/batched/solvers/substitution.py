@@ -17,29 +17,39 @@ from ...._base.routes import moving, summing
 from ...._base.scales import balancing
 from ...._compiler.block import Block
 from ..matrices import SPARSE, block_sizes, clearing, multiplication
-from .base import MENDABLE, rough_vector
-from .frontal import triangles
+from .base import BELOW_ROUNDING, MENDABLE, rough_vector
+from .frontal import Fronts
 from .ordering import Ordering
 from .panels import Panels, padded
 from .superlu import Factors
 
 # With the indices, and with the fronts while it is being made.
 _BYTES_OF_AN_ENTRY = 14
+# The least that each entry costs to make, in factors that are large enough to be in doubt.
+_COST_OF_MAKING = 40
+# The choice does not depend on a run's paths and steps, so that a path's numbers do not.
+USUAL_SOLVES = 200
 
 
 class Budget(NamedTuple):
-    """What factors may take: `cost` for each entry of the matrix, in the units of `Ordering`, and so many bytes."""
+    """What factors may take: so many bytes, and for each of so many solves a `cost` for each entry of the matrix.
+
+    Costs are the time that a lone path takes to read so many entries from memory.
+    """
 
     cost: float = math.inf
     memory: float = math.inf
     may_pivot: bool = True
+    solves: int = USUAL_SOLVES
 
     def ordering(self, matrix: sparse.csr_array, kept: int = 0, *, is_symmetric: bool) -> Ordering | None:
         """None if its factors would take more."""
         cost = self.cost * max(matrix.nnz, 1)
-        most_entries = min(cost / 2, self.memory / _BYTES_OF_AN_ENTRY / (1 if is_symmetric else 2))
+        most_entries = min(
+            cost / (2 + _COST_OF_MAKING / self.solves), self.memory / _BYTES_OF_AN_ENTRY / (1 if is_symmetric else 2)
+        )
         found = Ordering.of(matrix, kept, most_entries)
-        return found if found and found.cost <= cost else None
+        return found if found and found.cost(self.solves) <= cost else None
 
 
 class Interface(NamedTuple):
@@ -93,11 +103,16 @@ class Substitution:
         cls, matrix: sparse.csr_array, ordering: Ordering, *, is_symmetric: bool
     ) -> tuple[Substitution, np.ndarray] | None:
         """And what the elimination adds among the unknowns that it leaves."""
-        if not (found := triangles(matrix, ordering, is_symmetric=is_symmetric)):
-            return None
+        for by_cholesky in [True] * is_symmetric + [False]:
+            if (fronts := Fronts(matrix, ordering, BELOW_ROUNDING, is_symmetric=by_cholesky)).factorise():
+                return cls.by_fronts(fronts, ordering), fronts.schur
+        return None
+
+    @classmethod
+    def by_fronts(cls, fronts: Fronts, ordering: Ordering) -> Substitution:
         chosen = _in_order(ordering.order, len(ordering.counts))
-        size = found.upper.size * (1 if found.lower.values is found.upper.values else 2) + 16 * chosen.nnz
-        return cls(chosen, found.lower, found.upper, chosen, size=size), found.schur
+        size = (1 if fronts.lower.values is fronts.upper.values else 2) * fronts.upper.size + 16 * chosen.nnz
+        return cls(chosen, fronts.lower, fronts.upper, chosen, size=size)
 
     @classmethod
     def _with_pivots(cls, factors: Factors) -> tuple[Substitution, float]:

@@ -40,7 +40,7 @@ def substructured(matrix: sparse.csr_array, rows: Rows, budget: Budget, dealt: i
     part = _Part(matrix, numbering, np.unique(np.concatenate(comm.allgather(cut))))
     symmetric = acts_symmetric(part.matrix)
     ordering = budget._replace(cost=cost_left).ordering(part.matrix, len(part.places), is_symmetric=symmetric)
-    if None in (costs := comm.allgather(ordering and ordering.cost)):
+    if None in (costs := comm.allgather(ordering and ordering.cost(budget.solves))):
         return None
     if dealt and max(costs) + interface_cost > sum(costs) / dealt:
         return None
