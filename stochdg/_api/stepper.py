@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn, TypeVar
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._base.errors import Failure, OutputError, PathError, StabilityWarning, warn
+from .._base.errors import Failure, OtherMeshError, OutputError, PathError, StabilityWarning, warn
 from .._base.parallel import anywhere, on_root
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
@@ -29,7 +31,7 @@ from .._run.identities.ranks import StepperInputs, require_same_call, require_sa
 from .._run.problem import Problem
 from .._run.randomness import Randomness
 from .._run.simulation import Simulation
-from .._run.sizes import require_memory
+from .._run.sizes import is_too_small_to_split, require_memory
 from .._run.timeline import Times
 from .._schemes.formula import Scheme
 from .._schemes.method import Method
@@ -37,6 +39,7 @@ from .._studies.auto_steps import pilot
 from .._studies.auto_steps.trials import Asked
 from .._studies.stepper.ancestry import Ancestry
 from .._studies.stepper.changed_inputs import ChangedInputs, Changes
+from .._studies.stepper.placement import Placement
 from .._studies.stepper.population import Population
 from .._studies.stepper.preparation import StepperPreparation
 from .._studies.stepper.time_levels import TimeLevels
@@ -129,23 +132,46 @@ class Stepper:
         if time.tolerance is not None:
             asked = Asked(quantities.Quantities({}, {}, {}, condition))
             timeline = time.timeline(pilot.steps_for(problem, comms, time.tolerance, asked))
-        self._stop_when = stop_when
-        self._problem, self._has_chosen_seed = problem, seed is not None
+        self._stop_when, self._has_chosen_seed, self._warned = stop_when, seed is not None, set[str]()
         with comms.shared_errors():
             self._time_levels = TimeLevels(timeline, randomness, None if paths is None else count, problem)
-        comms, self._inputs = self._comms, StepperInputs(self._comms, problem, stop_when)
-        with comms.shared_errors():
-            self._preparation = StepperPreparation(problem, math.ceil(count / comms.across.size), condition)
-        self._warned: set[str] = set()
+        self._mesh = problem.grid.mesh
+        spaces = {name: problem.grid.space(space.degree, problem.ldg.symbols.shape(name)) for name in system.fields}
+        functions = {name: fd.Function(one, name=name) for name, one in spaces.items() if self._is_lone}
+        self._u = functions.get("u") if isinstance(system, Lone) else MappingProxyType(functions)
+        # While a small mesh is kept whole on each rank: what it takes to split it after all.
+        self._split: Placement | None = None
+        placement = Placement(self._comms, problem, condition)
+        if paths is ranks_per_path is None and comms.within.size > 1 and is_too_small_to_split(system, domain, method):
+            with contextlib.suppress(Exception):
+                self._split, placement = placement, placement.on_whole_mesh(domain, numbers, stop_when)
+        self._place(placement, numbers, randomness.seed, functions)
         if timeline:
             self._warn_about(timeline.sizes.max(), timeline.end)
-        simulation = self._simulation
-        self._population = Population(self._preparation, comms, numbers, randomness.seed, is_strict=self._is_lone)
-        self._changed_inputs = ChangedInputs(simulation, comms, numbers)
+
+    def _place(self, placement: Placement, paths: range, seed: int, functions: dict[str, Any]) -> None:
+        """With its paths at their start."""
+        comms, problem, condition = placement
+        inputs = StepperInputs(comms, problem, self._stop_when)
+        with comms.shared_errors():
+            preparation = StepperPreparation(problem, math.ceil(len(paths) / comms.across.size), condition)
+        population = Population(preparation, comms, paths, seed, is_strict=self._is_lone)
+        self._comms, self._problem, self._inputs, self._preparation = comms, problem, inputs, preparation
+        self._population = population
+        self._time_levels.move_to(problem)
+        self._changed_inputs = ChangedInputs(preparation.simulation, comms, paths, self._mesh)
         self._ancestry = Ancestry(self._changed_inputs.parameters)
-        self._user_arrays = UserArrays(self._population, problem, comms, has_functions=self._is_lone)
-        functions = self._user_arrays.functions
-        self._u = functions.get("u") if isinstance(system, Lone) else MappingProxyType(functions)
+        self._user_arrays = UserArrays(population, problem, comms, functions)
+
+    def _split_after_all(self, placement: Placement) -> None:
+        """An observable holds a Function of the split mesh."""
+        status, whole = self._population.status, self._population.whole(is_solution=False)
+        self._place(placement, self._population.paths, status.seed, self._user_arrays.functions)
+        # It has not followed the user's Constants.
+        self._split, self._preparation.is_broken = None, True
+        self._population.restore(status, whole)
+        self._user_arrays.renew()
+        self._catch_up()
 
     @property
     def u(self) -> Any:
@@ -275,7 +301,13 @@ class Stepper:
         """
         self._comms.require_agreement(sample_at=sample_at)
         self._catch_up()
-        found = self._all_or_nothing(lambda: self._measured(observable, sample_at), uses_engine=True)
+        try:
+            found = self._all_or_nothing(lambda: self._measured(observable, sample_at), uses_engine=True)
+        except OtherMeshError:
+            if not self._split:
+                raise
+            self._split_after_all(self._split)
+            return self.measure(observable, sample_at)
         if (
             not np.isfinite(found).all()
             and not np.isfinite(np.delete(np.ma.filled(found, 0), self.failed, axis=0)).all()

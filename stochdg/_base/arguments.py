@@ -72,6 +72,8 @@ def positive(name: str, value: Any) -> float:
 
 def whole(name: str, value: Any, minimum: int = 1) -> int:
     """An integer; 100.0 and 0.3 / 0.1 count as integers too."""
+    if type(value) is int and minimum <= value < 2**53:
+        return value
     number = real(name, value)
     nearest = int(value) if isinstance(value, numbers.Integral) else round(number)
     if abs(number - nearest) > 1e-12 * max(abs(number), 1) or nearest < minimum:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,16 +13,16 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 R = TypeVar("R")
+_INVERTED = bytes(range(255, -1, -1))
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 
 
 def raise_together(comm: MPI.Comm, error: BaseException | None) -> None:
     """Raise on every rank if any rank has an error, so that none is left waiting. Collective."""
-    if comm.size > 1:
+    if comm.size > 1 and anywhere(comm, error is not None):
         first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
-        if first < comm.size:
-            shared = comm.bcast(_sendable(error) if comm.rank == first else None, root=first)
-            error = error or shared
+        shared = comm.bcast(_sendable(error) if comm.rank == first else None, root=first)
+        error = error or shared
     if error is not None:
         raise error
 
@@ -66,7 +67,18 @@ def summed(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarr
 
 def anywhere(comm: MPI.Comm, holds: Any) -> bool:
     """Whether it holds on any rank. Collective."""
-    return bool(comm.allreduce(bool(holds)) if comm.size > 1 else holds)
+    if comm.size == 1:
+        return bool(holds)
+    # A buffer goes several times faster than a Python object.
+    comm.Allreduce(MPI.IN_PLACE, (flag := bytearray([bool(holds)]), MPI.UNSIGNED_CHAR), op=MPI.MAX)
+    return bool(flag[0])
+
+
+def differs(comm: MPI.Comm, text: str) -> bool:
+    """Whether the ranks have different ones. Collective."""
+    own = hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=16).digest()
+    comm.Allreduce(MPI.IN_PLACE, (most := bytearray(own + own.translate(_INVERTED)), MPI.UNSIGNED_CHAR), op=MPI.MAX)
+    return most[:16] != most[16:].translate(_INVERTED)
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], R]) -> R:

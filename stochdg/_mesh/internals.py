@@ -102,6 +102,11 @@ def node_values(function: Field) -> np.ndarray:
     return function.dat.data_ro_with_halos.reshape(-1, function.function_space().block_size)
 
 
+def owned_values(function: Field) -> np.ndarray:
+    """The same without the ghosts."""
+    return function.dat.data_ro.reshape(-1, function.function_space().block_size)
+
+
 def assign(symbol: Any, values: np.ndarray) -> None:
     """Set a Constant, or all local nodes of a Function."""
     if isinstance(symbol, fd.Constant):

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from .._base import arguments
 from .._base.agreement import require_equal
-from .._base.parallel import shared_errors
+from .._base.parallel import differs, shared_errors
 from .._base.types import Mesh
 from .._mesh import internals
 from .._mesh.domains.boxes import Box
@@ -83,7 +83,7 @@ class Communicators:
         A rank that fails inside a split mesh has left its partners waiting in MPI, so it cannot talk
         to them. Its exception goes up, and Firedrake's exception hook then ends the whole job.
         """
-        return shared_errors(self.world) if self.within.size == 1 else contextlib.nullcontext()
+        return shared_errors(self.world) if self.across.size == self.world.size else contextlib.nullcontext()
 
     def require_agreement(self, **values: Any) -> None:
         """Of plain values and arrays, and of the outlines of equations and domains. Collective."""
@@ -97,8 +97,7 @@ def _require_same(comm: MPI.Comm, values: dict[str, Any]) -> None:
     if comm.size == 1:
         return
     arrays = {name: array for name, value in values.items() if (array := _numbers(value)) is not None}
-    texts = {name: _text(arrays.get(name, value)) for name, value in values.items()}
-    if len(set(comm.allgather(digest(texts)))) > 1:
+    if differs(comm, repr([(name, _text(arrays.get(name, value))) for name, value in values.items()])):
         marks: dict[str, Mark] = {name: (structure(one, _described), []) for name, one in (values | arrays).items()}
         # Linear algebra need not give the same last bits on all ranks.
         marks |= {name: array_mark(array) for name, array in arrays.items() if array.dtype.kind == "f"}
@@ -113,6 +112,8 @@ def _text(value: Any) -> str:
 
 
 def _numbers(value: Any) -> np.ndarray | None:
+    if not hasattr(value, "__len__") and not hasattr(value, "__array__"):
+        return None
     first = value
     while isinstance(first, list | tuple) and first:
         first = first[0]

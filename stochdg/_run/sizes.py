@@ -44,7 +44,7 @@ _COUNTLESS = 1e100
 # By dimension. A cell's matrices are dense, so beyond these the set-up alone takes minutes for a few cells.
 _HIGHEST_DEGREE = {1: 200, 2: 24, 3: 8}
 # Up to so many dofs, messages cost more than splitting saves. In 1D, one rank does the whole solve in any case.
-_MOST_KEPT_WHOLE = {1: 2**20, 2: 2**16, 3: 2**15}
+_MOST_KEPT_WHOLE = {1: 2**20, 2: 2**14, 3: 2**13}
 
 
 def _bytes_per_dof(equation: Member, method: Method, dim: int, paths: int) -> float:
@@ -194,7 +194,9 @@ def is_too_small_to_split(system: System, domain: Any, method: Method) -> bool:
     if not isinstance(domain, Domain):
         return False
     cells, dim, is_simplex = domain._size()
-    return cells * _nodes(method.space.degree, dim, is_simplex) * len(system.fields) <= _MOST_KEPT_WHOLE[dim]
+    # On simplices, each unknown costs more.
+    unknowns = cells * _nodes(method.space.degree, dim, is_simplex) * len(system.fields)
+    return unknowns * (2 if is_simplex and dim > 1 else 1) <= _MOST_KEPT_WHOLE[dim]
 
 
 def has_room(count: float, comm: MPI.Comm) -> bool:

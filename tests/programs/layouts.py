@@ -17,6 +17,9 @@ from stochdg import paper
 from stochdg._engines.batched.solvers import choice
 from stochdg._mesh import whole
 
+# isort: split
+import firedrake as fd
+
 file, ranks_per_path, *wanted = sys.argv[1:]
 LAYOUT = {"ranks_per_path": int(ranks_per_path), "seed": 3}
 WORLD = MPI.COMM_WORLD
@@ -92,6 +95,32 @@ def substructures():
         assert solver_of(stepper).method == "factorised"
         found += np.split(stepper.values, 2, axis=1)
     return found
+
+
+def small_stepper():
+    """It stays whole on each rank, until an observable holds a Function of the split mesh."""
+    box, nu = sd.Box(6, 2, simplex=True), fd.Constant(1.0)
+    noise = sd.Noise([0.1, 0.2], sd.Fractional(0.7, sd.WhiteNoise()))
+    a = sd.Equation(lambda s: [sin(s.x[0]), s.x[1]], nu, noise=noise)
+    system = sd.System({"a": a, "p": sd.Constraint(nu, source=lambda s: s.a[0] - s.p)})
+    stepper = sd.Stepper(system, box, T=0.1, steps=10, seed=3)
+    u, x = stepper.advance(steps=2), fd.SpatialCoordinate(box.mesh())
+    assert u["a"].function_space().mesh() is box.mesh()
+    u["a"].interpolate(u["a"] * sin(x[0] + 2 * x[1]))
+    nu.assign(2.0)
+    found = [canonical(stepper.advance(steps=2)["p"]), np.array(stepper.measure(lambda s: s.p**2 * dx))]
+    stepper.save(f"{file}-small.h5")
+    assert stepper._problem.grid.comm.size == 1
+    weight = fd.Function(u["p"].function_space()).interpolate(x[0])
+    found.append(np.array(stepper.measure(lambda s: weight * s.p * dx)))
+    assert stepper._problem.grid.comm.size == WORLD.size
+    assert stepper.advance(steps=2) is u
+    found += [canonical(u["p"]), stepper.values.copy()]
+    stepper.restore(f"{file}-small.h5")
+    assert abs(canonical(u["p"]) - found[0]).max() < 1e-14
+    held = sd.Stepper(sd.Equation(weight, 1), box)
+    assert held._problem.grid.comm.size == WORLD.size
+    return [*found, canonical(held.advance(0.1))]
 
 
 def deterministic():

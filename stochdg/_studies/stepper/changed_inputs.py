@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.parallel import summed
-from ..._base.types import Symbol
+from ..._base.types import Mesh, Symbol
 from ..._model.parameter import Parameter
 from ..._run.communicators import Communicators
 from ..._run.identities import identity
@@ -26,10 +26,11 @@ class Changes(NamedTuple):
 class ChangedInputs:
     """Collective. It replaces its dictionaries and never changes them, so a shallow copy is its whole state."""
 
-    def __init__(self, simulation: Simulation, comms: Communicators, paths: range) -> None:
+    def __init__(self, simulation: Simulation, comms: Communicators, paths: range, mesh: Mesh) -> None:
+        """`mesh` is the one that the user sees."""
         self._comms, self._paths = comms, paths
         self._problem, self._parameters = simulation.problem, simulation.ldg.symbols.parameters
-        self._coordinates = simulation.ldg.grid.mesh.coordinates.dat.data_ro
+        self._coordinates = mesh.coordinates.dat.data_ro
         self._first_coordinates = self._coordinates.copy()
         # The values that were last accepted.
         self._inputs: dict[Symbol, np.ndarray] = {}

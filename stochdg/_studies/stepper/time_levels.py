@@ -33,6 +33,10 @@ class TimeLevels:
         shortest = timeline.sizes.min() if timeline else 0
         self._slack = min(1e-12 * timeline.end + 1e-9 * shortest, shortest / 4) if timeline else 0
 
+    def move_to(self, problem: Problem) -> None:
+        """The same on another layout of ranks, each of which may draw other modes."""
+        self._problem, self.randomness = problem, replace(self.randomness, kept={})
+
     def _require_room(self, timeline: Timeline) -> None:
         symbols, comm = self._problem.ldg.symbols, self._problem.grid.comm
         self.randomness.require_room(symbols.processes, symbols.modes, self._paths or 1, timeline, comm)

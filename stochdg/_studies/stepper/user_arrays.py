@@ -5,25 +5,37 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from ..._base.parallel import anywhere, summed
+from ..._base.types import Field
 from ..._mesh import internals
+from ..._mesh.grid import grid_of
 from ..._run.communicators import Communicators
 from ..._run.problem import Problem
 from .population import Population
 
 
 class UserArrays:
-    """The array of all values; and if it `has_functions`, a lone path's Functions by name. Collective."""
+    """The array of all values, and a lone path's Functions by name. Collective.
 
-    def __init__(self, population: Population, problem: Problem, comms: Communicators, *, has_functions: bool) -> None:
+    Those may be on a split mesh while each rank runs the path on a whole one.
+    """
+
+    def __init__(
+        self, population: Population, problem: Problem, comms: Communicators, functions: dict[str, Field]
+    ) -> None:
         self._population, self._comms, self._shape = population, comms, (len(population.paths), problem.dofs)
-        degree, names = problem.method.space.degree, problem.system.fields if has_functions else ()
-        spaces = {name: problem.grid.space(degree, problem.ldg.symbols.shape(name)) for name in names}
-        self.functions = {name: fd.Function(space, name=name) for name, space in spaces.items()}
+        self.functions = functions
+        # For each local node of the Functions, that of the path.
+        self._nodes: np.ndarray | slice = slice(None)
+        for function in list(functions.values())[:1]:
+            grid, degree = grid_of(function.function_space().mesh()), problem.method.space.degree
+            self._owned = internals.node_counts(grid.space(degree))[0]
+            if grid is not problem.grid:
+                places = problem.grid.canonical_numbers(problem.ldg.space).argsort()
+                self._nodes = places[grid.canonical_numbers(grid.space(degree))]
         # The array, if it has been asked for, with a copy of it; and a copy of the Functions' values.
         self._arrays: tuple[np.ndarray, ...] = ()
         self._in_functions = np.empty(0)
@@ -41,7 +53,7 @@ class UserArrays:
         if self._arrays:
             self._arrays[0][...] = self._arrays[1][...] = self._population.whole(is_solution=True)
         if self.functions:
-            self._in_functions = self._population.state.solution(self._population.own).copy()
+            self._in_functions = self._population.state.solution(self._population.own)[:, self._nodes].copy()
             self.write_functions()
 
     def write_functions(self) -> None:
@@ -53,11 +65,18 @@ class UserArrays:
 
     def take_back_functions(self) -> None:
         """Give the population what the user has changed in them. If this is interrupted, it can be repeated."""
-        if self.functions:
-            fields = np.concatenate([internals.node_values(one).T for one in self.functions.values()])[:, :, None]
-            if anywhere(self._comms.world, (fields != self._in_functions).any()):
-                self._population.set_fields(fields)
-                self._in_functions, self._arrays = fields, ()
+        if not self.functions:
+            return
+        owned = np.concatenate([internals.owned_values(one).T for one in self.functions.values()])
+        if anywhere(self._comms.world, (owned != self._in_functions[:, : self._owned, 0]).any()):
+            local = np.concatenate([internals.node_values(one).T for one in self.functions.values()])[:, :, None]
+            self._population.set_fields(local if isinstance(self._nodes, slice) else self._joined(owned, self._nodes))
+            self._in_functions, self._arrays = local, ()
+
+    def _joined(self, owned: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        whole = np.zeros_like(self._population.state.solution(self._population.own))
+        whole[:, nodes[: self._owned], 0] = owned
+        return summed(self._comms.world, whole)
 
     def changed_rows(self) -> np.ndarray | None:
         """Of the array, if the user has changed any in place."""
