@@ -75,10 +75,21 @@ def test_an_entry_that_is_not_finite_is_declined(matrix, value, place):
         assert Substitution.of(sparse.csr_array(dense), 1, Budget(may_pivot=False)) is None
 
 
+def test_a_pivot_that_rounding_has_left_of_a_zero_is_not_taken():
+    dense = np.array([[0.1, 0.3, 0], [0.3, 0.9, 1], [0, 1, 1e-3]])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ordering, "fill_reducing", lambda sizes, _: np.arange(3))
+        order = Ordering.of(sparse.csr_array(dense))
+    assert 0.9 - 0.3 / 0.1 * 0.3 != 0
+    assert Substitution.without_pivots(sparse.csr_array(dense), order, is_symmetric=False) is None
+
+
 def test_a_matrix_that_needs_pivots_gets_them_or_is_declined():
     matrix = sparse.csr_array([[1e-30, 1, 0], [1, 1e-30, 1], [0, 2, 1e-30]]) + sparse.eye_array(3, k=2)
+    dense, flipped = matrix.toarray(), matrix[:, ::-1].sorted_indices()
+    matrix = sparse.csr_array((flipped.data, 2 - flipped.indices, flipped.indptr))
     wanted = np.array([[1.0], [2], [3]])
-    assert_same(solved(Substitution.of(matrix, 1, Budget())[0], matrix @ wanted, Block(1, 1)), wanted, 1e-14)
+    assert_same(solved(Substitution.of(matrix, 1, Budget())[0], dense @ wanted, Block(1, 1)), wanted, 1e-14)
     assert Substitution.of(matrix, 1, Budget(may_pivot=False)) is None
 
 

@@ -148,6 +148,8 @@ static void add_children(int is_symmetric, const node *own, node *nodes, const i
 }
 
 enum { DONE, NO_MEMORY, BROKE_DOWN };
+/* Against the rest of its column. A smaller one may be what rounding has left of a zero, which a trial need not show. */
+#define SMALLEST_PIVOT 1e-10
 
 /* The matrix comes by its rows and by its columns. Unless it `is_symmetric`, `lower` gets the transpose of the lower
  * factor. `schur` gains what the elimination adds among the other unknowns. */
@@ -186,7 +188,9 @@ int factorise(const blas *call, long is_symmetric, long count, long eliminated, 
         eliminate(call, is_symmetric, a, stride, stride, width);
         for (int k = 0; k < width; k++) {
             const int left = stride - k - 1, *later = own->rows + k + 1;
-            if (!(fabs(AT(k, k)) > 0)) status = BROKE_DOWN;
+            int is_sound = fabs(AT(k, k)) > 0;
+            for (int i = k + 1; !is_symmetric && i < stride; i++) is_sound &= fabs(AT(i, k)) * SMALLEST_PIVOT <= 1;
+            if (!is_sound) status = BROKE_DOWN;
             write_row(&upper, AT(k, k), left, later, &AT(k, k) + (is_symmetric ? 1 : stride), is_symmetric ? 1 : stride, eliminated, negligible);
             if (!is_symmetric) write_row(&lower, 1, left, later, &AT(k + 1, k), 1, eliminated, negligible);
         }

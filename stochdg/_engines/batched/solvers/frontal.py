@@ -53,7 +53,7 @@ class Fronts:
         )
 
     def factorise(self) -> bool:
-        """At the matrix's present entries. False if a pivot is zero; or negative, if it is symmetric."""
+        """At the matrix's present entries. False if a pivot is too small; or negative, if it is symmetric."""
         if not self._is_symmetric:
             self._rows[2].take(self._places, out=self._columns[2])
         self._schur.fill(0.0)

@@ -87,7 +87,7 @@ class Substitution:
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, components: int, budget: Budget) -> tuple[Substitution, float] | None:
-        """And its backward error. Pivots stay on the diagonal if they can, since others multiply the fill."""
+        """And its backward error. None if it is not worth the budget."""
         alone = Numbering(MPI.COMM_SELF, matrix.shape[0])
         scaled, *scales = equilibrated(matrix, components, alone)
         symmetric = acts_symmetric(scaled)
@@ -176,6 +176,8 @@ def equilibrated(
     It has global columns. Collective.
     """
     narrow, others = numbering.narrowed(matrix)
+    # The result shares the indices, so it must have no cause to sort them.
+    narrow.sum_duplicates()
     row_scales = column_scales = np.ones(numbering.owned)
 
     def scaled() -> sparse.csr_array:

@@ -72,7 +72,7 @@ def _balancing(matrix: sparse.csr_array, components: int) -> tuple[np.ndarray, n
 
 
 def _factors(matrix: sparse.csr_array, is_banded: bool) -> tuple[Any, float]:
-    """And their backward error. In a band, pivots stay on the diagonal if they can, since others widen it."""
+    """And their backward error. Pivots stay on the diagonal if they can, since others multiply the fill."""
     b = matrix @ rough_vector(matrix.shape[0])
 
     def with_error(factors: Any) -> tuple[Any, float]:
@@ -80,7 +80,7 @@ def _factors(matrix: sparse.csr_array, is_banded: bool) -> tuple[Any, float]:
         return factors, abs(matrix @ x - b).max() / (abs(matrix) @ abs(x)).max()
 
     try:
-        if is_banded and (found := with_error(on_the_diagonal(matrix, 1e-10, is_banded=True)))[1] < MENDABLE:
+        if (found := with_error(on_the_diagonal(matrix, 1e-10, is_banded=is_banded)))[1] < MENDABLE:
             return found
         return with_error(with_pivoting(matrix))
     except RuntimeError as error:
