@@ -187,6 +187,12 @@ class Loop:
         return finished
 
 
+def without_python(call: Call) -> Call:
+    """The same as one C call, if its parts allow. It keeps the parts that the call has now."""
+    steps = list(instructions(call))
+    return functools.partial(Loop(steps), 1, {}) if CAN_LOOP and all(one.is_native for one in steps) else call
+
+
 @functools.cache
 def _library() -> ctypes.CDLL:
     return native.load(Path(__file__).with_suffix(".c").read_text())

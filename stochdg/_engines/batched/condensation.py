@@ -92,6 +92,10 @@ class Condensed:
     def out(self) -> np.ndarray:
         return self._operators[-1].out
 
+    @property
+    def calls(self) -> Sequence[Call]:
+        return self._operators
+
     def __call__(self) -> Any:
         """The operator's vector at the unknown's present value."""
         for operator in self._operators:

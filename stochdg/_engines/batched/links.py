@@ -95,6 +95,10 @@ class Shortcut:
         matrix = from_unknown(self._links, [link.matrices() for link in self._links], self._unknown)[None]
         return multiplication(self._context.library, matrix, self._context.vector(self._unknown), self.out, 1.0)
 
+    @property
+    def calls(self) -> list[Call]:
+        return [self._kernels, self._multiply]
+
     def __call__(self) -> None:
         self._kernels()
         self._multiply()

@@ -6,20 +6,21 @@ enum { GOING, DONE, STALLED, LOST };
 enum { RR, RA, RB, AA, AB, BB, BY_COMPONENT, SCALE = RA, SIZE = RB };
 
 typedef struct { lanes status, tolerance, first, norm, rate, best, slow_rounds, is_moving, share[2]; } progress;
-typedef struct { long round, is_resumed, trusts_start; } control;
+typedef struct { long round, is_resumed, trusts_start, most_rounds, goes_on; } control;
 
 #define OF_DEPTH(call) if (c->round == 0) call(0); else if (c->round == 1) call(1); else call(2);
-#define RESIDUAL(back) (residuals + ((c->round + 3 - (back)) % 3 * groups + g) * stride)
 
 INLINE void measure_group(int depth, long rows, long components, const double *weights, const int *starts,
                           const int *columns, const double *mass, double step, const lanes *restrict operator,
                           const lanes *restrict u, const lanes *load, const lanes *scale, lanes *restrict r,
-                          const lanes *restrict r1, const lanes *restrict r2, lanes *sums) {
+                          lanes *restrict earlier, lanes *sums) {
     lanes s[BY_COMPONENT] = {0};
     for (long i = 0, part = 0; i < rows; i++, part = part + 1 < components ? part + 1 : 0) {
         lanes value = -step * operator[i] - load[i];
         if (!starts) value += mass[i] * u[i];
         else for (long p = starts[i]; p < starts[i + 1]; p++) value += mass[p] * u[columns[p]];
+        const lanes r1 = r[i], r2 = earlier[i];
+        if (depth) earlier[i] = r1;
         r[i] = value;
         lanes x = weights[part] * value;
         s[RR] += x * x;
@@ -28,22 +29,22 @@ INLINE void measure_group(int depth, long rows, long components, const double *w
             s[SCALE] += y * y, s[SIZE] += u[i] * u[i];
             continue;
         }
-        lanes a = x - weights[part] * r1[i];
+        lanes a = x - weights[part] * r1;
         s[RA] += x * a, s[AA] += a * a;
         if (depth == 1) continue;
-        lanes b = x - weights[part] * r2[i];
+        lanes b = x - weights[part] * r2;
         s[RB] += x * b, s[AB] += a * b, s[BB] += b * b;
     }
     memcpy(sums, s, sizeof s);
 }
 
-/* A diagonal mass comes without `starts`. */
-void measure(const control *c, long groups, long rows, long stride, long components, lanes *residuals, lanes *sums,
+/* The last residual moves from `r` to `earlier`. A diagonal mass comes without `starts`. */
+void measure(const control *c, long groups, long rows, long stride, long components, lanes *r, lanes *earlier, lanes *sums,
              const double *weights, const int *starts, const int *columns, const double *mass, const double *step,
              const lanes *operator, const lanes *u, const lanes *load, const lanes *scale) {
     for (long g = 0, at = 0; g < groups; g++, at += stride, sums += BY_COMPONENT + 2 * components) {
 #define CALL(depth) measure_group(depth, rows, components, weights, starts, columns, mass, *step, operator + at, \
-                                  u + at, load + at, scale + at, RESIDUAL(0), RESIDUAL(1), RESIDUAL(2), sums)
+                                  u + at, load + at, scale + at, r + at, earlier + at, sums)
         OF_DEPTH(CALL)
 #undef CALL
     }
@@ -60,7 +61,7 @@ INLINE lanes root(lanes a) {
     return a;
 }
 
-INLINE void judge(const control *c, long components, double tolerance, double limit, const lanes *s, progress *p) {
+INLINE void judge_group(const control *c, long components, double tolerance, double limit, const lanes *s, progress *p) {
     const mask always = splat(0) == 0, never = splat(0) != 0;
     lanes norm = root(s[RR]), rate = norm / p->norm;
     if (c->round == 0) {
@@ -93,49 +94,46 @@ INLINE void judge(const control *c, long components, double tolerance, double li
     p->share[1] = pick(has_two, (s[RB] * s[AA] - s[RA] * s[AB]) / determinant, splat(0));
 }
 
-INLINE lanes mixed(int depth, const progress *p, lanes now, const lanes *one_back, const lanes *two_back) {
-    if (depth == 0) return now;
-    lanes value = now - p->share[0] * (now - *one_back);
-    return depth == 1 ? value : value - p->share[1] * (now - *two_back);
-}
-
-/* Sets `out` to the least combination of the residuals. Returns 0 if no path moves, 1 if all then rest, or else 2. */
-int mix(const control *c, long groups, long rows, long stride, long components, const lanes *residuals,
-        const lanes *sums, double tolerance, double limit, progress *paths, lanes *out) {
+/* Returns whether all paths rest. */
+int judge(control *c, long groups, long components, const lanes *sums, double tolerance, double limit, progress *paths) {
     int is_moving = 0, is_going = 0;
     for (long g = 0; g < groups; g++) {
-        judge(c, components, tolerance, limit, sums + g * (BY_COMPONENT + 2 * components), paths + g);
+        judge_group(c, components, tolerance, limit, sums + g * (BY_COMPONENT + 2 * components), paths + g);
         is_moving |= any(paths[g].is_moving != 0), is_going |= any(paths[g].status == GOING);
     }
-    for (long g = 0; is_moving && g < groups; g++, out += stride) {
-        const progress p = paths[g];
-        const lanes *r = RESIDUAL(0), *r1 = RESIDUAL(1), *r2 = RESIDUAL(2);
-#define CALL(depth) for (long i = 0; i < rows; i++) out[i] = pick(p.is_moving != 0, mixed(depth, &p, r[i], r1 + i, r2 + i), splat(0))
-        OF_DEPTH(CALL)
-#undef CALL
-    }
-    return is_moving + is_going;
+    c->goes_on = is_going && c->round + 1 < c->most_rounds;
+    return !is_moving;
 }
 
+int goes_on(const control *c) { return c->goes_on; }
+
+/* `g1` and `g2` are the two iterates before, each less its preconditioned residual. The present one replaces `g2`. */
 INLINE void move_group(int depth, long rows, long components, progress p, const lanes *restrict change,
-                       const lanes *restrict u1, lanes *restrict u2, lanes *restrict u, lanes *sums) {
-    for (long part = 0; part < components; part++) {
-        lanes changes = splat(0), sizes = splat(0);
-        for (long i = part; i < rows; i += components) {
-            lanes old = u[i], new = pick(p.is_moving != 0, mixed(depth, &p, old, u1 + i, u2 + i) - change[i], old);
-            u2[i] = old, u[i] = new;
-            changes += (new - old) * (new - old), sizes += new * new;
+                       const lanes *restrict g1, lanes *restrict g2, lanes *restrict u, lanes *sums) {
+    enum { PIECE = 64 }; /* of the nodes, which then stay in the nearest cache for all components */
+    memset(sums + BY_COMPONENT, 0, 2 * components * sizeof(lanes));
+    for (long first = 0, end; first < rows; first = end) {
+        end = first + PIECE * components < rows ? first + PIECE * components : rows;
+        for (long part = 0; part < components; part++) {
+            lanes changes = splat(0), sizes = splat(0);
+            for (long i = first + part; i < end; i += components) {
+                lanes old = u[i], now = old - change[i], new = now;
+                if (depth > 0) new -= p.share[0] * (now - g1[i]);
+                if (depth > 1) new -= p.share[1] * (now - g2[i]);
+                g2[i] = now, u[i] = new = pick(p.is_moving != 0, new, old);
+                changes += (new - old) * (new - old), sizes += new * new;
+            }
+            sums[BY_COMPONENT + 2 * part] += changes, sums[BY_COMPONENT + 2 * part + 1] += sizes;
         }
-        sums[BY_COMPONENT + 2 * part] = changes, sums[BY_COMPONENT + 2 * part + 1] = sizes;
     }
 }
 
-/* u becomes the same combination of the iterates, less the preconditioned one of the residuals. */
+/* The shares give the least combination of the residuals. u becomes the same one of the corrected iterates. */
 void move(control *c, long groups, long rows, long stride, long components, lanes *iterates, lanes *sums,
           const progress *paths, const lanes *change, lanes *u) {
     for (long g = 0, at = 0; g < groups; g++, at += stride, sums += BY_COMPONENT + 2 * components) {
-        lanes *u1 = iterates + (c->round + 1) % 2 * groups * stride + at, *u2 = iterates + c->round % 2 * groups * stride + at;
-#define CALL(depth) move_group(depth, rows, components, paths[g], change + at, u1, u2, u + at, sums)
+        lanes *g1 = iterates + (c->round + 1) % 2 * groups * stride + at, *g2 = iterates + c->round % 2 * groups * stride + at;
+#define CALL(depth) move_group(depth, rows, components, paths[g], change + at, g1, g2, u + at, sums)
         OF_DEPTH(CALL)
 #undef CALL
     }

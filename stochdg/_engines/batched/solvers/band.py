@@ -46,7 +46,8 @@ class Band:
         self.size = ((band + len(labels)) * width + entries.values.shape[1]) * holder.width
         require_room(self.size)
         self._library = holder.library(Path(__file__).with_suffix(".c"), BAND=band, BORDER=border)
-        self._arguments, self._step = (holder.groups, inner, holder.zeros((band + len(labels)) * width)), np.zeros(1)
+        factors, gaps = holder.zeros((band + len(labels)) * width), np.zeros((holder.groups, 2), dtype=np.int64)
+        self._arguments, self._step = (holder.groups, inner, factors, gaps), np.zeros(1)
         matrix = mass, places, has_border, entries.values, entries.values.shape[1], self._step
         self._labels, self._factorise = labels, native.bind(self._library, "factorise", *self._arguments, *matrix)
         # In multiplications of the general kind, which cost more.

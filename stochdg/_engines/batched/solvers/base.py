@@ -36,6 +36,8 @@ class RenewableSolver(MatrixSolver, Protocol):
     is_complete: bool
     cost: float
     renewal_cost: float
+    # It goes up when a renewal makes the bound calls void.
+    plans: int
 
     def renew(self, step: float) -> bool:
         """Take M - step K at the present coefficients. Says whether that is symmetric and positive definite, so that

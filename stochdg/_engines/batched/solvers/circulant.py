@@ -190,7 +190,7 @@ class RenewedCirculant(InvertedCirculant):
     `made_up` is its pattern.
     """
 
-    is_complete = True
+    is_complete, plans = True, 0
 
     def __init__(
         self, operator: Condensed, mass: sparse.csr_array, made_up: sparse.csr_array, *, is_shared: bool

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
@@ -47,7 +45,7 @@ class Lanewise:
         require_room(pattern.nnz * (1 if is_shared else self._block.width))
         self._probing = probing = Probing(operator, basis, pattern, is_shared=is_shared)
         self._mass = np.asarray(mass[probing.rows, probing.columns])
-        self._calls: dict[tuple[int, int], Call] = {}
+        self.plans = 0
         # Few of the entries that a random material could have are there. It pays to look if the factors last.
         self._kept: np.ndarray | None = None
         if is_shared or operator.rows.components > 1 or not all(map(is_lasting, operator.coefficients)):
@@ -79,7 +77,7 @@ class Lanewise:
             self._parts: list[Band | Elimination] = [Band(entries, self._basis.labels)]
         else:
             self._parts = [*self._eliminations(entries, len(kept))]
-        self._calls.clear()
+        self.plans += 1
         self.size = sum(part.size for part in self._parts)
         factorising = sum(part.factorising for part in self._parts) / count / _OWN_ENTRIES
         self.renewal_cost = (probing.cost + factorising) * probing.holder.groups / self._block.groups
@@ -128,23 +126,4 @@ class Lanewise:
         )
 
     def bind(self, b: np.ndarray, x: np.ndarray) -> Call:
-        def present() -> Call:
-            if (key := (id(b), id(x))) not in self._calls:
-                self._calls[key] = self._basis.around(self._block, self._in_basis, b, x)
-            return self._calls[key]
-
-        return _Replanned(present)
-
-
-class _Replanned:
-    """A call that a renewal may replace."""
-
-    def __init__(self, present: Callable[[], Call]) -> None:
-        self._present = present
-
-    @property
-    def calls(self) -> list[Call]:
-        return [self._present()]
-
-    def __call__(self) -> None:
-        self._present()()
+        return self._basis.around(self._block, self._in_basis, b, x)

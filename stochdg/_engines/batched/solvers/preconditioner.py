@@ -57,6 +57,8 @@ class Preconditioner:
         self.step = 0.0
         self._solver: MatrixSolver | None = None
         self._calls: dict[tuple[int, int], Call] = {}
+        # It goes up whenever the calls of `solving` have become void.
+        self.version = self._plans = 0
         self._count = count = tangent.rows.components
         self._mass_sizes, self._sizes = self._block_sizes(mass), np.zeros((count, count))
         self._sized_for = 0.0
@@ -72,9 +74,9 @@ class Preconditioner:
             self._calls[key] = self._solver.bind(b, x)
         return self._calls[key]
 
-    def _take(self, solver: MatrixSolver, step: float, *, is_own: bool) -> None:
-        if solver is not self._solver:
-            self._solver, self._calls = solver, {}
+    def _take(self, solver: MatrixSolver, step: float, *, is_own: bool, plans: int = 0) -> None:
+        if solver is not self._solver or plans != self._plans:
+            self._solver, self._calls, self._plans, self.version = solver, {}, plans, self.version + 1
         self.is_own, self.method, self.step = is_own, solver.name, step
 
     def _forget(self) -> None:
@@ -119,7 +121,7 @@ class Preconditioner:
         while self.prefers_own and self._own:
             try:
                 self.is_reliable = self._own.renew(step)
-                return self._take(self._own, step, is_own=True)
+                return self._take(self._own, step, is_own=True, plans=self._own.plans)
             except UnsuitableError:
                 self._kinds.remove(self._own.is_complete)
                 self._forget()
