@@ -15,7 +15,7 @@ from .._base.errors import UnsupportedFormError
 from .._base.types import Expression
 from .._mesh.patches import Patch
 from .._ufl.inputs import Inputs
-from .._ufl.lookup import Axis, Entries, looked_up, searched
+from .._ufl.lookup import Axis, Entries, InverseLengths, looked_up, searched
 from .graph import Graph, Node, Trace, Varies
 
 _OPERATIONS = {
@@ -85,7 +85,7 @@ class Lowering:
         if isinstance(o, classes.Variable | classes.Conj | classes.Real):
             return self._lower(first, component, indices, side)
         if lookup := looked_up(o):
-            return graph.apply("entry", graph.leaf("array", lookup[0]), self._lower(lookup[1], (), indices, side))
+            return self._entry(lookup[0], self._lower(lookup[1], (), indices, side))
         if (search := searched(o)) and (x := self._lower(search[1], (), indices, side)).varies == Varies.WITH_PATH:
             return self._searched(search[0], x)
         if isinstance(o, classes.Conditional):
@@ -105,16 +105,31 @@ class Lowering:
             raise UnsupportedFormError(f"it has no kernel for UFL's {type(o).__name__}")
         return combine(*(self._lower(operand, component, indices, side) for operand in o.ufl_operands))
 
+    def _entry(self, array: Entries, index: Node) -> Node:
+        """Each path's own entry costs a gather, so those of an evenly spaced axis are worked out."""
+        graph, number, is_own = self.graph, self.graph.number, index.varies == Varies.WITH_PATH
+        if is_own and isinstance(array, Axis) and array.even:
+            steps = self._clipped(graph.add(index, number(-1)), array.even[0] - 1)
+            return graph.add(number(array.array[0]), graph.multiply(number(array.even[1]), steps))
+        if is_own and isinstance(array, InverseLengths) and array.is_even:
+            ends = graph.apply(">", index, graph.zero), graph.apply("<", index, number(len(array.array) - 1))
+            return graph.where(graph.apply("and", *ends), number(array.array[1:-1].mean()), graph.zero)
+        return graph.apply("entry", graph.leaf("array", array), index)
+
+    def _clipped(self, node: Node, last: int) -> Node:
+        return self.graph.apply("min", self.graph.apply("max", node, self.graph.zero), self.graph.number(last))
+
     def _searched(self, axis: Axis, x: Node) -> Node:
         """The same result in fewer steps, since each costs a gather and waits for the one before."""
-        graph, number, buckets = self.graph, self.graph.number, axis.buckets
-
-        def entry(array: Entries, index: Node) -> Node:
-            return graph.apply("entry", graph.leaf("array", array), index)
-
+        graph, number, entry = self.graph, self.graph.number, self._entry
+        if axis.even:
+            # A point of the axis must not fall into the interval before it by rounding.
+            (count, spacing), slack = axis.even, 8 * np.spacing(abs(axis.array).max())
+            place = graph.multiply(number(1 / spacing), graph.add(x, number(spacing + slack - axis.array[0])))
+            return graph.apply("floor", self._clipped(place, count))
+        buckets = axis.buckets
         place = graph.multiply(number(buckets.scale), graph.add(x, number(-buckets.first)))
-        last = number(len(buckets.least.array) - 1)
-        found = entry(buckets.least, graph.apply("min", graph.apply("max", place, graph.zero), last))
+        found = entry(buckets.least, self._clipped(place, len(buckets.least.array) - 1))
         for bit in reversed(range(buckets.bisections)):
             further = graph.add(found, number(2**bit))
             found = graph.where(graph.apply(">=", x, entry(buckets.starts, further)), further, found)

@@ -61,6 +61,9 @@ def looked_up(expression: Expression) -> tuple[Entries, Any] | None:
 class Axis(Entries):
     """The start of each interval of a table, which `search` finds by bisection. There must be a power of two."""
 
+    # If the table's points are evenly spaced: their number, and the distance between them.
+    even: tuple[int, float] | None = None
+
     def search(self, x: Expression) -> Expression:
         """The last index from 1 whose entry is at most x, or else 0."""
         number: Any = 0
@@ -82,6 +85,12 @@ class Axis(Entries):
         most = int((np.append(above[1:], len(starts)) - below).max())
         padded = np.concatenate([starts[:1], starts, np.full(2 * most, np.inf)])
         return Buckets(first, count / (last - first), Entries(below), Entries(padded), most.bit_length())
+
+
+class InverseLengths(Entries):
+    """Of each interval of a table. They are zero before the first point and after the last."""
+
+    is_even = False
 
 
 class Buckets(NamedTuple):

@@ -15,7 +15,7 @@ from .._base.types import Expression
 from .._model.parameter import Parameter
 from .._model.state import State, is_ufl
 from .calling import state_of_the_call
-from .lookup import Axis, Entries
+from .lookup import Axis, Entries, InverseLengths
 from .structure import Meaning, digest, stands_for
 
 _MOST_AXES = 4
@@ -145,7 +145,11 @@ class _Intervals:
         starts, lengths = np.pad(axis, (1, 2 ** self._last.bit_length() - len(axis) - 1), mode="edge"), np.diff(axis)
         some = axis[:: math.ceil(len(axis) / _MOST_KINKS)]
         self._starts = Axis(starts, jumps=axis[1:][lengths == 0].tolist(), kinks=some.tolist())
-        self._inverse_lengths = Entries(np.pad(1 / np.where(lengths > 0, lengths, np.inf), 1))
+        self._inverse_lengths = InverseLengths(np.pad(1 / np.where(lengths > 0, lengths, np.inf), 1))
+        spacing = (axis[-1] - axis[0]) / len(lengths)
+        departure = abs(axis - axis[0] - spacing * np.arange(len(axis))).max()
+        if departure <= 2 * np.spacing(abs(axis).max()) <= 2e-12 * spacing:
+            self._starts.even, self._inverse_lengths.is_even = (len(axis), spacing), True
 
     def place(self, x: Expression) -> tuple[Expression, Expression]:
         """The interval's number, by bisection, and the share of it that lies before x."""

@@ -52,6 +52,22 @@ def test_a_table_of_the_solution_finds_its_interval_on_any_axis(count, spread, o
     assert_same(stepper.measure(MASS["mass"]) / (2 * np.pi), table(points), 1e-12)
 
 
+@settings(max_examples=12)
+@given(st.integers(2, 70), st.floats(0.1, 25), st.sampled_from([0.0, 0.3, -3]), st.integers(0, 99))
+def test_on_an_even_axis_it_has_the_values_and_at_each_point_the_next_slope(count, length, offset, seed):
+    axis, values = np.linspace(offset, offset + length, count), np.random.default_rng(seed).normal(size=count)
+    points = np.concatenate([axis, np.nextafter(axis, -np.inf), (axis[1:] + axis[:-1]) / 2, [-1e300, 1e300]])
+    table, place = sd.Table(values, axis), sd.Parameter(points)
+    assert table._intervals[0]._starts.even
+    stepper = sd.Stepper(sd.Equation(0), sd.Box(2), 0, paths=len(points))
+
+    def slope(s):
+        return ufl.diff(table(x := ufl.variable(place(s))), x) * dx
+
+    assert_same(stepper.measure(lambda s: table(place(s)) * dx) / (2 * np.pi), table(points), 1e-11)
+    assert_same(stepper.measure(slope)[:count] / (2 * np.pi), np.append(np.diff(values) / np.diff(axis), 0), 1e-11)
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_table_switches_in_time_and_in_space(engine):
     pump = sd.Table([[0, 0], [2, 6]], [0.5, 0.5], [0.3, 0.3])
