@@ -32,3 +32,9 @@ int repeat(long count, const instruction *program, long *error, long rounds) {
         }
     return rounds;
 }
+
+/* Counts a call, and says whether that makes no power of two. */
+int is_not_due(long *count) {
+    ++*count;
+    return (*count & (*count - 1)) != 0;
+}

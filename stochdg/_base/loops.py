@@ -111,6 +111,31 @@ class Unless:
             self.body()
 
 
+def _in_python(call: Callable[[], None]) -> Call:
+    """The same, in a form that a loop can make."""
+    raised: list[BaseException] = []
+
+    def called_back() -> int:
+        try:
+            call()
+        except BaseException as error:
+            raised.append(error)
+        return len(raised)
+
+    def raise_again(code: int, *_: object) -> None:
+        if code:
+            raise raised.pop()
+
+    function = ctypes.CFUNCTYPE(ctypes.c_int)(called_back)
+    function.errcheck = raise_again  # type: ignore[assignment]
+    return functools.partial(function)
+
+
+def now_and_then(call: Callable[[], None]) -> Call:
+    """The first time, the second, the fourth and so on."""
+    return Unless(native.bind(_library(), "is_not_due", np.zeros(1, dtype=np.int64)), _in_python(call))
+
+
 class Instruction(NamedTuple):
     """`back` counts the instructions to repeat, this one among them; or if it is negative, those to skip."""
 

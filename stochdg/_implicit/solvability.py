@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from .._base import loops
 from .._base.errors import Failed, FallbackWarning, warn
 from .._base.native import Call, InTurn
 from .._base.scales import balancing
@@ -246,7 +247,7 @@ class ConstraintSolver(Solver):
 
     def __init__(self, solver: Solver, solvability: Solvability, engine: Engine, unknown: Field) -> None:
         self._solver, self._solvability, self._engine, self._unknown = solver, solvability, engine, unknown
-        self._solves = 0
+        self._check_balance = loops.now_and_then(solvability.warn_if_unbalanced)
         solvability.require_unique(solver)
 
     @property
@@ -264,11 +265,6 @@ class ConstraintSolver(Solver):
         values[:, list(undetermined)] = np.nan
         self._engine.write(self._unknown, values)
         return {**failed, **undetermined}
-
-    def _check_balance(self) -> None:
-        self._solves += 1
-        if self._solves.bit_count() == 1:
-            self._solvability.warn_if_unbalanced()
 
 
 def _holds(subsystems: Subsystems, component: Component, other: Component) -> bool:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ENERGY, slow
-from ufl import dx, exp, sin
+from ufl import conditional, dx, exp, sin
 
 import stochdg as sd
 from stochdg._base import loops
@@ -99,3 +99,13 @@ def test_a_brownian_motion_that_is_first_measured_late_keeps_up_with_the_loop():
     for cycle in (1, 2, 3):
         stepper.advance(0.001, steps=10)
         assert stepper.measure(lambda s: s.W) == pytest.approx(sd.brownian_motion(0.01 * cycle, seed=1).item())
+
+
+def test_a_source_that_loses_its_balance_within_a_run_is_said():
+    late = sd.Constraint(1.0, source=lambda s: sin(s.x[0]) + conditional(s.t > 0.2, 1, 0))
+    stepper = sd.Stepper(sd.System({"u": sd.Equation(0, 1), "p": late}), WALLS)
+    stepper.advance(0.01, steps=12)
+    assert all(isinstance(step.loop, loops.Loop) for step in stepper._simulation.steps.values())
+    with pytest.raises(sd.FallbackWarning, match="'p' has no solution"):
+        stepper.advance(0.01, steps=40)
+    assert stepper.step == 12
