@@ -64,3 +64,23 @@ def test_it_follows_new_parameters_and_constants(kept):
         wanted += np.exp(shifts) * np.expm1(value) / value
         assert_same(stepper.measure(MASS["mass"]), wanted, 1e-12)
     assert kept
+
+
+@pytest.mark.parametrize("remembered", [0, 700, 2**23])
+def test_later_blocks_get_the_shared_load_of_their_own_time(monkeypatch, tmp_path, kept, remembered):
+    monkeypatch.setattr(loads, "_REMEMBERED_VALUES", remembered)
+    rate, box = fd.Constant(1.0), sd.Box(30, bounds=(0, 1))
+    equation = sd.Equation(0, source=lambda s: exp(rate * s.x[0] + s.t), noise=1e-30)
+    # The rule of the left end of each step.
+    sums = np.exp(np.arange(20) / 20).reshape(2, 10).sum(axis=1) / 20
+    found = sd.ensemble(equation, box, 3, 1, 20, 3000, seed=1, observables=MASS).observables["mass"][:, -1]
+    assert_same(found, np.full(3000, sums.sum() * np.expm1(1)), 1e-12)
+    (stepper := sd.Stepper(equation, box, 3, 1, 20, paths=3000, seed=1)).advance(steps=10)
+    stepper.save(saved := tmp_path / "half.h5")
+    for value in (1, 2):
+        stepper.restore(saved)
+        rate.assign(value)
+        stepper.advance(steps=10)
+        wanted = sums @ [np.expm1(1), np.expm1(value) / value]
+        assert_same(stepper.measure(MASS["mass"]), np.full(3000, wanted), 1e-12)
+    assert kept

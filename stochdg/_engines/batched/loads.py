@@ -1,9 +1,12 @@
 """The assembly of a load.
 
-What each path keeps from step to step is assembled only when it has changed, and what all paths share, only once.
+What each path keeps from step to step is assembled only when it has changed, and what all paths share, only once for
+all blocks.
 """
 
 from __future__ import annotations
+
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -20,6 +23,8 @@ from ..._mesh.patches import Patch
 from ..._ufl.inputs import Inputs, is_lasting
 from .context import Context
 from .kernels import Kernels
+
+_REMEMBERED_VALUES = 2**23
 
 
 def assembly(context: Context, form: Form, out: np.ndarray) -> Call:
@@ -46,10 +51,19 @@ def assembly(context: Context, form: Form, out: np.ndarray) -> Call:
 
 
 def _once_for_all(context: Context, form: Form, integral: Integral, inputs: Inputs, out: np.ndarray) -> Call:
-    alone = Block(1, 1)
-    kernels = Kernels([integral], inputs, alone, context.vector, alone.zeros(out.shape[1]))
+    """Later blocks go through the same times. The first of those are remembered, and so is the latest."""
+    alone, rows = Block(1, 1), out.shape[1]
+    kernels = Kernels([integral], inputs, alone, context.vector, alone.zeros(rows))
+    times = np.array([context.vector(symbol).ctypes.data for symbol in varying_in(integral)], dtype=np.uintp)
+    room = _REMEMBERED_VALUES // (rows + len(times))
+    state, keys, loads = np.zeros(5, dtype=np.int64), np.empty((room + 1, len(times))), np.empty((room + 1, rows))
+    memory = state, room, len(times), times, keys, rows, loads, kernels.out
+    library = native.load(Path(__file__).with_suffix(".c").read_text())
     context.watch([form], kernels.refresh)
-    return InTurn(kernels, native.bind(context.library, "to_all_paths", *out.shape[:2], kernels.out, out))
+    context.watch([form], lambda: state.fill(0))
+    assemble = InTurn(kernels, native.bind(library, "remember", *memory))
+    spread = native.bind(context.library, "to_all_paths", *out.shape[:2], kernels.out, out)
+    return InTurn(loops.Unless(native.bind(library, "recall", *memory), assemble), spread)
 
 
 def _when_changed(context: Context, form: Form, integral: Integral, inputs: Inputs, out: np.ndarray) -> Call:
