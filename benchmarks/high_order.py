@@ -72,20 +72,21 @@ def allen_cahn_error(setting, steps):
     return weak_error(mean_squares(setting, steps) - mean_squares((5, 3), 12))
 
 
-# The contest, its error, our settings and our steps.
+# The contest, its error, our settings and our steps; and our targets by default and with brownian="steps".
 ENTRIES = {
-    "viscous": ("viscous", viscous_error, [(5, 8, 0.75), (4, 10, 0.75)], [10, 11, 12, 13]),
-    "viscous, on equal cells": ("viscous", viscous_error, [(5, 16)], [10, 11, 12]),
-    "transport": ("transport", transport_error, [(4, 6), (5, 4), (3, 8)], [1, 2, 3]),
-    "allen-cahn": ("allen-cahn", allen_cahn_error, [(2, 4), (3, 3)], [2, 3, 4]),
+    "viscous": ("viscous", viscous_error, [(5, 8, 0.75), (4, 10, 0.75)], [10, 11, 12, 13], None, 2),
+    "viscous, on equal cells": ("viscous", viscous_error, [(5, 16)], [10, 11, 12], 1.5, 3),
+    "transport": ("transport", transport_error, [(4, 6), (5, 4), (3, 8)], [1, 2, 3], None, 2),
+    "allen-cahn": ("allen-cahn", allen_cahn_error, [(2, 4), (3, 3)], [2, 3, 4], None, 2),
 }
 
 
-def ours(contest, error, settings, counts):
-    """The error needs the tree, to compare runs on one path. The timed paths have the same law, at less cost."""
+def ours(contest, error, settings, counts, brownian):
+    """The error needs the tree, to compare runs on one path. With "steps", the timed paths have the same law."""
 
     def seconds(setting, steps):
-        return seconds_of(sd.ensemble, **call(contest, setting, steps), paths=4 * TIMED, brownian="steps") / (4 * TIMED)
+        run = call(contest, setting, steps) | {"paths": 4 * TIMED, "brownian": brownian}
+        return seconds_of(sd.ensemble, **run) / run["paths"]
 
     with warnings.catch_warnings():
         # The measured error is the judge here.
@@ -93,22 +94,21 @@ def ours(contest, error, settings, counts):
         return quickest(contest, settings, counts, error, seconds)
 
 
+def _row(title, result):
+    if result["seconds"] is None:
+        return f"{title}: {result['name']}", "not reached", "", None, ""
+    detail = f"{result['setting']}, {result['steps']} steps, error {result['error']:.2e}"
+    return f"{title}: {result['name']}", f"{result['seconds'] * 1e6:.3g} µs a path", "", None, detail
+
+
 def rows():
     peers = {result["contest"]: result for result in peer_results(["at_high_order.py"])}
-    for title, entry in ENTRIES.items():
-        own, peer = {"name": "stochdg", **ours(*entry)}, peers.get(entry[0])
-        for result in filter(None, (own, peers.get(title))):
-            if result["seconds"] is None:
-                yield f"{title}: {result['name']}", "not reached", "", None, ""
-            else:
-                detail = f"{result['setting']}, {result['steps']} steps, error {result['error']:.2e}"
-                yield f"{title}: {result['name']}", f"{result['seconds'] * 1e6:.3g} µs a path", "", None, detail
-        if peer and peer["seconds"] and own["seconds"]:
-            ratio, has_target = peer["seconds"] / own["seconds"], title in peers
-            yield (
-                f"{title}, against {peer['name']}",
-                f"{ratio:.3g}x",
-                "2x" * has_target,
-                ratio >= 2 if has_target else None,
-                "",
-            )
+    for title, (*entry, by_default, with_steps) in ENTRIES.items():
+        if title in peers:
+            yield _row(title, peers[title])
+        for brownian, how, target in [("tree", "by default", by_default), ("steps", 'with "steps"', with_steps)]:
+            own, peer = {"name": f"stochdg {how}", **ours(*entry, brownian)}, peers.get(entry[0])
+            yield _row(title, own)
+            if peer and peer["seconds"] and own["seconds"]:
+                ratio, name = peer["seconds"] / own["seconds"], f"{title}, {how}, against {peer['name']}"
+                yield name, f"{ratio:.3g}x", f"{target}x" if target else "", target and ratio >= target, ""

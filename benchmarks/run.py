@@ -12,6 +12,7 @@ import timing  # noqa: F401 (imports Firedrake without showing it the arguments)
 import against_peers
 import against_plain
 import cliffs
+import combinations
 import errors
 import features
 import gradients
@@ -22,6 +23,7 @@ import noises
 import questions
 import scaling
 import schemes
+import sizes
 import split
 import steering
 import systems
@@ -50,6 +52,8 @@ SECTIONS = {
     "models": models.rows,
     "noises": noises.rows,
     "cliffs": cliffs.rows,
+    "sizes": sizes.rows,
+    "combinations": combinations.rows,
     "features": features.rows,
     "schemes": schemes.rows,
     "systems": systems.rows,
@@ -58,7 +62,7 @@ if unknown := set(sys.argv[1:]) - SECTIONS.keys():
     sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}. The sections are {', '.join(SECTIONS)}.")
 
 started = time.monotonic()
-print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes about an hour.\n")
+print(f"One core with {native.simd()[0]}, unless a row says otherwise. All of it takes about an hour and a half.\n")
 print("| work | measured | target | detail |\n| --- | --- | --- | --- |")
 for section in sys.argv[1:] or SECTIONS:
     for name, value, target, is_met, detail in SECTIONS[section]():

@@ -32,7 +32,14 @@ def _speed_rows(title, target, cases, rounds=3, **split):
 def speed_rows():
     small = [("box", 50, 4000, None), ("triangles", 41, 1000, None), ("tetrahedra", 7, 300, None)]
     yield from _speed_rows("one path of 10,000 dofs, two ranks against one", 0.8, small)
-    large = [("box", 500, 100, None), ("triangles", 409, 8, None), ("tetrahedra", 35, 5, None)]
+    for title, at_once in [("a step to a call", 1), ("100 steps to a call", 100)]:
+        cases = [("box", 16, at_once), ("box", 50, at_once), ("triangles", 41, at_once), ("tetrahedra", 7, at_once)]
+        for (kind, cells, _), one, two in zip(
+            cases, *_in_turns(*((ranks, [["stepper", *case] for case in cases]) for ranks in (1, 2))), strict=True
+        ):
+            name = f"a lone Stepper, {title}, two ranks against one: {kind}, N = {cells}"
+            yield name, f"{one / two:.2f}x", "1x", one / two >= 1, f"{1e6 * one:.0f} µs and {1e6 * two:.0f} µs a step"
+    large = [("box", 500, 100, None), ("triangles", 409, 40, None), ("tetrahedra", 35, 5, None)]
     yield from _speed_rows("one path of a million dofs, two ranks against one", 1.5, large)
     alone, beside = (
         one[0] for one in _in_turns(*((ranks, [["step", *large[0], {"comm": "self"}]]) for ranks in (1, 2)))
@@ -84,7 +91,7 @@ def size_rows():
     yield title, f"{ratio:.2f}x", "3x", ratio >= 3, f"{old['seconds']:.0f} s and {one['seconds']:.0f} s"
 
 
-def _burgers(kind, cells):
+def burgers_on(kind, cells):
     """The equation and its domain."""
     from ufl import sin
 
@@ -111,7 +118,17 @@ def step(kind, cells, steps, paths, layout):
     layout = {"comm": MPI.COMM_SELF} if "comm" in layout else layout
     call = {"T": steps * min(0.5 / steps, 0.1 / cells), "steps": steps, "seed": 1, **layout}
     run, call = (sd.ensemble, call | {"paths": paths}) if paths else (sd.solve, call)
-    return seconds_of(run, *_burgers(kind, cells), **call) / steps / (paths or 1)
+    return seconds_of(run, *burgers_on(kind, cells), **call) / steps / (paths or 1)
+
+
+def stepper(kind, cells, at_once):
+    import stochdg as sd
+
+    (path := sd.Stepper(*burgers_on(kind, cells), seed=1)).advance(1e-4, steps=100)
+    started = time.perf_counter()
+    for _ in range(1000 // at_once):
+        path.advance(1e-4, steps=at_once)
+    return (time.perf_counter() - started) / 1000
 
 
 def exchange(count):
@@ -136,7 +153,7 @@ def iterations(kind, cells):
     import stochdg as sd
     from stochdg._engines.batched.solvers import choice, multigrid
 
-    equation, box = _burgers(kind, cells)
+    equation, box = burgers_on(kind, cells)
     counts, solve = {}, multigrid._Krylov.__call__
 
     def counted(krylov, **keywords):
@@ -156,7 +173,7 @@ def set_up(cells):
     """A whole run of one step, by the public names alone."""
     import stochdg as sd
 
-    problem, solve, started = _burgers("box", cells), sd.solve, time.perf_counter()
+    problem, solve, started = burgers_on("box", cells), sd.solve, time.perf_counter()
     solve(*problem, T=1e-4, steps=1, seed=1)
     from mpi4py import MPI
 

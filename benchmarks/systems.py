@@ -62,7 +62,7 @@ WORK = {
     "Navier-Stokes": (navier_stokes(), SQUARE, 1, 3),
     "shallow water": (shallow_water(), SQUARE, 3, None),
     "Cahn-Hilliard with conservative white noise": (cahn_hilliard(_WHITE), SQUARE, 1, None),
-    "Cahn-Hilliard by Newton's method": (cahn_hilliard(cube=lambda s: s.c**3), SQUARE, 1, None),
+    "Cahn-Hilliard by Newton's method": (cahn_hilliard(cube=lambda s: s.c**3), SQUARE, 1, 10),
     "a source with s.integral": (burgers(2).replace(source=lambda s: -s.u * s.integral(s.u**2 * dx)), SQUARE, 1, None),
     "KdV": (burgers(1).replace(dispersion=1.0), LINE, 1, None),
     "Kuramoto-Sivashinsky": (kuramoto_sivashinsky(), LINE, 1, None),
