@@ -27,14 +27,15 @@ from .factorised import InverseMass, factorised
 from .gathered import Gathered
 from .krylov import PetscSolver
 from .multigrid import Multigrid
+from .ordering import USUAL_SOLVES
 from .stencils import Stencil, fits_lattice, mean_stencil
-from .substitution import USUAL_SOLVES, Budget
+from .substitution import Budget
 from .substructures import substructured
 
 # The most rows, by dimension, for factors that pivot, that are renewed, or that every rank of a split mesh holds whole.
 _MOST_FACTORISED = {1: math.inf, 2: 300_000, 3: 30_000}
 # A solve by multigrid takes as long as so many readings of the matrix, and its set-up as so many solves.
-_MULTIGRID_COST, _MULTIGRID_SET_UP = 100, 17
+_MULTIGRID_COST, _MULTIGRID_SET_UP = 75, 20
 # Of a rank's memory, for factors.
 _SHARE_OF_MEMORY = 0.25
 # Up to this condition number, plain conjugate gradients finish before multigrid is set up.

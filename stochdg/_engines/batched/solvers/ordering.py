@@ -15,12 +15,13 @@ from scipy.sparse import csgraph
 from ...._base import native
 from ..matrices import as_petsc, csr_arguments
 
-# A factorisation does so many operations in the time that a lone path takes to read one entry from memory.
-_OPERATIONS = 12
-# Nested dissection takes ten times as long to find as minimum degree, and pays from so many operations for each entry.
-_DISSECTED_FROM = 500
-# It saves at most this factor of entries.
-_MOST_SAVED = 3
+# Costs are the time that a lone path takes to read so many entries from memory. A factorisation does this many
+# operations in that of one entry, and nested dissection takes this long for each entry of the matrix.
+_OPERATIONS, _COST_OF_DISSECTING = 12, 1000
+# Against minimum degree, it saves a third of the cost, or in 3D up to this factor of the entries.
+_MOST_SAVED = 2.5
+# The choice of a solver does not depend on a run's paths and steps, so that a path's numbers do not.
+USUAL_SOLVES = 200
 
 
 class Ordering(NamedTuple):
@@ -35,15 +36,25 @@ class Ordering(NamedTuple):
     counts: np.ndarray
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, kept: int = 0, most_entries: float = math.inf) -> Ordering | None:
-        """The last `kept` unknowns stay last, and are not eliminated. None if one triangle has too many entries."""
-        graph = abs(matrix)
+    def of(
+        cls,
+        matrix: sparse.csr_array,
+        kept: int = 0,
+        *,
+        solves: int = USUAL_SOLVES,
+        most_cost: float = math.inf,
+        most_entries: float = math.inf,
+    ) -> Ordering | None:
+        """The last `kept` unknowns stay last, and are not eliminated. None if the factors would take too much."""
+        graph, most_entries = abs(matrix), min(most_entries, most_cost / 2)
         graph = sparse.csr_array(graph + graph.T)
         inner = graph[:-kept, :-kept] if kept else graph
         found = cls._counted(graph, fill_reducing(inner, by_minimum_degree), _MOST_SAVED * most_entries)
-        if found and found.operations > _DISSECTED_FROM * found.entries:
+        if not found or found.cost(solves, saved=_MOST_SAVED) > most_cost:
+            return None
+        if found.cost(solves) / 3 > _COST_OF_DISSECTING * graph.nnz / solves:
             found = cls._counted(graph, fill_reducing(inner, by_dissection), found.entries) or found
-        return found if found and found.entries <= most_entries else None
+        return found if found.entries <= most_entries and found.cost(solves) <= most_cost else None
 
     @classmethod
     def _counted(cls, graph: sparse.csr_array, first: np.ndarray, most: float) -> Ordering | None:
@@ -70,9 +81,9 @@ class Ordering(NamedTuple):
         """Of Cholesky's factorisation. Gauss's takes twice as many."""
         return float(np.square(self.counts, dtype=float).sum())
 
-    def cost(self, solves: int) -> float:
-        """Of each, with its share of the factorisation, in entries that are read."""
-        return 2 * self.entries + self.operations / (_OPERATIONS * solves)
+    def cost(self, solves: int, saved: float = 1.0) -> float:
+        """Of each, with its share of the factorisation, if a factor of the entries is `saved`."""
+        return 2 * self.entries / saved + self.operations / (saved**2 * _OPERATIONS * solves)
 
 
 def inverse_of(permutation: np.ndarray) -> np.ndarray:

@@ -19,22 +19,18 @@ from ...._compiler.block import Block
 from ..matrices import SPARSE, block_sizes, clearing, multiplication
 from .base import BELOW_ROUNDING, MENDABLE, rough_vector
 from .frontal import Fronts
-from .ordering import Ordering
+from .ordering import USUAL_SOLVES, Ordering
 from .panels import Panels, padded
 from .superlu import Factors
 
 # With the indices, and with the fronts while it is being made.
 _BYTES_OF_AN_ENTRY = 14
-# The least that each entry costs to make, in factors that are large enough to be in doubt.
-_COST_OF_MAKING = 40
-# The choice does not depend on a run's paths and steps, so that a path's numbers do not.
-USUAL_SOLVES = 200
 
 
 class Budget(NamedTuple):
     """What factors may take: so many bytes, and for each of so many solves a `cost` for each entry of the matrix.
 
-    Costs are the time that a lone path takes to read so many entries from memory.
+    Costs are as in `Ordering`.
     """
 
     cost: float = math.inf
@@ -44,12 +40,8 @@ class Budget(NamedTuple):
 
     def ordering(self, matrix: sparse.csr_array, kept: int = 0, *, is_symmetric: bool) -> Ordering | None:
         """None if its factors would take more."""
-        cost = self.cost * max(matrix.nnz, 1)
-        most_entries = min(
-            cost / (2 + _COST_OF_MAKING / self.solves), self.memory / _BYTES_OF_AN_ENTRY / (1 if is_symmetric else 2)
-        )
-        found = Ordering.of(matrix, kept, most_entries)
-        return found if found and found.cost(self.solves) <= cost else None
+        cost, entries = self.cost * max(matrix.nnz, 1), self.memory / _BYTES_OF_AN_ENTRY / (1 if is_symmetric else 2)
+        return Ordering.of(matrix, kept, solves=self.solves, most_cost=cost, most_entries=entries)
 
 
 class Interface(NamedTuple):
