@@ -3,9 +3,6 @@
  * Library FFTs vectorise within one transform, which suits long transforms. These are short and
  * many, and taking one path to a lane needs no shuffles at all. */
 
-/* GCC then orders the instructions before it deals out the registers, and spills fewer. Larger kernels lose by that. */
-#pragma GCC optimize("schedule-insns", "sched-pressure")
-
 typedef struct { lanes re, im; } pair;
 typedef struct { double re, im; } number;
 
@@ -93,6 +90,10 @@ INLINE void any_pass(long p, int twiddles, const plan *f, long pieces, long m, l
 #undef RADIX
 }
 
+/* GCC then orders the instructions before it deals out the registers, and spills fewer. Larger kernels lose by that. */
+#pragma GCC push_options
+#pragma GCC optimize("schedule-insns", "sched-pressure")
+
 /* In place, for `batch` lines side by side, whose points lie `stride` apart. The frequencies come out scrambled. */
 static void transform(const plan *f, long batch, pair *x, long stride) {
     for (int i = 0, pieces = 1, m = f->n; i < f->passes; pieces *= f->radices[i++])
@@ -104,3 +105,5 @@ static void transform_scrambled(const plan *f, long batch, pair *x, long stride)
     for (int i = f->passes - 1, pieces = f->n, m = 1; i >= 0; m *= f->radices[i--])
         any_pass(f->radices[i], BEFORE, f, pieces /= (int)f->radices[i], m, batch, x, stride);
 }
+
+#pragma GCC pop_options
