@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base import arguments
-from .._base.errors import Failure, OtherMeshError, OutputError, PathError, StabilityWarning, warn
-from .._base.parallel import anywhere, on_root
+from .._base.errors import Failure, OutputError, PathError, StabilityWarning, warn
+from .._base.parallel import anywhere, on_root, shared_errors
 from .._ldg.limiters.base import Limiters
 from .._ldg.options import SpaceOptions
 from .._mesh.domains.domain import AnyDomain
@@ -164,7 +164,7 @@ class Stepper:
         self._user_arrays = UserArrays(population, problem, comms, functions)
 
     def _split_after_all(self, placement: Placement) -> None:
-        """An observable holds a Function of the split mesh."""
+        """For an observable that holds a Function of the split mesh."""
         status, whole = self._population.status, self._population.whole(is_solution=False)
         self._place(placement, self._population.paths, status.seed, self._user_arrays.functions)
         # It has not followed the user's Constants.
@@ -303,9 +303,13 @@ class Stepper:
         self._catch_up()
         try:
             found = self._all_or_nothing(lambda: self._measured(observable, sample_at), uses_engine=True)
-        except OtherMeshError:
+        except Exception:
+            # UFL refuses a Function of the split mesh in many ways. Any other fault will come again.
             if not self._split:
                 raise
+            found = None
+        if found is None:
+            assert self._split is not None
             self._split_after_all(self._split)
             return self.measure(observable, sample_at)
         if (
@@ -316,7 +320,7 @@ class Stepper:
         return found[0] if self._is_lone else found
 
     def _measured(self, observable: Callable[..., Any], sample_at: Any) -> np.ndarray:
-        with self._comms.shared_errors():
+        with shared_errors(self._comms.world) if self._split else self._comms.shared_errors():
             measure, is_new = self._preparation.measures.of(observable, sample_at)
             self._inputs.note_observable(observable, measure)
         self._inputs.require_same_observable(measure)

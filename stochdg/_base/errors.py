@@ -42,10 +42,6 @@ class UnsupportedFormError(ValueError, NotImplementedError):
     """The batched engine cannot compile a form."""
 
 
-class OtherMeshError(ValueError):
-    """An expression belongs to another mesh than the run's."""
-
-
 class OutputError(RuntimeError):
     """An output folder cannot be used, read or written."""
 

@@ -118,6 +118,12 @@ def small_stepper():
     found += [canonical(u["p"]), stepper.values.copy()]
     stepper.restore(f"{file}-small.h5")
     assert abs(canonical(u["p"]) - found[0]).max() < 1e-14
+    for observable in (
+        lambda s: weight * dx(domain=box.mesh()),
+        lambda s: s.max(weight * s.u),
+        lambda s: x[0] * s.u * dx,
+    ):
+        found.append(np.array(sd.Stepper(sd.Equation(2.0, 1), box).measure(observable)))
     held = sd.Stepper(sd.Equation(weight, 1), box)
     assert held._problem.grid.comm.size == WORLD.size
     return [*found, canonical(held.advance(0.1))]

@@ -9,7 +9,6 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._base import arguments
-from ..._base.errors import OtherMeshError
 from ..._base.types import Expression, Form, Mesh
 from ..._mesh.quadrature import require_affordable
 from ..._model.state import is_ufl, require_short
@@ -87,7 +86,7 @@ def form_of(name: str, value: Any, mesh: Mesh, test: Expression | None = None) -
             raise ValueError(f"each integral of {name} must {rule}")
         require_affordable(f"the degree of a measure in {name}", integral.metadata().get("quadrature_degree", 0), mesh)
     if any(domain is not mesh for domain in value.ufl_domains()):
-        raise OtherMeshError(f"{name} integrates over another mesh than the run's")
+        raise ValueError(f"{name} integrates over another mesh than the run's")
     return value
 
 
@@ -109,7 +108,7 @@ def _checked_terminals(name: str, expression: Form | Expression, mesh: Mesh) -> 
             raise ValueError(f"{name} must be real")
         is_placed = isinstance(terminal, classes.Coefficient | classes.GeometricQuantity)
         if is_placed and ufl.domain.extract_unique_domain(terminal) is not mesh:
-            raise OtherMeshError(
+            raise ValueError(
                 f"{name} holds a Function or coordinates of another mesh than the run's. Pass that mesh as the domain. "
                 "For an ensemble that gives each rank whole paths, build it with domain.mesh(MPI.COMM_SELF)."
             )
