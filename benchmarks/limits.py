@@ -21,7 +21,7 @@ void arithmetic(long repeats, lanes *x) {
 void stream(long rows, const lanes *x, lanes *y) { for (long i = 0; i < rows; i++) y[i] = 2 * x[i]; }
 """
 # For 2D Burgers at r = 1 and N = 40, for each dof: counted from the kernels, with a multiply-add as two.
-FLOPS = {"gradient": 16, "cell terms": 15, "facet terms": 33, "FFT solve": 75, "blow-up check": 2}
+FLOPS = {"gradient": 16, "cell terms": 15, "facet terms": 28, "FFT solve": 75, "blow-up check": 2}
 # Each vector counts once for each pass that reads it and once for each that writes it.
 BYTES = 8 * (3 + 4 + 3 + 6 + 1)
 
