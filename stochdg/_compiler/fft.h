@@ -81,11 +81,19 @@ INLINE void pass(int p, int twiddles, const plan *f, long pieces, long m, long b
     }
 }
 
+/* For any other prime, and both transforms. */
+static __attribute__((noinline, noclone))
+void prime_pass(int p, int twiddles, const plan *f, long pieces, long m, long batch, pair *x, long stride) {
+    number w[p];
+    pair in[p], out[p];
+    pass(p, twiddles, f, pieces, m, batch, x, stride, w, in, out);
+}
+
 INLINE void any_pass(long p, int twiddles, const plan *f, long pieces, long m, long batch, pair *x, long stride) {
 #define RADIX(r) case r: { number w[r]; pair in[r], out[r]; pass(r, twiddles, f, pieces, m, batch, x, stride, w, in, out); } break;
     switch (p) {
         RADIX(2) RADIX(3) RADIX(4) RADIX(5) RADIX(8)
-        default: { number w[p]; pair in[p], out[p]; pass(p, twiddles, f, pieces, m, batch, x, stride, w, in, out); }
+        default: prime_pass(p, twiddles, f, pieces, m, batch, x, stride);
     }
 #undef RADIX
 }
@@ -94,14 +102,17 @@ INLINE void any_pass(long p, int twiddles, const plan *f, long pieces, long m, l
 #pragma GCC push_options
 #pragma GCC optimize("schedule-insns", "sched-pressure")
 
+/* A copy for each caller would take long to compile. */
+#define ONCE static __attribute__((noinline, noclone, unused))
+
 /* In place, for `batch` lines side by side, whose points lie `stride` apart. The frequencies come out scrambled. */
-static void transform(const plan *f, long batch, pair *x, long stride) {
+ONCE void transform(const plan *f, long batch, pair *x, long stride) {
     for (int i = 0, pieces = 1, m = f->n; i < f->passes; pieces *= f->radices[i++])
         any_pass(f->radices[i], AFTER, f, pieces, m /= (int)f->radices[i], batch, x, stride);
 }
 
 /* The same transform, from a scrambled line to one in order. */
-static void transform_scrambled(const plan *f, long batch, pair *x, long stride) {
+ONCE void transform_scrambled(const plan *f, long batch, pair *x, long stride) {
     for (int i = f->passes - 1, pieces = f->n, m = 1; i >= 0; m *= f->radices[i--])
         any_pass(f->radices[i], BEFORE, f, pieces /= (int)f->radices[i], m, batch, x, stride);
 }
